@@ -1,0 +1,20 @@
+"""Conformal calibration of survival curves (CiPOT: Qi, Yu and Greiner, NeurIPS 2024)."""
+
+from typing import TYPE_CHECKING, Any
+
+from . import adapters, functional
+from ._cipot import CiPOT
+
+if TYPE_CHECKING:
+    from ._callback import CiPOTCallback
+
+__all__ = ["CiPOT", "CiPOTCallback", "adapters", "functional"]
+
+
+def __getattr__(name: str) -> Any:
+    # Lightning takes seconds to import, so it loads on first use.
+    if name == "CiPOTCallback":
+        from ._callback import CiPOTCallback
+
+        return CiPOTCallback
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,0 +1,96 @@
+"""Turn tensors, arrays, lists and pandas columns into tensors."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._tensors import wide
+
+# A tensor, a NumPy array, a pandas column, a number or a (nested) list of numbers.
+ArrayLike = Any
+
+
+def to_tensor(name: str, value: ArrayLike, remedy: str = "Convert it to numbers.") -> Tensor:
+    """`value` as a bool, int64 or float tensor, sharing its memory where it can."""
+    if isinstance(value, Tensor):
+        tensor = value
+    elif torch.compiler.is_dynamo_compiling():
+        tensor = torch.as_tensor(value, dtype=torch.float64)
+    elif isinstance(value, list | tuple) and value and isinstance(value[0], Tensor):
+        try:
+            tensor = torch.stack(list(value))
+        except (RuntimeError, TypeError) as error:
+            raise ValueError(f"`{name}` must be a rectangular array: {error}.") from None
+    else:
+        tensor = torch.from_numpy(_to_array(name, value, remedy))
+    if tensor.is_complex() or tensor.layout != torch.strided or tensor.is_nested:
+        raise ValueError(
+            f"`{name}` must be a dense tensor of real numbers, got {tensor.dtype}, {tensor.layout}."
+        )
+    if tensor.is_floating_point():
+        return tensor.float() if tensor.element_size() == 1 else tensor
+    return tensor if tensor.dtype == torch.bool else tensor.long()
+
+
+def _to_array(name: str, value: ArrayLike, remedy: str) -> np.ndarray:
+    if isinstance(value, np.ma.MaskedArray):
+        value = np.ma.filled(value.astype(np.float64), np.nan)
+    try:
+        array = np.asarray(value)
+    except (ValueError, TypeError, RuntimeError):
+        raise ValueError(
+            f"`{name}` must be a rectangular array of numbers, got rows of unequal length or "
+            "mixed kinds. Give every row the same length."
+        ) from None
+    if array.dtype == object and array.ndim:
+        if hasattr(value, "isna"):
+            array = np.where(np.asarray(value.isna()), np.nan, array)
+        array = _unbox(array)
+    if array.dtype.kind not in "biuf":
+        kinds = {"U": "strings", "S": "strings", "m": "time spans", "M": "dates"}
+        kind = kinds.get(array.dtype.kind, f"{type(value).__name__} of {array.dtype}")
+        first = array.ravel()[:3].tolist()
+        raise ValueError(f"`{name}` must hold numbers, got {kind}, starting {first}. {remedy}")
+    dtype = np.dtype(np.float64) if array.itemsize > 8 else array.dtype.newbyteorder("=")
+    shareable = array.flags.writeable and all(
+        s >= 0 and not s % array.itemsize for s in array.strides
+    )
+    return array.astype(dtype, copy=False) if shareable else np.array(array, dtype, order="C")
+
+
+def _unbox(array: np.ndarray) -> np.ndarray:
+    """An array of Python objects as the plain array that they make, with None as NaN."""
+    try:
+        return np.array(np.where(np.equal(array, np.array(None)), np.nan, array).tolist())
+    except (ValueError, TypeError):
+        return array
+
+
+def to_floats(name: str, value: ArrayLike, device: torch.device | None = None) -> Tensor:
+    """`value` as floats on `device`. Integers become the widest float there."""
+    tensor = to_tensor(name, value)
+    device = device or tensor.device
+    dtype = tensor.dtype if tensor.is_floating_point() else torch.float64
+    if dtype == torch.float64 and wide(device) != dtype:
+        tensor = tensor.to(dtype=wide(device))
+    else:
+        tensor = tensor.to(dtype=dtype)
+    return tensor.to(device)
+
+
+def to_column(name: str, tensor: Tensor, count: int | None) -> Tensor:
+    """A tensor of shape [N] or [N, 1] as [N]."""
+    if tensor.ndim == 2 and tensor.shape[1] == 1:
+        tensor = tensor[:, 0]
+    if tensor.ndim != 1 or (count is not None and tensor.shape[0] != count):
+        raise ValueError(
+            f"`{name}` must have one value for each subject, shape "
+            f"[{'N' if count is None else count}], got {list(tensor.shape)}."
+        )
+    return tensor
+
+
+def is_frame(value: object) -> bool:
+    return not isinstance(value, Tensor) and hasattr(value, "columns")

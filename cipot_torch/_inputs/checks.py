@@ -1,0 +1,74 @@
+"""Collect the value checks of one call, so that they cost a single read from the device."""
+
+import warnings
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+
+class Checks:
+    """Call `require` for each condition, then `run` before any kernel uses the values."""
+
+    def __init__(self, enabled: bool = True) -> None:
+        self.enabled = enabled
+        self._pending: list[tuple[Tensor, Callable[[], str], bool]] = []
+
+    def require(self, ok: Tensor, rule: str, explain: Callable[[], str]) -> None:
+        """Refuse unless the 0-d `ok` holds. A compiled graph can only state the `rule`."""
+        if torch.compiler.is_compiling():
+            torch._assert_async(ok, rule)
+        else:
+            self._pending.append((ok, lambda: f"{rule}, {explain()}", True))
+
+    def advise(self, ok: Tensor, explain: Callable[[], str]) -> None:
+        """Warn unless the 0-d `ok` holds."""
+        if not torch.compiler.is_compiling():
+            self._pending.append((ok, explain, False))
+
+    def within(
+        self, name: str, values: Tensor, low: float | None = None, high: float | None = None
+    ) -> None:
+        """Require finite values, inside the bounds that are given."""
+        if not self.enabled or values.numel() == 0:
+            return
+        values = values.detach()
+        largest = torch.finfo(values.dtype).max
+        floor, ceiling = -largest if low is None else low, largest if high is None else high
+        rule = f"`{name}` must be finite"
+        if low is not None:
+            rule += f" and at least {low:g}" if high is None else f" and within [{low:g}, {high:g}]"
+
+        def explain() -> str:
+            if not values.isfinite().all():
+                return not_finite(values)
+            bad = (values < floor) | (values > ceiling)
+            hint = "Count time from each subject's start." if high is None else "Give fractions."
+            return f"got {offenders(values, bad)}. {hint}"
+
+        self.require((values.amin() >= floor) & (values.amax() <= ceiling), rule, explain)
+
+    def run(self) -> None:
+        pending, self._pending = self._pending, []
+        if not pending or torch.stack([ok for ok, _, _ in pending]).all():
+            return
+        failed = [(explain, fatal) for ok, explain, fatal in pending if not ok]
+        for explain, fatal in failed:
+            if fatal:
+                raise ValueError(explain())
+        for explain, _ in failed:
+            warnings.warn(explain(), stacklevel=3)
+
+
+def offenders(values: Tensor, bad: Tensor) -> str:
+    """Name the first bad value and the first bad rows, as in "nan in rows [2, 7]"."""
+    values, bad = torch.atleast_1d(values.detach().cpu(), bad.cpu())
+    rows = bad.reshape(len(bad), -1).any(1).nonzero()[:, 0]
+    first = values[rows[0]].flatten()[bad[rows[0]].flatten()][0].item()
+    more = f" and {len(rows) - 5} more" if len(rows) > 5 else ""
+    return f"{first:.7g} in rows {rows[:5].tolist()}{more}"
+
+
+def not_finite(values: Tensor) -> str:
+    found = offenders(values, ~values.isfinite())
+    return f"got NaN or infinity: {found}. Drop or repair those rows."

@@ -1,0 +1,77 @@
+"""Read the options of calibrators and metrics."""
+
+import math
+from collections.abc import Sequence
+from fractions import Fraction
+from itertools import pairwise
+from numbers import Integral, Real
+
+import torch
+
+from .arrays import ArrayLike, to_floats
+
+MOST_LEVELS = 1_000
+MOST_REPETITIONS = 1_000_000
+
+
+def read_choice(name: str, value: object, choices: Sequence[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"`{name}` must be one of {list(choices)}, got {value!r}.")
+    return str(value)
+
+
+def read_interpolation(value: object) -> str:
+    return read_choice("interpolation", value, ("linear", "pchip"))
+
+
+def read_flag(name: str, value: object) -> bool:
+    if not isinstance(value, bool):
+        raise ValueError(f"`{name}` must be True or False, got {value!r}.")
+    return value
+
+
+def read_count(name: str, value: object, low: int, high: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
+        raise ValueError(f"`{name}` must be an integer from {low} to {high:,}, got {value!r}.")
+    return int(value)
+
+
+def read_number(name: str, value: object, high: float = math.inf) -> float:
+    """A finite number from 0 to `high`."""
+    if getattr(value, "ndim", None) == 0 and hasattr(value, "item"):
+        value = value.item()
+    number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
+    if not (math.isfinite(number) and 0 <= number <= high):
+        bounds = "of 0 or more" if high == math.inf else f"from 0 to {high:g}"
+        raise ValueError(f"`{name}` must be a finite number {bounds}, got {value!r}.")
+    return number
+
+
+def read_levels(levels: int | ArrayLike) -> list[Fraction]:
+    """Levels as fractions, so that ranks are exact: 0.15 x 20 is 3."""
+    if isinstance(levels, Real):
+        count = read_count("levels", levels, 1, MOST_LEVELS)
+        return [Fraction(k, count + 1) for k in range(1, count + 1)]
+    values = to_floats("levels", levels).detach()
+    if values.ndim != 1 or not 1 <= len(values) <= MOST_LEVELS:
+        raise ValueError(
+            f"`levels` must be a count, or a sequence of 1 to {MOST_LEVELS:,} probabilities, "
+            f"got shape {list(values.shape)}."
+        )
+    slack = 2 * torch.finfo(values.dtype).eps
+    fractions = [_simplest(value, slack) for value in values.nan_to_num(-1, 2, -1).tolist()]
+    if not all(a < b for a, b in pairwise([0.0, *map(float, fractions), 1.0])):
+        raise ValueError(
+            f"`levels` must ascend strictly, strictly between 0 and 1, got {values.tolist()}."
+        )
+    return fractions
+
+
+def _simplest(value: float, slack: float) -> Fraction:
+    """A fraction with a small denominator that `value` is a rounding of, or else `value`."""
+    exact = Fraction(value)
+    for digits in range(1, 7):
+        near = exact.limit_denominator(10**digits)
+        if abs(float(near) - value) <= slack * value:
+            return near
+    return exact

@@ -1,0 +1,78 @@
+"""Read what comes with one value for each subject."""
+
+import torch
+from torch import Tensor
+
+from .arrays import ArrayLike, to_column, to_floats, to_tensor
+from .checks import Checks, not_finite, offenders
+
+
+def read_values(
+    name: str,
+    values: ArrayLike,
+    checks: Checks,
+    like: Tensor | None = None,
+    low: float | None = None,
+    high: float | None = None,
+) -> Tensor:
+    """Finite floats [N], with the length and device of `like`."""
+    count, device = (None, None) if like is None else (like.shape[0], like.device)
+    column = to_column(name, to_floats(name, values, device), count)
+    checks.within(name, column, low, high)
+    return column
+
+
+def read_event(
+    event: ArrayLike,
+    checks: Checks,
+    like: Tensor | None = None,
+    name: str = "event",
+    duration: Tensor | None = None,
+) -> Tensor:
+    """Booleans [N], with the length and device of `like`."""
+    remedy = 'Only booleans or 0/1 are accepted: compare it, as in `status == "dead"`.'
+    codes = to_column(name, to_tensor(name, event, remedy), None if like is None else like.shape[0])
+    device = codes.device if like is None else like.device
+    if checks.enabled and codes.dtype != torch.bool:
+        valid = (codes == 0) | (codes == 1)
+        rule = f"`{name}` must be booleans or 0/1"
+        checks.require(valid.all().to(device), rule, lambda: _diagnose(codes, ~valid, duration))
+    return (codes != 0).to(device)
+
+
+def _diagnose(codes: Tensor, bad: Tensor, duration: Tensor | None) -> str:
+    if not codes.isfinite().all():
+        return not_finite(codes)
+    seen = set(codes.unique()[:12].tolist())
+    if duration is not None and ((duration == 0) | (duration == 1)).all():
+        guess = "`event` and `duration` look swapped: the order is `event, duration`."
+    elif seen <= {1, 2}:
+        guess = "It looks coded 1/2, as in R: pass `event == 2` if 2 marks an event."
+    elif seen <= set(range(10)):
+        guess = "It looks like competing risks (0/1/2): pass `event == k` for the cause k."
+    else:
+        guess = "Pass 1 for an event and 0 for censoring. Are `event` and `duration` swapped?"
+    return f"got {offenders(codes, bad)}. {guess}"
+
+
+def read_outcomes(
+    event: ArrayLike,
+    duration: ArrayLike,
+    checks: Checks,
+    like: Tensor | None = None,
+    prefix: str = "",
+) -> tuple[Tensor, Tensor]:
+    """`event` as booleans and `duration` as floats, [N] each."""
+    given = to_tensor(f"{prefix}duration", duration, "Count time in numbers, such as days.")
+    if given.dtype == torch.bool:
+        raise ValueError(
+            f"`{prefix}duration` must hold times, got booleans. `event` and `duration` look "
+            "swapped: the order is `event, duration`."
+        )
+    times = read_values(f"{prefix}duration", given, checks, like, low=0).detach()
+    return read_event(event, checks, times, f"{prefix}event", times), times
+
+
+def require_subjects(count: int, purpose: str) -> None:
+    if count == 0:
+        raise ValueError(f"{purpose} needs at least one subject, got no subjects.")

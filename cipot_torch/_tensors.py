@@ -1,0 +1,92 @@
+"""Precision and blocking: the rules that every kernel shares."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+# A block of this many numbers and its temporaries stay in a CPU's cache.
+BLOCK = 2**19
+
+
+def wide(device: torch.device) -> torch.dtype:
+    """The widest float that the device has."""
+    return torch.float32 if device.type == "mps" else torch.float64
+
+
+def working(dtype: torch.dtype) -> torch.dtype:
+    """The dtype in which probabilities of `dtype` are computed and returned."""
+    return torch.float64 if dtype == torch.float64 else torch.float32
+
+
+def eager_cpu(tensor: Tensor) -> bool:
+    """Whether reading the tensor's values is free: no device to wait for, no graph to break."""
+    return tensor.is_cpu and not torch.compiler.is_compiling()
+
+
+def tracks_grad(tensor: Tensor) -> bool:
+    return tensor.requires_grad and torch.is_grad_enabled()
+
+
+def blocks(count: int, width: int) -> list[slice]:
+    """Slices over `count` rows that cost `width` numbers each. There is always at least one."""
+    step = max(1, BLOCK // max(1, width))
+    return [slice(start, start + step) for start in range(0, max(1, count), step)]
+
+
+def kernel_blocks(rows: Tensor, width: int) -> list[slice]:
+    """Cache-sized blocks on a CPU. Accelerators, compilers and autograd get the whole batch."""
+    if eager_cpu(rows) and not tracks_grad(rows):
+        return blocks(len(rows), width)
+    return [slice(None)]
+
+
+def gather_blocks(compute: Callable[[slice], Tensor], parts: Sequence[slice], count: int) -> Tensor:
+    """The `count` rows that `compute` gives for the `parts`, with one block alive at a time."""
+    first = compute(parts[0])
+    if len(parts) == 1:
+        return first
+    # NumPy asks the system for huge pages. Faulting in small ones costs more than most kernels.
+    memory = np.empty(count * first[0].numel() * first.element_size(), dtype=np.uint8)
+    result = torch.from_numpy(memory).view(first.dtype).view(count, *first.shape[1:]).detach()
+    result[parts[0]] = first
+    for part in parts[1:]:
+        result[part] = compute(part)
+    return result
+
+
+def rows_of(table: Tensor, part: slice) -> Tensor:
+    """Rows of a table that has one row for each subject, or one row for all of them."""
+    return table if table.shape[0] == 1 else table[part]
+
+
+def search(table: Tensor, values: Tensor, right: bool = False) -> Tensor:
+    """`searchsorted` row by row, where either side may have one row that serves all."""
+    if table.shape[0] == 1:
+        return torch.searchsorted(table[0].contiguous(), values.contiguous(), right=right)
+    values = values.expand(table.shape[0], -1)
+    return torch.searchsorted(table.contiguous(), values.contiguous(), right=right)
+
+
+def take(table: Tensor, index: Tensor) -> Tensor:
+    """`table[row, index[..., row, :]]`, where either side may have one row that serves all."""
+    rows = index.shape[-2] if table.shape[0] == 1 else table.shape[0]
+    shape = (*index.shape[:-2], rows, -1)
+    return table.expand(shape).gather(-1, index.expand(shape))
+
+
+def ratio(above: Tensor, below: Tensor) -> Tensor:
+    """`above / below`, with a divisor of 1 where `below` is 0, so that gradients stay finite."""
+    return above / (below + (below == 0))
+
+
+def sort_nonnegative(values: Tensor) -> tuple[Tensor, Tensor]:
+    """`torch.sort` of floats >= 0. Their bits sort the same way, and integers get a radix sort."""
+    bits, order = (values.to(torch.float64) + 0.0).view(torch.int64).sort()  # + 0.0 clears -0.0
+    return bits.view(torch.float64), order
+
+
+def suffix_sums(values: Tensor) -> Tensor:
+    """`result[i] = values[i:].sum()`, for i from 0 to `len(values)`."""
+    return torch.cat([values.new_zeros(1), values.flip(0)]).cumsum(0).flip(0)

@@ -1,0 +1,104 @@
+"""Read survival curves, with no calibrator.
+
+`curves` is [N, T] with `times` [T] or [N, T], or [T] with `times` [N, T]. A curve starts at an
+implied (0, 1), is right-continuous at a repeated time, and past its last point follows the line
+through (0, 1) and that point, down to 0.
+"""
+
+import torch
+from torch import Tensor
+
+from ._inputs.arrays import ArrayLike, is_frame, to_floats
+from ._inputs.checks import Checks
+from ._inputs.curves import read_curves, read_query
+from ._inputs.options import read_choice, read_flag, read_interpolation
+from ._interpolation import QUERY_COST, evaluate, invert
+from ._tensors import rows_of, working
+
+__all__ = ["inverse_survival", "make_monotonic", "survival_at"]
+
+
+def survival_at(
+    curves: ArrayLike,
+    times: ArrayLike,
+    at: ArrayLike,
+    interpolation: str = "pchip",
+    *,
+    validate: bool = True,
+) -> Tensor:
+    """S(at): [N] for a scalar `at`, and [N, M] for `at` of shape [M] or [N, M].
+
+    >>> survival_at(torch.tensor([[1.0, 0.7, 0.4]]), [0, 5, 10], [2.5, 15, 100])
+    tensor([[0.8500, 0.1000, 0.0000]])
+    """
+    interpolation, checks = read_interpolation(interpolation), Checks(validate)
+    batch = read_curves(curves, times, checks)
+    query, scalar = read_query("at", at, batch.values, checks)
+    checks.run()
+    result = batch.map_rows(
+        lambda block, rows: (
+            evaluate(block, rows_of(query, rows), interpolation).clamp(min=0).to(block.dtype)
+        ),
+        QUERY_COST * query.shape[1],
+    )
+    return result[:, 0] if scalar else result
+
+
+def inverse_survival(
+    curves: ArrayLike,
+    times: ArrayLike,
+    probs: ArrayLike,
+    interpolation: str = "pchip",
+    *,
+    validate: bool = True,
+) -> Tensor:
+    """The first time at which `survival_at` is at or below `probs`, or inf if it never is.
+
+    The result is [N] for a scalar `probs`, and [N, M] for `probs` of shape [M] or [N, M].
+
+    >>> inverse_survival([[1.0, 0.9, 0.8], [1.0, 1.0, 1.0]], [0, 10, 20], 0.5)
+    tensor([50., inf], dtype=torch.float64)
+    """
+    interpolation, checks = read_interpolation(interpolation), Checks(validate)
+    batch = read_curves(curves, times, checks)
+    query, scalar = read_query("probs", probs, batch.values, checks, high=1)
+    checks.run()
+    dtype = torch.promote_types(batch.times.dtype, batch.dtype)
+    result = batch.map_rows(
+        lambda block, rows: invert(block, rows_of(query, rows), interpolation).to(dtype),
+        max(QUERY_COST * query.shape[1], batch.values.shape[1]),
+    )
+    return result[:, 0] if scalar else result
+
+
+def make_monotonic(
+    values: ArrayLike, method: str, increasing: bool = False, *, validate: bool = True
+) -> Tensor:
+    """Make `values` monotone along the last axis. Nothing is clipped to [0, 1].
+
+    "ceil" is the lowest monotone sequence at or above the values, and "floor" the highest at or
+    below them. "rearrange" sorts them, which is the limit of resampling equally likely quantiles
+    (Chernozhukov, Fernandez-Val and Galichon, 2010).
+
+    >>> make_monotonic(torch.tensor([1.0, 0.5, 0.75, 0.25]), "ceil")
+    tensor([1.0000, 0.7500, 0.7500, 0.2500])
+    """
+    method = read_choice("method", method, ("ceil", "floor", "rearrange"))
+    increasing = read_flag("increasing", increasing)
+    if is_frame(values):
+        raise ValueError(
+            "`values` must be an array with one subject a row, got a data frame. "
+            "Convert it with `adapters.from_frame`."
+        )
+    tensor, checks = to_floats("values", values), Checks(validate)
+    if tensor.ndim == 0:
+        raise ValueError("`values` must have at least one axis, got a scalar.")
+    checks.within("values", tensor)
+    checks.run()
+    tensor = tensor.to(working(tensor.dtype))
+    if method == "rearrange":
+        return tensor.sort(-1, descending=not increasing).values
+    running = torch.cummax if method == "ceil" else torch.cummin
+    if increasing == (method == "ceil"):
+        return running(tensor, -1).values
+    return running(tensor.flip(-1), -1).values.flip(-1)
