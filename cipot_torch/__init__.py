@@ -6,7 +6,7 @@ from . import adapters, functional
 from ._cipot import CiPOT
 
 if TYPE_CHECKING:
-    from ._callback import CiPOTCallback
+    from ._callback.callback import CiPOTCallback
 
 __all__ = ["CiPOT", "CiPOTCallback", "adapters", "functional"]
 
@@ -14,7 +14,7 @@ __all__ = ["CiPOT", "CiPOTCallback", "adapters", "functional"]
 def __getattr__(name: str) -> Any:
     # Lightning takes seconds to import, so it loads on first use.
     if name == "CiPOTCallback":
-        from ._callback import CiPOTCallback
+        from ._callback.callback import CiPOTCallback
 
         return CiPOTCallback
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ._curves import Curves
+from ._distributed import on_all_ranks, several_processes
 from ._inputs import options
 from ._inputs.arrays import ArrayLike
 from ._inputs.checks import Checks
@@ -20,6 +21,7 @@ from ._scores import Intervals, score
 from ._state import Fit, FittedModule
 from ._store import Store
 from ._tensors import rows_of
+from ._weights import Guard, withdrawn
 
 
 class Calibrator(FittedModule):
@@ -42,6 +44,7 @@ class Calibrator(FittedModule):
         super().__init__()
         self.validate = options.read_flag("validate", validate)
         self._store = Store()
+        self._guard: Guard | None = None
         Calibrator._configure(
             self,
             levels=levels,
@@ -95,8 +98,8 @@ class Calibrator(FittedModule):
     ) -> Self:
         """Fit on one conformal set, and forget earlier data."""
         store = Store()
-        store.append(self._columns(curves, times, event, duration, per_subject))
-        self._fit_table(store.table())
+        store.append(self._columns(curves, times, event, duration, **per_subject))
+        self._fit_tables([store.table()])
         self._store = store
         return self
 
@@ -108,13 +111,32 @@ class Calibrator(FittedModule):
         duration: ArrayLike,
         **per_subject: ArrayLike,
     ) -> Self:
-        """Add a batch to the conformal set. The map changes at the next `compute`."""
-        self._store.append(self._columns(curves, times, event, duration, per_subject))
+        """Add a batch to the conformal set. The map changes at the next `compute`.
+
+        Among several processes a refusal waits for `compute`, so that no rank is left hanging.
+        """
+        try:
+            self._store.append(self._columns(curves, times, event, duration, **per_subject))
+        except ValueError as error:
+            if not several_processes():
+                raise
+            self._store.refusals.append(str(error))
         return self
 
-    def compute(self) -> Self:
-        """Fit on the subjects given since the last `reset` or load, or in and since `fit`."""
-        self._fit_table(self._store.table())
+    def compute(self, *, distributed: bool = False) -> Self:
+        """Fit on the subjects given since the last `reset` or load, or in and since `fit`.
+
+        With `distributed`, every rank must call this, and all fit on the subjects of all ranks.
+        """
+        shared = options.read_flag("distributed", distributed) and several_processes()
+
+        def table() -> Tensor:
+            refusals, self._store.refusals = self._store.refusals, []
+            if refusals:
+                raise ValueError(f"`update` refused {len(refusals)} of its batches. {refusals[0]}")
+            return self._store.table().clone() if shared else self._store.table()
+
+        self._fit_tables(on_all_ranks(table, shared))
         return self
 
     def reset(self) -> Self:
@@ -179,6 +201,22 @@ class Calibrator(FittedModule):
         result = batch.map_rows(kernel, width)
         return result[:, 0] if scalar else result
 
+    def get_extra_state(self) -> dict[str, Any]:
+        objection = self._fit and self._guard and self._guard.objection()
+        if objection:
+            warnings.warn(f"Saved without its fit. {withdrawn(objection)}", stacklevel=2)
+        return self._saved(None if objection else self._fit)
+
+    def _set_fit(self, fit: Fit | None) -> None:
+        super()._set_fit(fit)
+        if fit is not None and self._guard is not None:
+            self._guard.refitted()
+
+    def _fitted(self) -> Fit:
+        if self._guard is not None:
+            self._guard.check(may_wait=self.validate)
+        return super()._fitted()
+
     def set_extra_state(self, state: Any) -> None:
         super().set_extra_state(state)
         self._store = Store()
@@ -206,7 +244,7 @@ class Calibrator(FittedModule):
         times: ArrayLike,
         event: ArrayLike,
         duration: ArrayLike,
-        per_subject: dict[str, Any],
+        **per_subject: ArrayLike,
     ) -> list[Tensor]:
         """Low score, high score, event time (NaN if censored), and the subclass's own columns."""
         checks = Checks(self.validate)
@@ -217,8 +255,10 @@ class Calibrator(FittedModule):
         scores = score(batch, event, duration, self._interpolation, self._resolution)
         return [scores.low, scores.high, torch.where(event, duration, torch.nan), *own]
 
-    def _fit_table(self, table: Tensor) -> None:
-        require_subjects(len(table), "Fitting a calibrator")
+    def _fit_tables(self, tables: list[Tensor]) -> None:
+        tables = [table for table in tables if len(table)]
+        require_subjects(len(tables), "Fitting a calibrator")
+        table = tables[0] if len(tables) == 1 else torch.cat(tables)
         scores = Intervals(table[:, 0], table[:, 1], ~table[:, 2].isnan())
         if not self.validate:
             # The scores are on the host by now, so refusing a NaN map costs nothing.

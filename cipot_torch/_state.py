@@ -26,6 +26,7 @@ class FittedModule(nn.Module):
         super().__init__()
         self._fit: Fit | None = None
         self._copies: dict[str, Fit] = {}
+        self._fit_token = object()  # another one for each fit
 
     def _options(self) -> dict[str, Any]:
         """The options that shape the fit, as plain values."""
@@ -41,6 +42,7 @@ class FittedModule(nn.Module):
     def _set_fit(self, fit: Fit | None) -> None:
         # Tensors made in inference mode could not take part in autograd later.
         with torch.inference_mode(False):
+            self._fit_token = object()
             self._fit = fit and {name: value.detach().cpu().clone() for name, value in fit.items()}
             self._copies = {
                 f"cpu {dtype}": self._tables(self._fit, dtype)
@@ -71,11 +73,14 @@ class FittedModule(nn.Module):
         return {**super().__getstate__(), "_copies": copies}
 
     def get_extra_state(self) -> dict[str, Any]:
+        return self._saved(self._fit)
+
+    def _saved(self, fit: Fit | None) -> dict[str, Any]:
         state = {
             "format_version": FORMAT_VERSION,
             "kind": self._kind,
             "options": self._options(),
-            "fit": self._fit and {name: value.clone() for name, value in self._fit.items()},
+            "fit": fit and {name: value.clone() for name, value in fit.items()},
         }
         return {**state, "checksum": _checksum(state)}
 

@@ -18,6 +18,7 @@ class Store:
     def __init__(self) -> None:
         self._buffer = torch.empty(0, 0, dtype=torch.float64)
         self._count = 0
+        self.refusals: list[str] = []  # why batches are missing
 
     def append(self, columns: list[Tensor]) -> None:
         device = columns[0].device
@@ -44,4 +45,4 @@ class Store:
         return self._buffer[: self._count].cpu()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"_buffer": self.table().clone(), "_count": self._count}
+        return {**vars(self), "_buffer": self.table().clone()}

@@ -57,7 +57,7 @@ def inverse_survival(
     The result is [N] for a scalar `probs`, and [N, M] for `probs` of shape [M] or [N, M].
 
     >>> inverse_survival([[1.0, 0.9, 0.8], [1.0, 1.0, 1.0]], [0, 10, 20], 0.5)
-    tensor([50., inf], dtype=torch.float64)
+    tensor([50.0000,     inf], dtype=torch.float64)
     """
     interpolation, checks = read_interpolation(interpolation), Checks(validate)
     batch = read_curves(curves, times, checks)

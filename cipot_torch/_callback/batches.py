@@ -1,0 +1,122 @@
+"""Turn one batch into the arguments of a calibrator's `update`."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+Step = Callable[[Any, Any], Mapping[str, Any]]
+_REQUIRED = ("curves", "times", "event", "duration")
+
+
+class ModelError(RuntimeError):
+    """The module's own `predict_survival` raised."""
+
+
+class BatchReader:
+    """Treats batches as a validation step would, but keeps outcomes at their full precision."""
+
+    def __init__(self, module: Any, step: Step | None, per_subject: str | None) -> None:
+        if step is None and not callable(getattr(module, "predict_survival", None)):
+            raise ValueError(
+                f"CiPOTCallback needs {type(module).__name__} to define "
+                "`predict_survival(x) -> (curves, times)`. Define it, or pass `step=`."
+            )
+        self._module, self._step, self._per_subject = module, step, per_subject
+        self._precision = module._trainer and module._trainer.precision_plugin
+        # Only "bf16-true" and "16-true" round the batch.
+        self._half = self._convert(torch.zeros((), dtype=torch.float32)).dtype
+        self._rounds = self._half.itemsize < 4
+
+    def arguments(self, batch: Any, position: int) -> dict[str, Any]:
+        batch = self._transfer(batch, position)
+        if self._step is not None:
+            return self._call_step(self._step, batch)
+        x, outcomes = self._split(batch)
+        try:
+            with self._context():
+                prediction = self._module.predict_survival(self._convert(x))
+        except Exception as error:
+            raise ModelError(
+                f"`predict_survival` raised {type(error).__name__}: {error}"
+            ) from error
+        if not isinstance(prediction, tuple | list) or len(prediction) != 2:
+            raise ValueError(
+                f"`predict_survival` must return `(curves, times)`, got {_layout(prediction)}."
+            )
+        return {"curves": prediction[0], "times": prediction[1], **outcomes}
+
+    def outcomes(self, batch: Any, position: int) -> tuple[Any, Any]:
+        """`event` and `duration` of a batch in a standard layout, without running the model."""
+        outcomes = self._split(self._transfer(batch, position))[1]
+        return outcomes["event"], outcomes["duration"]
+
+    def _convert(self, batch: Any) -> Any:
+        return self._precision.convert_input(batch) if self._precision else batch
+
+    def _context(self) -> AbstractContextManager[Any]:
+        return self._precision.val_step_context() if self._precision else nullcontext()
+
+    def _transfer(self, batch: Any, position: int) -> Any:
+        batch = batch if self._rounds else self._convert(batch)
+        batch = self._module._on_before_batch_transfer(batch, position)
+        return self._module._apply_batch_transfer_handler(batch, dataloader_idx=position)
+
+    def _split(self, batch: Any) -> tuple[Any, dict[str, Any]]:
+        names = ["event", "duration"]
+        if hasattr(batch, "_asdict") and {"x", *names} <= set(batch._fields):
+            batch = batch._asdict()
+        if isinstance(batch, Mapping) and all(name in batch for name in ["x", *names]):
+            if self._per_subject and self._per_subject in batch:
+                names.append(self._per_subject)
+            return batch["x"], {name: batch[name] for name in names}
+        if isinstance(batch, tuple | list) and len(batch) in (2, 3):
+            outcomes = batch[1] if len(batch) == 2 else batch[1:]
+            if isinstance(outcomes, tuple | list) and len(outcomes) == 2:
+                return batch[0], dict(zip(names, outcomes))
+        raise ValueError(
+            "A batch must be `(x, event, duration)`, `(x, (event, duration))` or a mapping with "
+            f"those keys, got {_layout(batch)}. For another layout pass `CiPOTCallback(step=fn)`."
+        )
+
+    def _call_step(self, step: Step, batch: Any) -> dict[str, Any]:
+        with self._context():
+            given = step(self._module, self._convert(batch))
+        if not isinstance(given, Mapping) or not all(name in given for name in _REQUIRED):
+            raise ValueError(
+                f"`step` must return a mapping with the keys {list(_REQUIRED)}, "
+                f"got {_layout(given)}."
+            )
+        if not self._rounds:
+            return dict(given)
+        # Only `step` knows where the outcomes are, so it is asked again with the unrounded batch.
+        with _casting_inputs(self._module, self._half):
+            exact = step(self._module, batch)
+        return {**exact, "curves": given["curves"], "times": given["times"]}
+
+
+@contextmanager
+def _casting_inputs(module: Any, dtype: torch.dtype) -> Iterator[None]:
+    """Let a half-precision model take float32 inputs."""
+
+    def cast(_: nn.Module, inputs: tuple[Any, ...]) -> tuple[Any, ...]:
+        return tuple(
+            x.to(dtype) if isinstance(x, Tensor) and x.is_floating_point() else x for x in inputs
+        )
+
+    with ExitStack() as stack:
+        for part in module.modules():
+            if part._parameters and not isinstance(part, torch.jit.ScriptModule):
+                stack.enter_context(part.register_forward_pre_hook(cast))
+        stack.enter_context(torch.autocast(module.device.type, dtype))
+        yield
+
+
+def _layout(value: Any) -> str:
+    if isinstance(value, Mapping):
+        return f"a mapping with the keys {list(value)}"
+    if isinstance(value, tuple | list):
+        return f"a sequence of {len(value)}: {[type(item).__name__ for item in value[:6]]}"
+    return f"a {type(value).__name__}"

@@ -1,0 +1,335 @@
+"""When to calibrate, and which calibrator a module holds at each point of a run."""
+
+import copy
+import importlib.util
+import logging
+import os
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import IO, TYPE_CHECKING, Any
+
+import pytorch_lightning
+
+from .._calibrator import Calibrator
+from .._cipot import CiPOT
+from .._distributed import describe, on_all_ranks
+from .._inputs.options import read_choice, read_flag
+from .._weights import CHANGED, Guard, fingerprint, withdrawn
+from . import records
+from .batches import Step
+from .loaders import Source, given_sources, loop_sources
+from .passes import Pass, holding
+from .records import Record
+from .spawn import send_to_parent
+
+if TYPE_CHECKING or importlib.util.find_spec("lightning") is None:
+    _Callback = pytorch_lightning.Callback
+else:
+    import lightning.pytorch
+
+    class _Callback(pytorch_lightning.Callback, lightning.pytorch.Callback):
+        """Each of the two Lightning packages accepts only its own Callback class."""
+
+
+class CiPOTCallback(_Callback):
+    """Fit a calibrator for the final weights, and for the weights of every full checkpoint.
+
+    The module defines `predict_survival(x) -> (curves, times)`. After `trainer.fit`, the
+    calibrator is `callback.calibrator` and `module.calibrator`. It refuses to be used while the
+    module has other weights. Training itself is unchanged, bit for bit.
+
+    Args:
+        calibrator: the calibrator to fit; by default `CiPOT()`.
+        step: `fn(module, batch)`, which returns the arguments of `fit` by name. Needed unless a
+            batch is `(x, event, duration)`, `(x, (event, duration))` or a mapping with those keys.
+        conformal_set: "validation", "train+validation", or one or more loaders.
+        checkpoints: False makes a single pass, after training, and leaves the checkpoints that
+            are saved during training without a calibrator.
+    """
+
+    def __init__(
+        self,
+        calibrator: Calibrator | None = None,
+        *,
+        step: Step | None = None,
+        conformal_set: str | Iterable[Any] = "validation",
+        checkpoints: bool = True,
+    ) -> None:
+        calibrator = CiPOT() if calibrator is None else calibrator
+        if not isinstance(calibrator, Calibrator):
+            raise ValueError(f"`calibrator` must be one such as `CiPOT()`, got {calibrator!r}.")
+        if step is not None and not callable(step):
+            raise ValueError(f"`step` must be a function of (module, batch), got {step!r}.")
+        self._conformal_set: str | list[Source]
+        if isinstance(conformal_set, str):
+            choices = ("validation", "train+validation")
+            self._conformal_set = read_choice("conformal_set", conformal_set, choices)
+        else:
+            self._conformal_set = given_sources(conformal_set)
+        self._calibrator = calibrator
+        self._template = copy.deepcopy(calibrator).reset()
+        self._template._guard = None
+        self._step = step
+        self._checkpoints = read_flag("checkpoints", checkpoints)
+        self._records: list[Record] = []  # those of the latest checkpoint, saved or loaded
+        self._training = False
+
+    @property
+    def calibrator(self) -> Calibrator:
+        """The calibrator of the module's present weights."""
+        return self._calibrator
+
+    def calibrate(self, module: Any, dataloader: Iterable[Any]) -> Calibrator:
+        """Fit the calibrator for the module's present weights. Call it on every rank."""
+        sources = given_sources(dataloader)
+        _check_name_is_free(module)
+        fitted = self._fit_in_place(module, lambda: sources)
+        self._attach(module)
+        self._adopt(module, fitted)
+        return self._calibrator
+
+    @staticmethod
+    def load_calibrator(path: str | os.PathLike[str] | IO[bytes], module: Any = None) -> Calibrator:
+        """The calibrator in a checkpoint file, read with `weights_only=True`.
+
+        Given the `module` that holds the checkpoint's weights, it also becomes
+        `module.calibrator`, and refuses to be used once those weights change.
+        """
+        checkpoint = records.load_file(path)
+        if module is None:
+            return records.restore(records.of_own_weights(checkpoint))
+        saved = records.find(records.read(checkpoint), _weights(module))
+        if saved is None:
+            raise ValueError(withdrawn(CHANGED))
+        callback = CiPOTCallback(records.restore(saved))
+        callback._attach(module)
+        return callback.calibrator
+
+    def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
+        if sum(isinstance(other, CiPOTCallback) for other in trainer.callbacks) > 1:
+            raise ValueError(
+                "A Trainer takes one CiPOTCallback, since a module has one calibrator."
+            )
+        for kind in type(trainer.strategy).__mro__:
+            if kind.__name__.startswith(("FSDP", "DeepSpeed", "ModelParallel", "XLA")):
+                raise ValueError(
+                    f"CiPOTCallback does not support {kind.__name__}. Train without it, then "
+                    "call `CiPOTCallback().calibrate(module, dataloader)` on the whole model."
+                )
+        if stage == "fit":
+            self._pass(pl_module)
+        elif self._calibrator._guard is None and self._calibrator._fit is not None:
+            # Fitted elsewhere, for weights that are unknown: neither use that fit nor destroy it.
+            self._calibrator = copy.deepcopy(self._template)
+        self._attach(pl_module)
+        self._training = False
+        # Weight averaging rewrites checkpoints and loaded weights, so this callback goes after it.
+        others = [other for other in trainer.callbacks if other is not self]
+        place = next((i for i, other in enumerate(others) if _saves(other)), len(others))
+        trainer.callbacks = [*others[:place], self, *others[place:]]
+
+    def on_train_start(self, trainer: Any, pl_module: Any) -> None:
+        self._pass(pl_module).rehearse(lambda: self._sources(trainer), self._checkpoints)
+        self._withdraw("training has started and not finished")
+        self._records, self._training = [], True
+
+    def on_exception(self, trainer: Any, pl_module: Any, exception: BaseException) -> None:
+        # An emergency checkpoint must not wait for a pass, or for ranks that will never join it.
+        self._training = False
+
+    def on_fit_end(self, trainer: Any, pl_module: Any) -> None:
+        self._training = False
+        device, outcome = pl_module.device, None
+        try:
+            with _warnings_never_raise():
+                pl_module.to(trainer.strategy.root_device)  # Lightning has moved it to the CPU
+                outcome = self._fit_in_place(pl_module, lambda: self._sources(trainer))
+            self._adopt(pl_module, outcome)
+        except Exception as error:
+            self._withdraw(f"calibration failed with {describe(error)}")
+            _warn(f"The trained weights are intact. {withdrawn(self._guard.reason or '')}")
+        finally:
+            pl_module.to(device)
+        send_to_parent(trainer, _receive, outcome or self._guard.reason)
+
+    def on_save_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
+        if self._training and not self._checkpoints:
+            return
+        # Under weight averaging a checkpoint holds two sets of weights, and either may be loaded.
+        states = [checkpoint[k] for k in ("state_dict", "current_model_state") if k in checkpoint]
+        found, failures = [], []
+        for state in states:
+            try:
+                with _warnings_never_raise():
+                    found.append(self._record_for(trainer, pl_module, state))
+                self._records = [found[-1], *self._records][:4]
+            except Exception as error:
+                failures.append(describe(error))
+        if found:
+            records.write(checkpoint, found)
+        if failures and (self._training or self._guard.expected):
+            _warn(f"The checkpoint is saved, but without a calibrator for it. {failures[0]}")
+
+    def on_load_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
+        if records.KEY not in checkpoint:
+            return
+        try:
+            self._records = records.read(checkpoint)
+        except ValueError as error:
+            _warn(f"The checkpoint's weights are loaded, but not its calibrator. {error}")
+            return
+        saved = records.find(self._records, _weights(pl_module))
+        if saved is not None:
+            self._adopt(pl_module, saved)
+
+    def on_test_start(self, trainer: Any, pl_module: Any) -> None:
+        objection = self._guard.objection()
+        if objection:
+            _warn(withdrawn(objection))
+
+    on_predict_start = on_test_start
+
+    @property
+    def _guard(self) -> Guard:
+        assert isinstance(self._calibrator._guard, Guard)
+        return self._calibrator._guard
+
+    def _pass(self, module: Any) -> Pass:
+        return Pass(module, self._step, self._template)
+
+    def _sources(self, trainer: Any) -> list[Source]:
+        if not isinstance(self._conformal_set, str):
+            return self._conformal_set
+        sources = loop_sources(trainer.fit_loop.epoch_loop.val_loop, trainer.limit_val_batches)
+        if not sources:
+            raise ValueError(
+                "CiPOTCallback needs validation data, and the Trainer has none or "
+                "`limit_val_batches` is 0. Pass `val_dataloaders` to `fit`, or a loader as "
+                "`CiPOTCallback(conformal_set=...)`."
+            )
+        if self._conformal_set == "train+validation":
+            sources = [*loop_sources(trainer.fit_loop, trainer.limit_train_batches), *sources]
+        return sources
+
+    def _fit_in_place(self, module: Any, sources: Callable[[], list[Source]]) -> Record:
+        """Fit for the module's weights. Every rank ends with those of rank 0."""
+        run = self._pass(module)
+        if run.shared:
+            module.load_state_dict(run.rank_zero_state(module.state_dict()))
+        return records.record(run.fit(sources), fingerprint(module.state_dict()))
+
+    def _record_for(self, trainer: Any, module: Any, state: Mapping[str, Any]) -> Record:
+        known = self._records
+        if self._calibrator._fit is not None and self._guard.expected is not None:
+            known = [records.record(self._calibrator, self._guard.expected), *known]
+        if not self._training:
+            saved = records.find(known, fingerprint(state, roundings=False))
+            if saved is None:
+                raise ValueError(withdrawn(self._guard.reason or CHANGED))
+            return saved
+        run = self._pass(module)
+        state = run.rank_zero_state(state)
+        weights = fingerprint(state)
+        saved = next((saved for saved in known if saved["weights"] == weights), None)
+        if all(on_all_ranks(lambda: saved is not None, run.shared)) and saved is not None:
+            return saved
+        with holding(module, state):
+            return records.record(run.fit(lambda: self._sources(trainer)), weights)
+
+    def _attach(self, module: Any) -> None:
+        """Make the calibrator `module.calibrator`, and take it from whoever held it before."""
+        _check_name_is_free(module)
+        calibrator, held = self._calibrator, vars(module).get("calibrator")
+        if calibrator._guard is None:
+            calibrator._guard = Guard()
+        _release(calibrator, module, self)
+        self._guard.bind(module, self)
+        # Unregistered: a submodule would break strict loading of checkpoints.
+        object.__setattr__(module, "calibrator", calibrator)
+        if held is not None and held is not calibrator and held._fit is not None:
+            expected = getattr(held._guard, "expected", None)
+            usable = calibrator._fit is not None and not self._guard.objection()
+            if expected is not None and not usable:
+                self._adopt(module, records.record(held, expected))
+        if self._guard.expected is None and self._guard.reason is None:
+            self._withdraw("it is not fitted, and no checkpoint has supplied a fit")
+
+    def _adopt(self, module: Any, saved: Record) -> None:
+        if saved["calibrator"]["kind"] != self._calibrator._kind:
+            self._withdraw("a calibrator of another kind has replaced it")
+            self._calibrator = records.restore(saved)
+            self._guard.bind(module, self)
+            object.__setattr__(module, "calibrator", self._calibrator)
+        self._calibrator.set_extra_state(saved["calibrator"])
+        self._guard.expect(saved["weights"])
+
+    def _withdraw(self, reason: str) -> None:
+        self._calibrator.reset()
+        self._guard.expect(None, reason)
+
+
+def _weights(module: Any) -> dict[str, list[int]]:
+    return fingerprint(module.state_dict(), roundings=False)
+
+
+def _saves(callback: Any) -> bool:
+    return any(kind.__name__ == "Checkpoint" for kind in type(callback).__mro__)
+
+
+def _check_name_is_free(module: Any) -> None:
+    held = getattr(module, "calibrator", None)
+    if held is not None and not isinstance(vars(module).get("calibrator"), Calibrator):
+        raise ValueError(
+            f"CiPOTCallback sets `module.calibrator`, but {type(module).__name__} already has a "
+            f"{type(held).__name__} of that name. Rename it, or pass it as "
+            "`CiPOTCallback(calibrator=...)` instead."
+        )
+
+
+def _release(calibrator: Calibrator, module: Any, callback: CiPOTCallback) -> None:
+    """Leave a copy with the module and callback that a reused calibrator belonged to."""
+    guard = calibrator._guard
+    assert isinstance(guard, Guard)
+    old_module, old_callback = guard.module, guard.holder
+    if old_module is module:
+        return
+    left = copy.deepcopy(calibrator)
+    assert isinstance(left._guard, Guard)
+    left._guard.bind(old_module, None if old_callback is callback else old_callback)
+    if old_module is not None and vars(old_module).get("calibrator") is calibrator:
+        object.__setattr__(old_module, "calibrator", left)
+    if old_callback is not None and old_callback is not callback:
+        old_callback._calibrator = left
+
+
+def _receive(trainer: Any, outcome: Record | str) -> None:
+    """In the parent of spawned ranks, which gets the trained weights just after this."""
+    module = trainer.lightning_module
+    callback = next((c for c in trainer.callbacks if isinstance(c, CiPOTCallback)), CiPOTCallback())
+    callback._attach(module)
+    if isinstance(outcome, str):
+        callback._withdraw(outcome)
+        _warn(withdrawn(outcome))
+    else:
+        callback._adopt(module, outcome)
+
+
+def _warn(message: str | Warning) -> None:
+    """Warn. Where warnings are errors, log instead: raising would lose weights or a checkpoint."""
+    try:
+        warnings.warn(message, stacklevel=2)
+    except Warning:
+        logging.getLogger("cipot_torch").warning(message)
+
+
+@contextmanager
+def _warnings_never_raise() -> Iterator[None]:
+    caught: list[warnings.WarningMessage] = []
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            yield
+    finally:
+        for message in {str(item.message): item.message for item in caught}.values():
+            _warn(message)

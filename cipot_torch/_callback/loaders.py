@@ -1,0 +1,143 @@
+"""Find a Trainer's data, and read each subject once without disturbing training."""
+
+import copy
+import random
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from itertools import islice
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch.utils import data
+
+
+class Source(NamedTuple):
+    loader: Iterable[Any]
+    position: int = 0  # Lightning's `dataloader_idx`
+    limit: int | float = 1.0  # as in `Trainer(limit_val_batches=...)`
+
+    @property
+    def sharded(self) -> bool:
+        """Whether the ranks are known to read different subjects."""
+        sampler = _sampler(self.loader)
+        return isinstance(sampler, data.DistributedSampler) and sampler.num_replicas > 1
+
+    @contextmanager
+    def batches(self) -> Iterator[tuple[Iterator[Any], int | None]]:
+        """The batches, and their number if it is known."""
+        with _preserved(self.loader):
+            loader = _each_subject_once(self.loader)
+            count, stop = _length(loader), None
+            if isinstance(self.limit, int):
+                stop = self.limit
+            elif self.limit < 1:
+                stop = int((_length(self.loader) or 0) * self.limit)
+            yield islice(loader, stop), count if stop is None else min(stop, count or stop)
+
+
+def given_sources(loaders: Any, limit: int | float = 1.0) -> list[Source]:
+    """One loader, several, or a CombinedLoader. Any other list is a list of batches."""
+    members = getattr(loaders, "flattened", None)
+    if members is None:
+        members = list(loaders.values()) if isinstance(loaders, Mapping) else loaders
+        several = isinstance(members, list | tuple) and all(
+            isinstance(member, data.DataLoader | data.IterableDataset) for member in members
+        )
+        members = members if several else [loaders]
+    for member in members:
+        if not isinstance(member, Iterable) or isinstance(member, str | torch.Tensor):
+            raise ValueError(
+                f"Expected a DataLoader or another iterable of batches, got "
+                f"{type(member).__name__}. Wrap a data set in a DataLoader."
+            )
+    return [Source(member, position, limit) for position, member in enumerate(members)]
+
+
+def loop_sources(loop: Any, limit: int | float) -> list[Source]:
+    """The loaders of one of a Trainer's loops, whether or not the loop has opened them."""
+    if limit == 0:
+        return []
+    if loop._combined_loader is not None:
+        return given_sources(loop._combined_loader, limit)
+    if loop._data_source.instance is None or not loop._data_source.is_defined():
+        return []
+    loaders = loop._data_source.dataloader()
+    return [] if loaders is None else given_sources(loaders, limit)
+
+
+def _length(loader: Any) -> int | None:
+    try:
+        return len(loader)
+    except (TypeError, NotImplementedError):
+        return None
+
+
+def _sampler(loader: Any) -> Any:
+    """What chooses the rows of a map-style DataLoader, if it can be told."""
+    if not isinstance(loader, data.DataLoader) or isinstance(loader.dataset, data.IterableDataset):
+        return None
+    if loader.batch_sampler is None:
+        return loader.sampler
+    return getattr(loader.batch_sampler, "sampler", None)
+
+
+def _each_subject_once(loader: Any) -> Any:
+    """A copy of a DataLoader with its own workers, that neither drops nor repeats rows."""
+    if not isinstance(loader, data.DataLoader):
+        return loader
+    changes: dict[str, Any] = {"_iterator": None, "persistent_workers": False, "drop_last": False}
+    rows = _rows(_sampler(loader))
+    if rows is not None and loader.batch_sampler is None:
+        changes["sampler"] = rows
+    elif rows is not None:
+        changes["batch_sampler"] = copy.copy(loader.batch_sampler)
+        vars(changes["batch_sampler"]).update(sampler=rows, drop_last=False)
+    loader = copy.copy(loader)
+    vars(loader).update(changes)
+    return loader
+
+
+def _rows(sampler: Any) -> Any:
+    """The rows that a sampler draws from. None for a sampler that is not understood."""
+    if isinstance(sampler, data.DistributedSampler):
+        inner = getattr(sampler.dataset, "_sampler", None)  # Lightning wraps other samplers
+        rows = range(len(sampler.dataset)) if inner is None else _rows(inner)  # type: ignore[arg-type]
+        rows = sorted(inner) if rows is None and inner is not None else rows
+        rows = _shuffled(rows) if sampler.shuffle else rows
+        return rows[sampler.rank :: sampler.num_replicas]
+    if type(sampler) is data.SequentialSampler:
+        return range(len(sampler))
+    if type(sampler) is data.RandomSampler:
+        return _shuffled(range(len(sampler.data_source)))
+    if type(sampler) is data.SubsetRandomSampler:
+        return _shuffled(sampler.indices)
+    if type(sampler) is data.WeightedRandomSampler:
+        return _shuffled(sampler.weights.nonzero()[:, 0])
+    return None
+
+
+def _shuffled(rows: Any) -> list[Any]:
+    # The same on every rank, and a fair sample under a batch limit even if the data are sorted.
+    return np.random.default_rng(0).permutation(np.asarray(rows)).tolist()
+
+
+@contextmanager
+def _preserved(loader: Any) -> Iterator[None]:
+    """Put back the positions and private random generators that iterating a loader moves."""
+    dataset, sampler = getattr(loader, "dataset", None), _sampler(loader)
+    wrapped = getattr(getattr(sampler, "dataset", None), "_sampler", None)
+    parts = [loader, dataset, sampler, wrapped, getattr(loader, "batch_sampler", None)]
+    with ExitStack() as undo:
+        for part in parts:
+            attributes = getattr(part, "__dict__", {})
+            if part is not dataset or isinstance(part, data.IterableDataset):
+                undo.callback(attributes.update, dict(attributes))
+            for value in attributes.values():
+                if isinstance(value, torch.Generator | np.random.RandomState):
+                    undo.callback(value.set_state, value.get_state())  # type: ignore[arg-type]
+                elif isinstance(value, np.random.Generator):
+                    undo.callback(setattr, value.bit_generator, "state", value.bit_generator.state)
+                elif type(value) is random.Random:
+                    undo.callback(value.setstate, value.getstate())
+        yield

@@ -1,0 +1,34 @@
+"""Share results between processes, so that a failure on one is raised on all."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import torch.distributed as dist
+
+T = TypeVar("T")
+
+
+def several_processes() -> bool:
+    return dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1
+
+
+def on_all_ranks(work: Callable[[], T], shared: bool) -> list[T]:
+    """What `work` returns on each rank, in rank order. Unless `shared`, on this process alone."""
+    if not shared:
+        return [work()]
+    result, failure = None, None
+    try:
+        result = work()
+    except Exception as error:
+        failure = error
+    # As objects, because `all_gather` needs tensors of one shape.
+    gathered: list[Any] = [None] * dist.get_world_size()
+    dist.all_gather_object(gathered, (result, failure and describe(failure)))
+    for rank, (_, message) in enumerate(gathered):
+        if message:
+            raise ValueError(f"On rank {rank}: {message}") from failure
+    return [result for result, _ in gathered]
+
+
+def describe(error: BaseException) -> str:
+    return f"{type(error).__name__}: {error}"
