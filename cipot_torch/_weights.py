@@ -1,5 +1,6 @@
 """Tie a calibrator to the weights that it was fitted for."""
 
+import copy
 import weakref
 import zlib
 from collections.abc import Mapping
@@ -71,6 +72,8 @@ class Guard:
         self._stamp: list[Any] | None = None
         self._tensors: list[Tensor] = []
         self._sample = torch.empty(0)
+        # torch.export swaps a model's tensors for ones without values, so the real ones are kept.
+        self._real = {} if module is None else module.state_dict(keep_vars=True)
 
     @property
     def module(self) -> nn.Module | None:
@@ -82,7 +85,8 @@ class Guard:
         return None if self._holder is None else self._holder()
 
     def expect(self, expected: Fingerprint | None, reason: str | None = None) -> None:
-        self.expected, self.reason, self._stamp = expected, reason, None
+        self.expected, self.reason = expected, reason
+        self.bind(self.module, self.holder)
 
     def refitted(self) -> None:
         """Take the model's present weights as the ones that a new fit is for."""
@@ -94,6 +98,10 @@ class Guard:
         module = self.module
         if self.reason or module is None or self.expected is None:
             return self.reason
+        if torch.compiler.is_exporting():
+            state = module.state_dict(keep_vars=True)
+            state |= {k: v for k, v in self._real.items() if type(state.get(k)) is not type(v)}
+            return None if matches(self.expected, fingerprint(state, roundings=False)) else CHANGED
         tensors, stamp = _stamp(module)
         if stamp == self._stamp:
             readable = may_wait or self._sample.is_cpu
@@ -101,7 +109,8 @@ class Guard:
                 return None
         elif any(tensor.is_meta for tensor in tensors):
             return None
-        if not matches(self.expected, fingerprint(module.state_dict(), roundings=False)):
+        self._real = module.state_dict(keep_vars=True)
+        if not matches(self.expected, fingerprint(self._real, roundings=False)):
             return CHANGED
         self._stamp, self._tensors, self._sample = stamp, tensors, _sample(tensors)
         return None
@@ -124,9 +133,11 @@ class Guard:
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Guard":
         # A copy made along with the model follows the model's copy. A copy made alone is free.
-        copy = Guard(self.expected, self.reason)
-        copy.bind(memo.get(id(self.module)))
-        return copy
+        twin = Guard(self.expected, self.reason)
+        if self.module is not None and id(self.module) in memo:
+            twin._module = weakref.ref(memo[id(self.module)])
+            twin._real = copy.deepcopy(self._real, memo)
+        return twin
 
 
 def withdrawn(reason: str) -> str:
@@ -134,7 +145,7 @@ def withdrawn(reason: str) -> str:
 
 
 def _objection_while_tracing(guard: Guard) -> str | None:
-    with torch.utils._python_dispatch._disable_current_modes():
+    with torch.utils._python_dispatch._disable_current_modes(), torch._C.DisableTorchFunction():
         return guard.objection()
 
 

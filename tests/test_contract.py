@@ -84,7 +84,11 @@ def test_blocks_change_nothing(case, monkeypatch):
     expected = case.forward(), case.forward(at=[0.3, 2]), case.inverse()
     monkeypatch.setattr(_tensors, "BLOCK", 256)
     calibrator = case.new().fit(*case.data, **case.keys)
-    found = case.forward(calibrator), case.forward(calibrator, at=[0.3, 2]), case.inverse(calibrator)
+    found = (
+        case.forward(calibrator),
+        case.forward(calibrator, at=[0.3, 2]),
+        case.inverse(calibrator),
+    )
     for first, second in zip(found, expected):
         close(first, second)
 

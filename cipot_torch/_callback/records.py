@@ -1,6 +1,5 @@
 """Calibrators as plain data beside the fingerprints of their weights, as checkpoints hold them."""
 
-import pickle
 from collections.abc import Mapping
 from typing import Any, TypedDict
 
@@ -42,7 +41,9 @@ def write(checkpoint: dict[str, Any], records: list[Record]) -> None:
 def load_file(path: Any) -> Any:
     try:
         return torch.load(path, map_location="cpu", weights_only=True)
-    except (pickle.UnpicklingError, RuntimeError, EOFError, KeyError, IndexError) as error:
+    except (FileNotFoundError, IsADirectoryError, PermissionError):
+        raise
+    except Exception as error:  # what a damaged file raises depends on where the damage is
         raise ValueError(
             f"{path} is damaged, or holds objects that `weights_only=True` refuses. If you trust "
             f"them, allow them with `torch.serialization.add_safe_globals`. The cause: {error}"

@@ -1,0 +1,107 @@
+import pytorch_lightning as pl
+import torch
+from torch import nn
+from torch.utils.data import DataLoader, IterableDataset, TensorDataset
+
+from cipot_torch import CiPOT, adapters
+
+from ..helpers import close, seeded
+
+QUIET = {
+    "accelerator": "cpu",
+    "logger": False,
+    "enable_progress_bar": False,
+    "enable_model_summary": False,
+}
+
+
+def subjects(n, seed):
+    generator = seeded(seed)
+    x = torch.randn(n, 3, generator=generator)
+    failure = torch.empty(n).exponential_(generator=generator) / x[:, 0].exp()
+    stop = 3 * torch.rand(n, generator=generator)
+    return x, failure <= stop, 1000 * torch.minimum(failure, stop)
+
+
+TRAIN, VALIDATION = subjects(96, 0), subjects(61, 1)
+
+
+def loader(data, batch_size=16, **options):
+    return DataLoader(TensorDataset(*data), batch_size, **options)
+
+
+def rows(data, index):
+    return tuple(part[index] for part in data)
+
+
+class Stream(IterableDataset):
+    def __init__(self, data):
+        self.data = data
+
+    def __iter__(self):
+        return zip(*self.data)
+
+
+class Parts:
+    """Has dropout and BatchNorm, so that a wrong mode or a moved random state shows."""
+
+    def __init__(self):
+        super().__init__()
+        torch.manual_seed(0)
+        self.net = nn.Sequential(nn.Linear(3, 8), nn.BatchNorm1d(8), nn.Dropout(), nn.Linear(8, 1))
+        self.calls = 0
+
+    def unpack(self, batch):
+        return batch
+
+    def training_step(self, batch, batch_idx):
+        x, event, duration = self.unpack(batch)
+        log_rate = self.net(x)[:, 0].float()
+        return (log_rate.exp() * duration / 1000 - event * log_rate).mean()
+
+    def validation_step(self, batch, batch_idx, dataloader_idx=0):
+        self.log("loss", self.training_step(batch, 0), add_dataloader_idx=True, batch_size=1)
+        if dataloader_idx == 0:  # best in the second epoch
+            self.log("score", abs(self.current_epoch - 1.0), add_dataloader_idx=False, batch_size=1)
+
+    def test_step(self, batch, batch_idx, dataloader_idx=0):
+        pass
+
+    def predict_survival(self, x):
+        self.calls += 1
+        times = torch.linspace(0, 3000, 20, dtype=torch.float64)
+        return adapters.from_weibull(7 - self.net(x).double(), times)
+
+    def predict_step(self, batch, batch_idx):
+        return self.calibrator(*self.predict_survival(batch[0]))
+
+    def configure_optimizers(self):
+        return torch.optim.Adam(self.parameters(), lr=0.03)
+
+
+class Model(Parts, pl.LightningModule):
+    pass
+
+
+def trainer_for(*callbacks, lightning=pl, **options):
+    saves = any(isinstance(c, lightning.callbacks.Checkpoint) for c in callbacks)
+    options = {**QUIET, "max_epochs": 3, "enable_checkpointing": saves, **options}
+    return lightning.Trainer(callbacks=list(callbacks), **options)
+
+
+def train(*callbacks, model=None, validation=None, **options):
+    model, trainer = model or Model(), trainer_for(*callbacks, **options)
+    validation = loader(VALIDATION) if validation is None else validation
+    trainer.fit(model, loader(TRAIN, shuffle=True), validation)
+    return model, trainer
+
+
+def by_hand(model, data=VALIDATION, calibrator=None, **per_subject):
+    x, event, duration = data
+    with torch.no_grad():
+        curves, times = model.eval().predict_survival(x.to(model.dtype))
+    return (calibrator or CiPOT()).fit(curves, times, event, duration, **per_subject)
+
+
+def assert_fitted_for(calibrator, model, data=VALIDATION, atol=1e-6):
+    close(calibrator.percentiles, by_hand(model, data).percentiles, atol)

@@ -1,0 +1,88 @@
+"""Programs for two gloo processes on loopback. Each rank saves what it found."""
+
+import os
+import sys
+from datetime import timedelta
+
+import torch
+import torch.distributed as dist
+from pytorch_lightning.callbacks import ModelCheckpoint
+from pytorch_lightning.strategies import DDPStrategy
+from torch.utils.data import DataLoader, SubsetRandomSampler
+
+from cipot_torch import CiPOT, CiPOTCallback
+
+from ..helpers import cohort
+from .models import VALIDATION, Model, Stream, loader, rows, train
+
+SHARDS = {"uneven": (slice(70), slice(70, None)), "empty": (slice(None), slice(0))}
+
+
+def attempt(work):
+    try:
+        return work()
+    except ValueError as error:
+        return str(error)
+
+
+def plain(rank, shards, sign=1):
+    calibrator, data = CiPOT(), cohort().rows(shards[rank])
+    if len(data.event):
+        calibrator.update(*data._replace(duration=data.duration * (sign if rank else 1)))
+    calibrator.compute(distributed=True)
+    return calibrator.compute(distributed=True).percentiles
+
+
+def lightning(name, validation=None, conformal_set="validation", model=None, **options):
+    callback = CiPOTCallback(conformal_set=conformal_set)
+    strategy = DDPStrategy(timeout=timedelta(seconds=60))
+    options = {"devices": 2, "strategy": strategy, "max_epochs": 1, **options}
+    model, _ = train(
+        callback, ModelCheckpoint(".", name), model=model, validation=validation, **options
+    )
+    return model.state_dict(), model.calibrator.percentiles
+
+
+class BreaksOnOneRank(Model):
+    def predict_survival(self, x):
+        curves, times = super().predict_survival(x)
+        return curves * (torch.nan if self.global_step and self.global_rank else 1), times
+
+
+def two_ranks():
+    rank = int(os.environ["LOCAL_RANK"])
+    dist.init_process_group("gloo", rank=rank, world_size=2, timeout=timedelta(seconds=60))
+    own = rows(VALIDATION, (slice(40), slice(40, None))[rank])
+    works = {
+        "plain uneven": lambda: plain(rank, SHARDS["uneven"]),
+        "plain empty": lambda: plain(rank, SHARDS["empty"]),
+        "plain bad": lambda: plain(rank, SHARDS["uneven"], -1),
+        "padded": lambda: lightning("padded"),
+        "shuffled": lambda: lightning("shuffled", loader(VALIDATION, shuffle=True)),
+        "subset": lambda: lightning(
+            "subset", loader(VALIDATION, sampler=SubsetRandomSampler(range(45)))
+        ),
+        "unsharded": lambda: lightning("unsharded", use_distributed_sampler=False),
+        "stream": lambda: lightning("stream", DataLoader(Stream(VALIDATION), 16)),
+        "own": lambda: lightning("own", conformal_set=DataLoader(Stream(own), 8)),
+        "empty": lambda: lightning(
+            "empty", conformal_set=loader(rows(VALIDATION, SHARDS["empty"][rank]))
+        ),
+        "one": lambda: lightning("one", loader(rows(VALIDATION, slice(1)))),
+        "both": lambda: lightning("both", conformal_set="train+validation"),
+        "broken": lambda: lightning("broken", model=BreaksOnOneRank()),
+        "bad": lambda: lightning("bad", conformal_set=loader((*own[:2], own[2] - 9000 * rank))),
+    }
+    torch.save({name: attempt(work) for name, work in works.items()}, f"rank{rank}.pt")
+    dist.destroy_process_group()
+
+
+def spawn(strategy):
+    callback, saver = CiPOTCallback(), ModelCheckpoint(".", "spawn")
+    model, _ = train(callback, saver, devices=2, strategy=strategy, max_epochs=1)
+    assert model.calibrator is callback.calibrator
+    torch.save((model.state_dict(), callback.calibrator.percentiles), "parent.pt")
+
+
+if __name__ == "__main__":
+    spawn(sys.argv[1]) if sys.argv[1:] else two_ranks()
