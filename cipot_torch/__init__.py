@@ -2,13 +2,14 @@
 
 from typing import TYPE_CHECKING, Any
 
-from . import adapters, functional
+from . import adapters, functional, metrics, plots
 from ._cipot import CiPOT
+from ._evaluate import evaluate
 
 if TYPE_CHECKING:
     from ._callback.callback import CiPOTCallback
 
-__all__ = ["CiPOT", "CiPOTCallback", "adapters", "functional"]
+__all__ = ["CiPOT", "CiPOTCallback", "adapters", "evaluate", "functional", "metrics", "plots"]
 
 
 def __getattr__(name: str) -> Any:

@@ -14,13 +14,12 @@ from ._inputs.arrays import ArrayLike
 from ._inputs.checks import Checks
 from ._inputs.curves import read_curves, read_query
 from ._inputs.subjects import read_outcomes, require_subjects
-from ._interpolation import QUERY_COST, evaluate, invert
 from ._maps import Map
 from ._percentiles import percentiles
-from ._scores import Intervals, score
+from ._predictions import Predictions
+from ._scores import Intervals
 from ._state import Fit, FittedModule
 from ._store import Store
-from ._tensors import rows_of
 from ._weights import Guard, withdrawn
 
 
@@ -160,18 +159,10 @@ class Calibrator(FittedModule):
         batch, key = self._read(curves, times, per_subject, checks)
         if at is None:
             checks.run()
-            return batch.map_rows(
-                lambda block, rows: self._map(block, key, rows).apply(block.values.to(block.dtype)),
-                max(batch.values.shape[1], self._map_cost()),
-            )
+            return self._predictions(batch, key).on_grid()
         query, scalar = read_query("at", at, batch.values, checks)
         checks.run()
-
-        def kernel(block: Curves, rows: slice) -> Tensor:
-            raw = evaluate(block, rows_of(query, rows), self._interpolation)
-            return self._map(block, key, rows).apply_with_tail(raw.to(block.dtype))
-
-        result = batch.map_rows(kernel, max(QUERY_COST * query.shape[1], self._map_cost()))
+        result = self._predictions(batch, key).survival(query)
         return result[:, 0] if scalar else result
 
     def inverse(
@@ -191,14 +182,7 @@ class Calibrator(FittedModule):
             probs = self._tables_on(batch.device, batch.dtype)["levels"]
         query, scalar = read_query("probs", probs, batch.values, checks, high=1)
         checks.run()
-        dtype = torch.promote_types(batch.times.dtype, batch.dtype)
-
-        def kernel(block: Curves, rows: slice) -> Tensor:
-            g, p = self._map(block, key, rows), rows_of(query, rows).to(block.dtype)
-            return (invert(block, g.invert(p), self._interpolation) * g.tail_stretch(p)).to(dtype)
-
-        width = max(QUERY_COST * query.shape[1], batch.values.shape[1], self._map_cost())
-        result = batch.map_rows(kernel, width)
+        result = self._predictions(batch, key).inverse(query)
         return result[:, 0] if scalar else result
 
     def get_extra_state(self) -> dict[str, Any]:
@@ -228,6 +212,9 @@ class Calibrator(FittedModule):
         batch = read_curves(curves, times, checks)
         return batch, self._key(batch, self._given(per_subject), checks)
 
+    def _predictions(self, batch: Curves, key: Tensor | None) -> Predictions:
+        return Predictions(batch, self._interpolation, self._map, key, self._map_cost())
+
     def _given(self, per_subject: dict[str, Any]) -> ArrayLike | None:
         for name in per_subject:
             if name != self._per_subject:
@@ -252,7 +239,8 @@ class Calibrator(FittedModule):
         event, duration = read_outcomes(event, duration, checks, batch.values)
         own = self._own_columns(batch, self._given(per_subject), checks)
         checks.run()
-        scores = score(batch, event, duration, self._interpolation, self._resolution)
+        raw = Predictions(batch, self._interpolation)
+        scores = raw.scores(event, duration, self._resolution, exact=True)
         return [scores.low, scores.high, torch.where(event, duration, torch.nan), *own]
 
     def _fit_tables(self, tables: list[Tensor]) -> None:
@@ -310,8 +298,8 @@ class Calibrator(FittedModule):
         """[N]: what `_map` needs to know about each subject."""
         return None
 
-    def _map(self, block: Curves, key: Tensor | None, rows: slice) -> Map:
-        """The maps of a block's subjects, which are the `rows` of `key`."""
+    def _map(self, block: Curves, key: Tensor | None) -> Map:
+        """The maps of a block's subjects, given their keys."""
         raise NotImplementedError
 
     def _map_cost(self) -> int:

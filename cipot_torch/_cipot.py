@@ -41,6 +41,6 @@ class CiPOT(Calibrator):
         tables = super()._tables(fit, dtype)
         return {**tables, "ramps": ramp_table(tables["knots"][0], tables["heights"][0])}
 
-    def _map(self, block: Curves, key: Tensor | None, rows: slice) -> Map:
+    def _map(self, block: Curves, key: Tensor | None) -> Map:
         tables = self._tables_on(block.device, block.dtype)
         return Map(tables["knots"], tables["heights"], tables["ramps"])

@@ -23,6 +23,12 @@ class Curves(NamedTuple):
     def device(self) -> torch.device:
         return self.values.device
 
+    def detach(self) -> "Curves":
+        return Curves(self.values.detach(), self.times.detach(), self.rough)
+
+    def select(self, rows: slice | Tensor) -> "Curves":
+        return Curves(self.values[rows], rows_of(self.times, rows), self.rough)
+
     def map_rows(self, kernel: Callable[["Curves", slice], Tensor], width: int) -> Tensor:
         """Run `kernel(block, rows)` over clean blocks. It needs `width` numbers for each row."""
 

@@ -77,7 +77,8 @@ def _coefficients(t: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 def _cubic(u: Tensor, coefficients: tuple[Tensor, Tensor, Tensor]) -> Tensor:
     first, second, third = coefficients
-    return u * torch.addcmul(first, u, torch.addcmul(second, u, third))
+    # No fused multiply-add, whose use can depend on the position: equal curves must stay tied.
+    return u * (first + u * (second + u * third))
 
 
 def _solve(coefficients: tuple[Tensor, Tensor, Tensor], target: Tensor, halvings: int) -> Tensor:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ._scores import Intervals
-from ._tensors import blocks, ratio, sort_nonnegative, suffix_sums
+from ._tensors import blocks, ratio, sort_floats, suffix_sums
 
 # torch.quantile refuses more values than this.
 QUANTILE_LIMIT = 2**24
@@ -59,7 +59,7 @@ def _linear_pieces(scores: Intervals) -> tuple[Tensor, Tensor, Tensor]:
     spread = width > 1e-8 * high + 1e-290
     density = torch.where(spread, 1 / width, 0)
     inner = (spread & (low > 0)).nonzero()[:, 0]
-    breaks, order = sort_nonnegative(torch.cat([high, low[inner]]))
+    breaks, order = sort_floats(torch.cat([high, low[inner]]))
 
     # Sums run from 1 down to 0, because densities are largest near 0.
     def over_open_intervals(values: Tensor) -> Tensor:

@@ -56,7 +56,7 @@ def gather_blocks(compute: Callable[[slice], Tensor], parts: Sequence[slice], co
     return result
 
 
-def rows_of(table: Tensor, part: slice) -> Tensor:
+def rows_of(table: Tensor, part: slice | Tensor) -> Tensor:
     """Rows of a table that has one row for each subject, or one row for all of them."""
     return table if table.shape[0] == 1 else table[part]
 
@@ -81,10 +81,24 @@ def ratio(above: Tensor, below: Tensor) -> Tensor:
     return above / (below + (below == 0))
 
 
-def sort_nonnegative(values: Tensor) -> tuple[Tensor, Tensor]:
-    """`torch.sort` of floats >= 0. Their bits sort the same way, and integers get a radix sort."""
-    bits, order = (values.to(torch.float64) + 0.0).view(torch.int64).sort()  # + 0.0 clears -0.0
-    return bits.view(torch.float64), order
+def sort_floats(values: Tensor) -> tuple[Tensor, Tensor]:
+    """`torch.sort` of a vector without NaN. On a CPU only integers get a radix sort."""
+    if not (values.is_cpu and values.dtype in (torch.float32, torch.float64)):
+        return values.sort()
+    integers = torch.int64 if values.dtype == torch.float64 else torch.int32
+
+    def mirror(bits: Tensor) -> Tensor:  # the bits of negative floats run the wrong way
+        return bits ^ ((bits >> (8 * integers.itemsize - 1)) & torch.iinfo(integers).max)
+
+    bits, order = mirror((values + 0.0).view(integers)).sort()  # + 0.0 clears -0.0
+    return mirror(bits).view(values.dtype), order
+
+
+def dense_ranks(values: Tensor) -> tuple[Tensor, Tensor]:
+    """Each value's position among the distinct values, and those values."""
+    ordered, order = sort_floats(values)
+    distinct, ranks = ordered.unique_consecutive(return_inverse=True)
+    return torch.empty_like(ranks).scatter_(0, order, ranks), distinct
 
 
 def suffix_sums(values: Tensor) -> Tensor:

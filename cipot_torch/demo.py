@@ -4,8 +4,10 @@ Run `python -m cipot_torch.demo`. The cohort (Dispenzieri and others, 2012) ship
 scikit-survival, which the `demo` extra installs.
 """
 
+import argparse
 import logging
 import warnings
+from importlib.util import find_spec
 
 import numpy as np
 import pytorch_lightning as pl
@@ -14,13 +16,13 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader, TensorDataset
 from torchsurv.loss.weibull import neg_log_likelihood_weibull
 
-from . import CiPOTCallback, adapters, functional
+from . import CiPOTCallback, adapters, evaluate, plots
 
 Batch = tuple[Tensor, Tensor, Tensor]
 
 
 class SurvivalNet(pl.LightningModule):
-    """Predicts one constant hazard for each subject: a common model, with the wrong shape."""
+    """Predicts one constant hazard for each subject."""
 
     def __init__(self, features: int) -> None:
         super().__init__()
@@ -44,10 +46,8 @@ class SurvivalNet(pl.LightningModule):
 
 def load_flchain() -> list[TensorDataset]:
     """Training, validation and test sets of (x, event, years), split 50, 25, 25 at random."""
-    try:
-        from sksurv.datasets import load_flchain
-    except ImportError:
-        raise SystemExit("The demo needs scikit-survival: install the `demo` extra.") from None
+    from sksurv.datasets import load_flchain
+
     table, outcome = load_flchain()
     columns = [table["age"], table["sex"] == "F", table["mgus"] == "yes"]
     columns += [np.log(table[name]) for name in ("kappa", "lambda", "creatinine")]
@@ -63,6 +63,13 @@ def load_flchain() -> list[TensorDataset]:
 
 
 def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m cipot_torch.demo", description=__doc__)
+    parser.add_argument("--figure", default="calibration.png", help="where to save the figure")
+    options = parser.parse_args()
+    if not all(map(find_spec, ("sksurv", "matplotlib"))):
+        parser.error("the demo needs scikit-survival and matplotlib: install the `demo` extra")
+    from matplotlib.figure import Figure
+
     logging.disable(logging.INFO)
     warnings.filterwarnings("ignore", module="pytorch_lightning")
     torch.manual_seed(0)
@@ -84,12 +91,16 @@ def main() -> None:
 
     with torch.no_grad():
         curves, times = model.predict_survival(x)
-    levels = torch.arange(1, 10) / 10
-    before = functional.survival_at(curves, times, duration[:, None])
-    after = callback.calibrator(curves, times, duration[:, None])
-    for name, scores in [("before", before), ("after", after)]:
-        below = torch.where(event[:, None], scores <= levels, (levels / scores).clamp(max=1))
-        print(f"Cal_margin {name}: {(below.mean(0) - levels).square().mean():.2e}")
+    data = curves, times, event, duration
+    print(evaluate(*data, callback.calibrator, features=x))
+
+    figure = Figure(figsize=(12, 3.8), layout="constrained")
+    left, middle, right = figure.subplots(1, 3)
+    plots.survival_curves(curves, times, callback.calibrator, ax=left).set_xlabel("years")
+    plots.d_calibration(*data, callback.calibrator, ax=middle)
+    plots.predicted_vs_observed(*data, 5, callback.calibrator, ax=right)
+    figure.savefig(options.figure, dpi=100)
+    print(f"Saved {options.figure}")
 
 
 if __name__ == "__main__":

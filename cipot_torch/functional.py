@@ -12,8 +12,8 @@ from ._inputs.arrays import ArrayLike, is_frame, to_floats
 from ._inputs.checks import Checks
 from ._inputs.curves import read_curves, read_query
 from ._inputs.options import read_choice, read_flag, read_interpolation
-from ._interpolation import QUERY_COST, evaluate, invert
-from ._tensors import rows_of, working
+from ._predictions import Predictions
+from ._tensors import working
 
 __all__ = ["inverse_survival", "make_monotonic", "survival_at"]
 
@@ -35,12 +35,7 @@ def survival_at(
     batch = read_curves(curves, times, checks)
     query, scalar = read_query("at", at, batch.values, checks)
     checks.run()
-    result = batch.map_rows(
-        lambda block, rows: (
-            evaluate(block, rows_of(query, rows), interpolation).clamp(min=0).to(block.dtype)
-        ),
-        QUERY_COST * query.shape[1],
-    )
+    result = Predictions(batch, interpolation).survival(query)
     return result[:, 0] if scalar else result
 
 
@@ -63,11 +58,7 @@ def inverse_survival(
     batch = read_curves(curves, times, checks)
     query, scalar = read_query("probs", probs, batch.values, checks, high=1)
     checks.run()
-    dtype = torch.promote_types(batch.times.dtype, batch.dtype)
-    result = batch.map_rows(
-        lambda block, rows: invert(block, rows_of(query, rows), interpolation).to(dtype),
-        max(QUERY_COST * query.shape[1], batch.values.shape[1]),
-    )
+    result = Predictions(batch, interpolation).inverse(query)
     return result[:, 0] if scalar else result
 
 

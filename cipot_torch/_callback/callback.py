@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from typing import IO, TYPE_CHECKING, Any
 
 import pytorch_lightning
+import torch
 
 from .._calibrator import Calibrator
 from .._cipot import CiPOT
@@ -21,6 +22,7 @@ from .batches import Step
 from .loaders import Source, given_sources, loop_sources
 from .passes import Pass, holding
 from .records import Record
+from .scoring import metrics_to_log
 from .spawn import send_to_parent
 
 if TYPE_CHECKING or importlib.util.find_spec("lightning") is None:
@@ -46,6 +48,7 @@ class CiPOTCallback(_Callback):
         conformal_set: "validation", "train+validation", or one or more loaders.
         checkpoints: False makes a single pass, after training, and leaves the checkpoints that
             are saved during training without a calibrator.
+        log_metrics: True logs raw and calibrated metrics in `trainer.test`, with one more pass.
     """
 
     def __init__(
@@ -55,6 +58,7 @@ class CiPOTCallback(_Callback):
         step: Step | None = None,
         conformal_set: str | Iterable[Any] = "validation",
         checkpoints: bool = True,
+        log_metrics: bool = False,
     ) -> None:
         calibrator = CiPOT() if calibrator is None else calibrator
         if not isinstance(calibrator, Calibrator):
@@ -72,6 +76,7 @@ class CiPOTCallback(_Callback):
         self._template._guard = None
         self._step = step
         self._checkpoints = read_flag("checkpoints", checkpoints)
+        self._log_metrics = read_flag("log_metrics", log_metrics)
         self._records: list[Record] = []  # those of the latest checkpoint, saved or loaded
         self._training = False
 
@@ -189,6 +194,24 @@ class CiPOTCallback(_Callback):
             _warn(withdrawn(objection))
 
     on_predict_start = on_test_start
+
+    def on_test_epoch_end(self, trainer: Any, pl_module: Any) -> None:
+        if not self._log_metrics:
+            return
+        calibrator = None if self._guard.objection() else self._calibrator
+        sources = loop_sources(trainer.test_loop, trainer.limit_test_batches)
+        for source in sources:
+            suffix = f"/dataloader_idx_{source.position}" if len(sources) > 1 else ""
+            for name, value in metrics_to_log(self._pass(pl_module), source, calibrator).items():
+                # As float32, since under "bf16-true" a plain number would be rounded.
+                value32 = torch.tensor(value, dtype=torch.float32)
+                pl_module.log(
+                    name + suffix,
+                    value32,
+                    add_dataloader_idx=False,
+                    reduce_fx="max",
+                    sync_dist=True,
+                )
 
     @property
     def _guard(self) -> Guard:

@@ -12,6 +12,7 @@ from .arrays import ArrayLike, to_floats
 
 MOST_LEVELS = 1_000
 MOST_REPETITIONS = 1_000_000
+MOST_GROUPS = 10_000
 
 
 def read_choice(name: str, value: object, choices: Sequence[str]) -> str:
@@ -45,6 +46,11 @@ def read_number(name: str, value: object, high: float = math.inf) -> float:
         bounds = "of 0 or more" if high == math.inf else f"from 0 to {high:g}"
         raise ValueError(f"`{name}` must be a finite number {bounds}, got {value!r}.")
     return number
+
+
+def read_seed(seed: object) -> torch.Generator:
+    """A generator of its own, on the CPU so that a seed means the same on every device."""
+    return torch.Generator().manual_seed(read_count("seed", seed, 0, 2**63 - 1))
 
 
 def read_levels(levels: int | ArrayLike) -> list[Fraction]:

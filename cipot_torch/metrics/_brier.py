@@ -1,0 +1,114 @@
+"""The Brier score with inverse-probability-of-censoring weights (Graf and others, 1999)."""
+
+import torch
+from torch import Tensor
+
+from .._inputs.arrays import ArrayLike
+from .._inputs.checks import Checks
+from .._inputs.curves import read_query
+from .._inputs.evidence import read_scored, read_training
+from .._inputs.options import read_count, read_number
+from .._predictions import Predictions
+from .._tensors import blocks, ratio
+from ._kaplan_meier import RiskTable, Steps, risk_table
+from ._undefined import UndefinedMetricError
+
+
+def brier_score(
+    curves: ArrayLike,
+    times: ArrayLike,
+    event: ArrayLike,
+    duration: ArrayLike,
+    at: ArrayLike,
+    train_event: ArrayLike | None = None,
+    train_duration: ArrayLike | None = None,
+    *,
+    interpolation: str = "pchip",
+) -> Tensor:
+    """The weighted squared error of S(at): 0-d for a scalar `at`, and [M] for [M].
+
+    An event by then weighs 1 / G(its time), and a subject who is still observed 1 / G(at). G is
+    the censoring curve of the training outcomes, or else of these subjects.
+    """
+    predictions, event, duration = read_scored(curves, times, event, duration, interpolation)
+    checks = Checks()
+    query, scalar = read_query("at", at, predictions.curves.values, checks)
+    checks.run()
+    if len(query) != 1:
+        raise ValueError(f"`at` must be a scalar or [M], got {list(query.shape)}.")
+    censoring = risk_table(*read_training(train_event, train_duration, event, duration)).censoring()
+    require_weights(censoring, query[0], "at")
+    total = duration.new_zeros(query.shape[1])
+    for part in blocks(len(event), query.shape[1]):
+        survival = predictions.select(part).survival(query)
+        total += _errors(survival, event[part], duration[part], query[0], censoring).sum(0)
+    return (total[0] if scalar else total) / len(event)
+
+
+def integrated_brier_score(
+    curves: ArrayLike,
+    times: ArrayLike,
+    event: ArrayLike,
+    duration: ArrayLike,
+    train_event: ArrayLike | None = None,
+    train_duration: ArrayLike | None = None,
+    *,
+    horizon: float | None = None,
+    points: int = 100,
+    interpolation: str = "pchip",
+) -> Tensor:
+    """IBS: the mean Brier score from 0 to `horizon`, by the trapezoid rule on even `points`.
+
+    The default horizon is the last training event, or just before G reaches 0 if that is sooner.
+    """
+    predictions, event, duration = read_scored(curves, times, event, duration, interpolation)
+    table = risk_table(*read_training(train_event, train_duration, event, duration))
+    horizon = None if horizon is None else read_number("horizon", horizon)
+    points = read_count("points", points, 2, 10**5)
+    return integrated_errors(predictions, event, duration, table, horizon, points).mean()
+
+
+def integrated_errors(
+    predictions: Predictions,
+    event: Tensor,
+    duration: Tensor,
+    table: RiskTable,
+    horizon: float | None,
+    points: int = 100,
+) -> Tensor:
+    """[N]: each subject's part in the IBS."""
+    end = default_horizon(table) if horizon is None else horizon
+    at = torch.linspace(0, end, points, dtype=duration.dtype, device=duration.device)
+    censoring = table.censoring()
+    require_weights(censoring, at, "horizon")
+
+    def integral(survival: Tensor, rows: slice) -> Tensor:
+        errors = _errors(survival, event[rows], duration[rows], at, censoring)
+        return torch.trapezoid(errors, dx=1 / (points - 1))
+
+    return predictions.reduce(at[None], integral)
+
+
+def default_horizon(table: RiskTable) -> float:
+    observed = table.times[table.events > 0]
+    end, last = observed[-1] if len(observed) else table.times[-1], table.times[-1]
+    if table.censored[-1] > 0:
+        end = end.minimum(last.nextafter(torch.zeros_like(last)))
+    return end.item()
+
+
+def require_weights(censoring: Steps, at: Tensor, name: str) -> None:
+    if (censoring.at(at) == 0).any():
+        end = censoring.times[-1].item()
+        raise UndefinedMetricError(
+            f"`{name}` must come before the censoring curve reaches 0, got {at.max().item():.9g}. "
+            f"The usable horizon is any time below {end:.9g}."
+        )
+
+
+def _errors(
+    survival: Tensor, event: Tensor, duration: Tensor, at: Tensor, censoring: Steps
+) -> Tensor:
+    own_weight = ratio(event.to(duration.dtype), censoring.at(duration))[:, None]
+    alive = (1 - survival).square() / censoring.at(at)
+    return torch.where(duration[:, None] > at, alive, survival.square() * own_weight)

@@ -1,0 +1,99 @@
+"""How far scores are from uniform."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._inputs.arrays import ArrayLike
+from .._inputs.evidence import read_groups, read_scores
+from .._inputs.options import MOST_LEVELS, read_count, read_levels
+from .._scores import Intervals
+from .._tensors import blocks, wide
+
+
+class DCalibration(NamedTuple):
+    histogram: Tensor  # [bins], from the lowest scores to the highest; sums to N
+    statistic: Tensor
+    p_value: Tensor
+
+
+def marginal_calibration(
+    scores: ArrayLike,
+    event: ArrayLike,
+    levels: int | ArrayLike = 9,
+    *,
+    upper: ArrayLike | None = None,
+) -> Tensor:
+    """Cal_margin: the mean over levels rho of (P(score <= rho) - rho) ** 2. Lower is better.
+
+    `scores` [N] holds each curve at its subject's duration. A censored score is spread evenly
+    below itself. If durations are rounded up by at most r, give S(t - r) as `upper`, and an
+    event is spread between the two.
+
+    >>> marginal_calibration([0.25, 1.0], event=[1, 0], levels=1)  # (3/4 - 1/2) ** 2
+    tensor(0.0625, dtype=torch.float64)
+    """
+    intervals = read_scores(scores, event, upper)
+    return margin(intervals, level_values(levels, intervals))
+
+
+def group_calibration(
+    scores: ArrayLike,
+    event: ArrayLike,
+    group: ArrayLike | Mapping[Any, ArrayLike],
+    levels: int | ArrayLike = 9,
+    *,
+    upper: ArrayLike | None = None,
+) -> dict[Any, Tensor]:
+    """Cal_margin inside each group.
+
+    `group` is one label a subject, numbers or strings, or maps names to masks, which may overlap.
+    """
+    intervals = read_scores(scores, event, upper)
+    rho, groups = level_values(levels, intervals), read_groups(group, intervals.low)
+    return {name: margin(intervals.select(rows), rho) for name, rows in groups.items()}
+
+
+def d_calibration(
+    scores: ArrayLike, event: ArrayLike, bins: int = 10, *, upper: ArrayLike | None = None
+) -> DCalibration:
+    """The histogram of scores, and Pearson's test that it is flat (Haider and others, 2020).
+
+    A bin holds its upper edge, and the first also holds 0. Censoring makes the test conservative.
+    """
+    return flatness(read_scores(scores, event, upper), read_count("bins", bins, 2, MOST_LEVELS))
+
+
+def level_values(levels: int | ArrayLike, like: Intervals) -> Tensor:
+    values = [float(level) for level in read_levels(levels)]
+    return torch.tensor(values, dtype=wide(like.low.device), device=like.low.device)
+
+
+def excess(scores: Intervals, levels: Tensor) -> Tensor:
+    """[N, L]: each subject's share at or below each level, less that level."""
+    # Compared in the scores' precision, so that float32(0.1) counts as at the level 0.1.
+    return scores.mass_below(levels.to(scores.low.dtype)) - levels
+
+
+def mean_excess(scores: Intervals, levels: Tensor) -> Tensor:
+    count = len(scores.low)
+    total = torch.zeros_like(levels)
+    for part in blocks(count, 2 * len(levels)):
+        total += excess(scores.select(part), levels).sum(0)
+    return total / count
+
+
+def margin(scores: Intervals, levels: Tensor) -> Tensor:
+    return mean_excess(scores, levels).square().mean()
+
+
+def flatness(scores: Intervals, bins: int) -> DCalibration:
+    edges, count = level_values(bins - 1, scores), len(scores.low)
+    below = mean_excess(scores, edges) + edges
+    shares = below.diff(prepend=edges.new_zeros(1), append=edges.new_ones(1)).clamp(min=0)
+    statistic = count * bins * (shares - 1 / bins).square().sum()
+    half = (statistic / 2).cpu()  # not every device has the gamma function
+    p_value = torch.special.gammaincc(half.new_tensor((bins - 1) / 2), half)
+    return DCalibration(count * shares, statistic, p_value.to(statistic.device))

@@ -1,0 +1,77 @@
+"""The mean absolute error with pseudo-observations (Qi and others, ICML 2023)."""
+
+import torch
+from torch import Tensor
+
+from .._inputs.arrays import ArrayLike
+from .._inputs.evidence import read_estimates, read_training
+from .._tensors import ratio, suffix_sums
+from ._kaplan_meier import RiskTable, risk_table
+from ._undefined import UndefinedMetricError
+
+
+def mae_pseudo_observation(
+    predicted: ArrayLike,
+    event: ArrayLike,
+    duration: ArrayLike,
+    train_event: ArrayLike,
+    train_duration: ArrayLike,
+) -> Tensor:
+    """MAE-PO of `predicted` times [N].
+
+    A censored subject's time is replaced by its jackknife share of the training Kaplan-Meier
+    mean, and weighs 1 - KM(duration). An event weighs 1.
+    """
+    predicted, event, duration = read_estimates("predicted", predicted, event, duration, low=0)
+    table = risk_table(*read_training(train_event, train_duration, event, duration))
+    return absolute_error(predicted, event, duration, table)
+
+
+def absolute_error(predicted: Tensor, event: Tensor, duration: Tensor, table: RiskTable) -> Tensor:
+    if event.all():
+        return (predicted - duration).abs().mean()
+    if not (table.events.any() and table.times[-1] > 0):
+        raise UndefinedMetricError(
+            "MAE-PO needs training outcomes with an event and a time past 0."
+        )
+    survival = table.survival()
+    tail = (1 - (1 - survival.values[-1]) * duration / table.times[-1]).clamp(min=0)
+    weight = 1 - ~event * torch.where(duration > table.times[-1], tail, survival.at(duration))
+    if not weight.any():
+        raise UndefinedMetricError("MAE-PO needs an event, or censoring after a training event.")
+    if duration.dtype == torch.float64:
+        guess = _pseudo_observations(table, duration)
+    else:  # the jackknife cancels too many digits for a device without float64
+        precise = RiskTable(*(column.cpu().double() for column in table))
+        guess = _pseudo_observations(precise, duration.cpu().double()).float().to(duration.device)
+    return (weight * (predicted - torch.where(event, duration, guess)).abs()).sum() / weight.sum()
+
+
+def _pseudo_observations(table: RiskTable, censored_at: Tensor) -> Tensor:
+    """(n + 1) x the mean with one more subject censored at each time, less n x the mean without.
+
+    The mean is the area under straight lines through the curve's drops, and under its tail. The
+    added subject joins the risk sets up to its time, and only rescales the curve after that.
+    """
+    kept = table.events > 0
+    kept[-1] = True
+    at_risk, events, one = table.at_risk[kept], table.events[kept], table.times.new_ones(1)
+    times = torch.cat([one - 1, table.times[kept]])
+    without = torch.cat([one, (1 - events / at_risk).cumprod(0)])
+    joined = torch.cat([one, (1 - events / (at_risk + 1)).cumprod(0)])
+    area_after = suffix_sums(times.diff() * (without[1:] + without[:-1]) / 2)
+    area_before = torch.cat([one - 1, torch.cumulative_trapezoid(joined, times)])
+
+    last = torch.searchsorted(times, censored_at.contiguous(), right=True) - 1
+    rescale, beyond = ratio(joined[last], without[last]), last == len(times) - 1
+    area = area_before[last] + torch.where(
+        beyond,
+        joined[-1] * (censored_at - times[-1]) + _tail_area(censored_at, joined[-1]),
+        rescale * area_after[last] + _tail_area(times[-1], rescale * without[-1]),
+    )
+    count = table.at_risk[0]
+    return (count + 1) * area - count * (area_after[0] + _tail_area(times[-1], without[-1]))
+
+
+def _tail_area(time: Tensor, height: Tensor) -> Tensor:
+    return time * height.square() / (2 * (1 - height))

@@ -1,0 +1,117 @@
+"""How well subjects are ordered.
+
+A pair is comparable if one has an event while the other is still observed: later, or censored at
+the same time. Tied predictions count half.
+"""
+
+import torch
+from torch import Tensor
+
+from .._inputs.arrays import ArrayLike
+from .._inputs.evidence import read_estimates, read_scored, read_training
+from .._inputs.options import read_count, read_number
+from .._predictions import Predictions
+from .._tensors import dense_ranks, sort_floats, wide
+from ._brier import require_weights
+from ._kaplan_meier import risk_table
+from ._pairs import count_pairs
+from ._undefined import UndefinedMetricError
+
+
+def concordance(risk: ArrayLike, event: ArrayLike, duration: ArrayLike) -> Tensor:
+    """Harrell's C-index, in O(N log N). A higher `risk` fails sooner.
+
+    >>> concordance([5, 2, 1, 2, 3], event=[1, 1, 1, 0, 0], duration=[1, 2, 2, 2, 3])
+    tensor(0.5625, dtype=torch.float64)
+    """
+    return harrell(*read_estimates("risk", risk, event, duration))
+
+
+def antolini_concordance(
+    curves: ArrayLike,
+    times: ArrayLike,
+    event: ArrayLike,
+    duration: ArrayLike,
+    *,
+    points: int = 200,
+    interpolation: str = "pchip",
+) -> Tensor:
+    """Antolini's C-index: how often the subject with the event has the lower curve at that time.
+
+    It is exact with up to `points` distinct event times. Past that, curves are read at `points`
+    quantiles of those times, each event at the latest one that is not after it.
+    """
+    predictions, event, duration = read_scored(curves, times, event, duration, interpolation)
+    return antolini(predictions, event, duration, read_count("points", points, 1, 10**9))
+
+
+def auroc(
+    risk: ArrayLike,
+    event: ArrayLike,
+    duration: ArrayLike,
+    at: float,
+    train_event: ArrayLike | None = None,
+    train_duration: ArrayLike | None = None,
+) -> Tensor:
+    """The chance that a subject with an event by `at` has a higher `risk` than one without.
+
+    For curves, `risk` is -S(at). Events weigh 1 / G(their time), as in `brier_score`.
+    """
+    risk, event, duration = read_estimates("risk", risk, event, duration)
+    time = read_number("at", at)
+    censoring = risk_table(*read_training(train_event, train_duration, event, duration)).censoring()
+    is_case = event & (duration <= time)
+    cases, controls = risk[is_case], sort_floats(risk[duration > time])[0].to(risk.dtype)
+    if len(cases) == 0 or len(controls) == 0:
+        raise UndefinedMetricError(
+            f"AUROC needs an event by `at` and a subject observed past it, got {len(cases)} and "
+            f"{len(controls)} at {time:g}. Choose a time inside follow-up."
+        )
+    require_weights(censoring, duration[is_case], "at")
+    weight = 1 / censoring.at(duration[is_case])
+    halves = torch.searchsorted(controls, cases) + torch.searchsorted(controls, cases, right=True)
+    return (weight * halves).sum() / (2 * len(controls) * weight.sum())
+
+
+def harrell(risk: Tensor, event: Tensor, duration: Tensor) -> Tensor:
+    halves, pairs = count_pairs(dense_ranks(risk)[0], event, dense_ranks(duration)[0])
+    return _share(halves, pairs)
+
+
+def antolini(
+    predictions: Predictions, event: Tensor, duration: Tensor, points: int = 200
+) -> Tensor:
+    if not event.any():
+        return harrell(duration, event, duration)  # which says that there are no pairs
+    anchors = dense_ranks(duration[event])[1]
+    if len(anchors) > points:
+        anchors = anchors[torch.arange(points, device=event.device) * len(anchors) // points]
+    span = torch.searchsorted(anchors, duration.contiguous(), right=True) - 1
+    own = predictions.survival(anchors[span.clamp(min=0), None])[:, 0]
+
+    # Pairs inside one span. Ranks rise with the span, so that no pair across spans counts here.
+    ranks = dense_ranks(span * len(own) + dense_ranks(-own)[0])[0]
+    halves, pairs = count_pairs(ranks, event, dense_ranks(duration)[0])
+
+    # Pairs across spans: each subject is searched for among the events of each earlier span.
+    order = ranks[event].argsort()
+    row, counts = span[event][order], span[event].bincount()
+    column = torch.arange(len(row), device=row.device) - (counts.cumsum(0) - counts)[row]
+    table = own.new_full((len(anchors), int(counts.max())), torch.inf)
+    table[row, counts[row] - 1 - column] = own[event][order]
+    spans = torch.arange(len(anchors), device=row.device)[:, None]
+
+    def outlived(survival: Tensor, rows: slice) -> Tensor:
+        values = survival.T.contiguous()
+        found = torch.searchsorted(table, values) + torch.searchsorted(table, values, right=True)
+        return (found * (spans < span[rows])).sum(0)
+
+    return _share(halves + predictions.reduce(anchors[None], outlived).sum(), pairs)
+
+
+def _share(halves: Tensor, pairs: Tensor) -> Tensor:
+    if pairs == 0:
+        raise UndefinedMetricError(
+            "There are no comparable pairs: no event happens while another subject is observed."
+        )
+    return halves.to(wide(halves.device)) / (2 * pairs)

@@ -1,0 +1,125 @@
+"""Search the feature space for the worst calibrated slab."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._inputs.arrays import ArrayLike
+from .._inputs.evidence import read_features, read_scores
+from .._inputs.options import read_count, read_number, read_seed
+from .._scores import Intervals
+from .._tensors import blocks, ratio
+from ._calibration import excess, level_values, margin
+from ._undefined import UndefinedMetricError
+
+CUTS = 64  # places along each direction where a slab may begin or end
+
+
+class Slab(NamedTuple):
+    """The subjects with `low <= features @ direction <= high`, in the features' own units."""
+
+    direction: Tensor  # [F], of length 1
+    low: Tensor  # may be -inf
+    high: Tensor  # may be inf
+    size: int  # subjects of the scoring split inside it
+    calibration: Tensor  # their Cal_margin
+
+
+def worst_slab_calibration(
+    scores: ArrayLike,
+    event: ArrayLike,
+    features: ArrayLike,
+    min_mass: float = 0.33,
+    directions: int = 1000,
+    seed: int = 0,
+    *,
+    levels: int | ArrayLike = 9,
+    upper: ArrayLike | None = None,
+) -> Tensor:
+    """Cal_ws: the `calibration` of `worst_slab`."""
+    return worst_slab(
+        scores, event, features, min_mass, directions, seed, levels=levels, upper=upper
+    ).calibration
+
+
+def worst_slab(
+    scores: ArrayLike,
+    event: ArrayLike,
+    features: ArrayLike,
+    min_mass: float = 0.33,
+    directions: int = 1000,
+    seed: int = 0,
+    *,
+    levels: int | ArrayLike = 9,
+    upper: ArrayLike | None = None,
+) -> Slab:
+    """The slab with the largest Cal_margin on a random quarter of the subjects, scored on the rest.
+
+    Directions are drawn evenly over the standardised `features` [N, F]. A slab holds at least
+    `min_mass` of the quarter, and never parts subjects with equal features.
+    """
+    intervals = read_scores(scores, event, upper)
+    return search(
+        intervals,
+        read_features(features, intervals.low),
+        level_values(levels, intervals),
+        read_seed(seed),
+        read_number("min_mass", min_mass, high=1),
+        read_count("directions", directions, 1, 10**6),
+    )
+
+
+def search(
+    scores: Intervals,
+    features: Tensor,
+    levels: Tensor,
+    generator: torch.Generator,
+    min_mass: float = 0.33,
+    directions: int = 1000,
+) -> Slab:
+    count = len(features)
+    if count < 4:
+        raise UndefinedMetricError(f"Cal_ws needs at least 4 subjects to split, got {count}.")
+    order = torch.randperm(count, generator=generator).to(features.device)
+    exploring, scoring = order[: count // 4], order[count // 4 :]
+    draws = torch.randn(directions, features.shape[1], generator=generator, dtype=torch.float64)
+    varies = features.amax(0) > features.amin(0)
+    axes = ratio(draws.to(features.dtype).to(features.device), features.std(0)) * varies
+    axes = ratio(axes, axes.norm(dim=1, keepdim=True))
+    explored, errors = features[exploring].T, excess(scores.select(exploring), levels)
+    found = torch.cat(
+        [
+            _worst_along(axes[part] @ explored, errors, min_mass)
+            for part in blocks(directions, max(errors.numel() // 2, CUTS**2))
+        ]
+    )
+    worst = found[:, 0].argmax()
+    direction, (_, low, high) = axes[worst], found[worst]
+    position = features[scoring] @ direction
+    inside = scoring[(low <= position) & (position <= high)]
+    if len(inside) == 0:
+        raise UndefinedMetricError(
+            f"The worst slab is empty on the {len(scoring)} subjects of the scoring split. "
+            "Use more subjects, or a larger `min_mass`."
+        )
+    return Slab(direction, low, high, len(inside), margin(scores.select(inside), levels))
+
+
+def _worst_along(positions: Tensor, errors: Tensor, min_mass: float) -> Tensor:
+    """[D, 3]: the largest error along each of D directions, and the bounds of its slab."""
+    count = positions.shape[1]
+    positions, order = positions.sort(1)
+    ranks = (torch.arange(1, CUTS + 1, device=order.device) * count - 1) // CUTS
+    cuts = torch.searchsorted(positions, positions[:, ranks], right=True)
+    sums = errors[order].cumsum(1).take_along_dim(cuts[:, :, None] - 1, dim=1)
+    cuts, sums = (torch.cat([torch.zeros_like(x[:, :1]), x], dim=1) for x in (cuts, sums))
+    sizes = cuts[:, None, :] - cuts[:, :, None]
+    norms = sums.square().sum(2)
+    squares = norms[:, None, :] + norms[:, :, None] - 2 * sums @ sums.mT
+    large_enough = sizes >= max(1, min_mass * count - 1e-9)
+    error, pair = torch.where(large_enough, squares / sizes.square(), -1).flatten(1).max(1)
+    ends = cuts.gather(1, torch.stack([pair // (CUTS + 1), pair % (CUTS + 1)], dim=1))
+    beyond = torch.full_like(positions[:, :1], torch.inf)
+    padded = torch.cat([-beyond, positions, beyond], dim=1)
+    return torch.cat([error[:, None], (padded.gather(1, ends) + padded.gather(1, ends + 1)) / 2], 1)

@@ -1,0 +1,215 @@
+"""Pictures of calibration, raw beside calibrated. They need matplotlib: the `plots` extra.
+
+Each function takes the raw curves and an optional calibrator, draws on `ax` or on new axes, and
+returns the axes. `group`, `covariate` and `resolution` are as in `evaluate`.
+"""
+
+import warnings
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ._calibrator import Calibrator
+from ._comparison import compare
+from ._inputs.arrays import ArrayLike, to_tensor
+from ._inputs.evidence import read_groups
+from ._inputs.options import MOST_LEVELS, read_count, read_number
+from ._tensors import ratio
+from .metrics._calibration import flatness, level_values, mean_excess
+from .metrics._kaplan_meier import risk_table
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["d_calibration", "pp_plot", "predicted_vs_observed", "survival_curves"]
+
+_COLOURS = {"raw": "tab:orange", "calibrated": "tab:blue"}
+_IDEAL: dict[str, Any] = {"color": "0.4", "linestyle": ":", "linewidth": 1}
+
+
+def survival_curves(
+    curves: ArrayLike,
+    times: ArrayLike,
+    calibrator: Calibrator | None = None,
+    *,
+    subjects: ArrayLike | None = None,
+    group: ArrayLike | None = None,
+    covariate: ArrayLike | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Curves before and after: the rows in `subjects`, or five from high risk to low."""
+    comparison = compare(curves, times, calibrator, group, covariate)
+    count = len(comparison.values)
+    if subjects is None:
+        ranked = comparison.values.float().mean(1).argsort().cpu()
+        subjects = ranked[(torch.arange(1, 10, 2) * count // 10).unique()[:count]]
+    rows = to_tensor("subjects", subjects).flatten()
+    if rows.dtype != torch.int64 or not len(rows) or rows.min() < 0 or rows.max() >= count:
+        raise ValueError(f"`subjects` must be row numbers below {count}, got {rows[:9].tolist()}.")
+    ax, rows = _axes(ax), rows.to(comparison.values.device)
+    end = comparison.sides["raw"].curves.select(rows).times.max()
+    at = end * torch.linspace(0, 1, 300, device=end.device)
+    for side, predictions in comparison.sides.items():
+        values = predictions.select(rows).survival(at[None]).cpu()
+        ax.set_prop_cycle(None)
+        ax.plot(at.tolist(), values.T.numpy(), linestyle=_dashes(side, calibrator))
+        ax.plot([], [], color="0.2", linestyle=_dashes(side, calibrator), label=side)
+    ax.set(xlabel="time", ylabel="survival probability", ylim=(-0.02, 1.02))
+    ax.legend()
+    return ax
+
+
+def pp_plot(
+    curves: ArrayLike,
+    times: ArrayLike,
+    event: ArrayLike,
+    duration: ArrayLike,
+    calibrator: Calibrator | None = None,
+    *,
+    group: Any = None,
+    covariate: ArrayLike | None = None,
+    resolution: float | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """The share of scores at or below each level: overall, or for each group."""
+    comparison = compare(curves, times, calibrator, group, covariate, resolution=resolution)
+    scores = comparison.scores(*comparison.outcomes(event, duration))
+    groups: dict[Any, Any] = {None: slice(None)}
+    if group is not None:
+        groups = read_groups(group, comparison.values)
+    levels, ax, lines = level_values(49, scores["raw"]), _axes(ax), []
+    ax.plot([0, 1], [0, 1], **_IDEAL)
+    for number, (name, rows) in enumerate(groups.items()):
+        for side, own in scores.items():
+            shares = mean_excess(own.select(rows), levels) + levels
+            lines += ax.plot(
+                [0, *levels.tolist(), 1],
+                [0, *shares.tolist(), 1],
+                color=_COLOURS[side] if group is None else f"C{number}",
+                linestyle=_dashes(side, calibrator),
+                label=side if group is None else f"{name}, {side}",
+            )
+    ax.set(xlabel="level", ylabel="share of scores at or below it", xlim=(0, 1), ylim=(0, 1))
+    # A group's name is text: no formula between dollar signs, no hiding for a leading underscore.
+    legend = ax.legend(lines, ["-"] * len(lines))
+    for text, line in zip(legend.get_texts(), lines):
+        text.set(text=line.get_label(), parse_math=False, usetex=False)
+    return ax
+
+
+def d_calibration(
+    curves: ArrayLike,
+    times: ArrayLike,
+    event: ArrayLike,
+    duration: ArrayLike,
+    calibrator: Calibrator | None = None,
+    *,
+    bins: int = 10,
+    group: ArrayLike | None = None,
+    covariate: ArrayLike | None = None,
+    resolution: float | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """The histogram of scores, which is flat for a calibrated model, with the test's p-value."""
+    bins = read_count("bins", bins, 2, MOST_LEVELS)
+    comparison = compare(curves, times, calibrator, group, covariate, resolution=resolution)
+    scores = comparison.scores(*comparison.outcomes(event, duration))
+    ax, width = _axes(ax), 0.84 / bins / len(scores)
+    for number, (side, own) in enumerate(scores.items()):
+        result = flatness(own, bins)
+        left = (np.arange(bins) + 0.08) / bins + number * width
+        label = f"{side}, p = {result.p_value:.2g}"
+        ax.bar(
+            left, result.histogram.tolist(), width, align="edge", color=_COLOURS[side], label=label
+        )
+    ax.axhline(len(comparison.values) / bins, **_IDEAL)
+    ax.margins(y=0.25)
+    ax.set(xlabel="survival probability at the observed time", ylabel="subjects", xlim=(0, 1))
+    ax.legend()
+    return ax
+
+
+def predicted_vs_observed(
+    curves: ArrayLike,
+    times: ArrayLike,
+    event: ArrayLike,
+    duration: ArrayLike,
+    at: float,
+    calibrator: Calibrator | None = None,
+    *,
+    bins: int = 10,
+    group: ArrayLike | None = None,
+    covariate: ArrayLike | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Mean predicted against Kaplan-Meier survival at `at`, in quantile bins of the prediction.
+
+    Bars are 95% log-log intervals. A bin whose follow-up ends before `at` is left out.
+    """
+    at, bins = read_number("at", at), read_count("bins", bins, 1, MOST_LEVELS)
+    comparison = compare(curves, times, calibrator, group, covariate)
+    event, duration = comparison.outcomes(event, duration)
+    points = {
+        side: _binned(own.survival(duration.new_tensor([[at]]))[:, 0], event, duration, at, bins)
+        for side, own in comparison.sides.items()
+    }
+    ax = _axes(ax)
+    for side, (predicted, observed, low, high) in points.items():
+        bars = torch.stack([observed - low, high - observed]).clamp(min=0).tolist()
+        style: dict[str, Any] = {"fmt": "o", "markersize": 4, "linewidth": 1, "capsize": 2}
+        ax.errorbar(
+            predicted.tolist(), observed.tolist(), bars, color=_COLOURS[side], label=side, **style
+        )
+    start = min(values.min().item() for values in points.values())
+    ax.plot([start, 1], [start, 1], **_IDEAL)
+    ax.set(xlabel=f"predicted survival at {at:g}", ylabel="Kaplan-Meier survival")
+    ax.legend()
+    return ax
+
+
+def _binned(predicted: Tensor, event: Tensor, duration: Tensor, at: float, bins: int) -> Tensor:
+    """[4, bins]: mean prediction, Kaplan-Meier estimate, and its bounds. Ties share a bin."""
+    edges = predicted.sort().values[torch.arange(1, bins) * len(predicted) // bins]
+    groups = read_groups(torch.searchsorted(edges, predicted.contiguous(), right=True), predicted)
+    points = [
+        [predicted[rows].mean().item(), *_observed(event[rows], duration[rows], at)]
+        for rows in groups.values()
+    ]
+    kept = [point for point in points if len(point) == 4]
+    if not kept:
+        raise ValueError(f"`at` must be within follow-up, which ends at {duration.max():g}.")
+    if len(kept) < len(points):
+        left_out = f"{len(points) - len(kept)} of {len(points)} bins are left out"
+        warnings.warn(f"{left_out}: their follow-up ends before {at:g}.", stacklevel=3)
+    return torch.tensor(kept, dtype=torch.float64).T
+
+
+def _observed(event: Tensor, duration: Tensor, at: float) -> list[float]:
+    """Kaplan-Meier at `at` with Greenwood's log-log bounds, or nothing if it is unknown."""
+    table = risk_table(event, duration)
+    survival = table.survival().at(duration.new_tensor([at]))[0]
+    if survival > 0 and at > table.times[-1]:
+        return []
+    if survival in (0, 1):  # Greenwood's variance vanishes, so the exact binomial bound stands in
+        known = (duration >= at).sum().item() if survival else event.sum().item()
+        bound = 0.025 ** (1 / known)
+        return [1, bound, 1] if survival else [0, 0, 1 - bound]
+    terms = ratio(table.events, table.at_risk * (table.at_risk - table.events))
+    spread = (1.959964 * terms[table.times <= at].sum().sqrt() / -survival.log()).exp()
+    return torch.stack([survival, survival**spread, survival ** (1 / spread)]).tolist()
+
+
+def _dashes(side: str, calibrator: Calibrator | None) -> str:
+    return "--" if side == "raw" and calibrator is not None else "-"
+
+
+def _axes(ax: "Axes | None") -> "Axes":
+    if ax is not None:
+        return ax
+    try:
+        from matplotlib import pyplot
+    except ImportError:
+        raise ImportError("Plots need matplotlib: install it, or the `plots` extra.") from None
+    return pyplot.subplots(layout="constrained")[1]
