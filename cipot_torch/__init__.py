@@ -5,11 +5,23 @@ from typing import TYPE_CHECKING, Any
 from . import adapters, functional, metrics, plots
 from ._cipot import CiPOT
 from ._evaluate import evaluate
+from ._group import GroupCiPOT
+from ._local import LocalCiPOT
 
 if TYPE_CHECKING:
     from ._callback.callback import CiPOTCallback
 
-__all__ = ["CiPOT", "CiPOTCallback", "adapters", "evaluate", "functional", "metrics", "plots"]
+__all__ = [
+    "CiPOT",
+    "CiPOTCallback",
+    "GroupCiPOT",
+    "LocalCiPOT",
+    "adapters",
+    "evaluate",
+    "functional",
+    "metrics",
+    "plots",
+]
 
 
 def __getattr__(name: str) -> Any:

@@ -14,12 +14,13 @@ from ._inputs.arrays import ArrayLike
 from ._inputs.checks import Checks
 from ._inputs.curves import read_curves, read_query
 from ._inputs.subjects import read_outcomes, require_subjects
+from ._iteration import iterate
 from ._maps import Map
 from ._percentiles import percentiles
 from ._predictions import Predictions
 from ._scores import Intervals
 from ._state import Fit, FittedModule
-from ._store import Store
+from ._store import Store, require_same_columns
 from ._weights import Guard, withdrawn
 
 
@@ -30,6 +31,7 @@ class Calibrator(FittedModule):
     """
 
     _per_subject: str | None = None  # the keyword that chooses a subject's map
+    _prior = 10.0  # subjects; chosen by `benchmarks.simulation --tune`
 
     def __init__(
         self,
@@ -61,7 +63,7 @@ class Calibrator(FittedModule):
             limit = options.MOST_REPETITIONS
             self._repetitions = options.read_count("repetitions", self._repetitions, 2, limit)
         self._interpolation = options.read_interpolation(given["interpolation"])
-        self._censoring = options.read_choice("censoring", given["censoring"], ("blur",))
+        self._censoring = options.read_choice("censoring", given["censoring"], ("blur", "iterated"))
         self._resolution = options.read_number("resolution", given["resolution"])
 
     def _options(self) -> dict[str, Any]:
@@ -246,6 +248,7 @@ class Calibrator(FittedModule):
     def _fit_tables(self, tables: list[Tensor]) -> None:
         tables = [table for table in tables if len(table)]
         require_subjects(len(tables), "Fitting a calibrator")
+        require_same_columns(*tables)
         table = tables[0] if len(tables) == 1 else torch.cat(tables)
         scores = Intervals(table[:, 0], table[:, 1], ~table[:, 2].isnan())
         if not self.validate:
@@ -254,7 +257,7 @@ class Calibrator(FittedModule):
             checks.within("curves at the subjects' durations", scores.high)
             checks.run()
         fit = self._solve(scores, table[:, 3:])
-        for message in self._doubts(scores):
+        for message in self._doubts(scores, table[:, 2]):
             warnings.warn(message, stacklevel=3)
         self._set_fit(fit)
 
@@ -262,7 +265,7 @@ class Calibrator(FittedModule):
         """The smallest n for which the top level's rank, ceil(rho * (n + 1)), is at most n."""
         return math.ceil(self._levels[-1] / (1 - self._levels[-1]))
 
-    def _doubts(self, scores: Intervals) -> list[str]:
+    def _doubts(self, scores: Intervals, event_times: Tensor) -> list[str]:
         doubts = []
         if len(scores.low) < self._fewest_subjects():
             doubts.append(
@@ -274,6 +277,11 @@ class Calibrator(FittedModule):
                 "The conformal set has no events, so the map rests on censored subjects alone. "
                 "Check that `event` is 1 for an observed event."
             )
+        if self._resolution == 0 and _heavily_tied(event_times):
+            doubts.append(
+                "Durations are heavily tied, as when they are whole months or years. Treating "
+                "them as exact can spoil a right model: set `resolution` to their unit."
+            )
         return doubts
 
     def _one_map(self, scores: Intervals) -> Fit:
@@ -281,6 +289,12 @@ class Calibrator(FittedModule):
         found = percentiles(scores, self._levels, self._repetitions)
         zero, one = found.new_zeros(1), found.new_ones(1)
         knots, heights = torch.cat([zero, found, one]), torch.cat([zero, self.levels, one])
+        if self._censoring == "iterated":
+            distinct = knots.unique()
+            heights = iterate(scores, distinct, distinct, self._prior)
+            spare = one.expand(len(knots) - len(distinct))
+            knots, heights = torch.cat([distinct, spare]), torch.cat([heights, spare])
+            found = Map(knots[None], heights[None]).invert(self.levels[None])[0]
         return {"knots": knots, "heights": heights, "percentiles": found}
 
     def _tables(self, fit: Fit, dtype: torch.dtype) -> Fit:
@@ -305,3 +319,11 @@ class Calibrator(FittedModule):
     def _map_cost(self) -> int:
         """Numbers that `_map` makes for each subject."""
         return 0
+
+
+def _heavily_tied(event_times: Tensor) -> bool:
+    """Whether two events share their time with a chance above 3%, judged on 30 or more."""
+    times = event_times[~event_times.isnan()]
+    counts = times[:: len(times) // 4096 + 1].unique(return_counts=True)[1]
+    total = int(counts.sum())
+    return total >= 30 and int((counts * (counts - 1)).sum()) > 0.03 * total * (total - 1)

@@ -28,6 +28,8 @@ class Store:
         rows = torch.stack(
             [c.double() if c.is_floating_point() else c.view(torch.float64) for c in columns], dim=1
         )
+        if self._count:
+            require_same_columns(self._buffer, rows)
         start, stop = self._count, self._count + len(rows)
         if start == 0 or stop > len(self._buffer):
             with torch.inference_mode(False):
@@ -46,3 +48,8 @@ class Store:
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_buffer": self.table().clone()}
+
+
+def require_same_columns(*tables: Tensor) -> None:
+    if len({table.shape[1] for table in tables}) > 1:
+        raise ValueError("`covariate` must be given for every batch or for none, got a mix.")

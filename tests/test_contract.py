@@ -8,13 +8,20 @@ import pytest
 import torch
 from torch import nn
 
-from cipot_torch import CiPOT, _tensors
+from cipot_torch import CiPOT, GroupCiPOT, LocalCiPOT, _tensors, evaluate, metrics
 
 from .helpers import assert_survival, close, cohort
 
 KINDS = {
     "exact": (CiPOT, {}),
     "repeated": (CiPOT, {"levels": [0.2, 0.5, 0.9], "repetitions": 7, "interpolation": "linear"}),
+    "iterated": (CiPOT, {"censoring": "iterated"}),
+    "rounded": (CiPOT, {"resolution": 0.1}),
+    "group": (GroupCiPOT, {"min_size": 50}),
+    "group iterated": (GroupCiPOT, {"censoring": "iterated", "resolution": 0.1}),
+    "local": (LocalCiPOT, {"anchors": 4}),
+    "local blur": (LocalCiPOT, {"censoring": "blur"}),
+    "local covariate": (LocalCiPOT, {"resolution": 0.1}),
 }
 
 
@@ -22,7 +29,9 @@ class Case:
     def __init__(self, name):
         self.kind, self.options = KINDS[name]
         self.data = cohort()
-        self.keys = {}
+        self.keys = {"group": torch.arange(300) % 2 + 2**60} if self.kind is GroupCiPOT else {}
+        if name == "local covariate":
+            self.keys = {"covariate": torch.arange(300.0).sin()}
         self.calibrator = self.new().fit(*self.data, **self.keys)
 
     def new(self, **options):
@@ -215,3 +224,12 @@ def test_censoring_where_the_curve_is_0_or_1(case):
     calibrator = case.new().fit(curves, times, event, duration, **case.keys)
     assert_survival(case.forward(calibrator, curves))
     assert not case.inverse(calibrator, curves).isnan().any()
+
+
+def test_evaluate_scores_the_calibrated_curve(case):
+    duration, resolution = case.data.duration[:, None], case.options.get("resolution", 0)
+    scores, upper = case.forward(at=duration), case.forward(at=(duration - resolution).clamp(min=0))
+    report = evaluate(*case.data, case.calibrator, **case.keys, resamples=0)
+    expected = metrics.marginal_calibration(scores, case.data.event, upper=upper)
+    close(report.calibrated["cal_margin"], expected)
+    assert expected < report.raw["cal_margin"] / 5

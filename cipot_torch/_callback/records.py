@@ -7,11 +7,13 @@ import torch
 
 from .._calibrator import Calibrator
 from .._cipot import CiPOT
+from .._group import GroupCiPOT
+from .._local import LocalCiPOT
 from .._state import FORMAT_VERSION, check_state, check_version
 from .._weights import Fingerprint, Guard, fingerprint, matches
 
 KEY = "cipot_torch"
-_KINDS = {kind._kind: kind for kind in (CiPOT,)}
+_KINDS = {kind._kind: kind for kind in (CiPOT, GroupCiPOT, LocalCiPOT)}
 
 
 class Record(TypedDict):

@@ -66,7 +66,9 @@ def offenders(values: Tensor, bad: Tensor) -> str:
     rows = bad.reshape(len(bad), -1).any(1).nonzero()[:, 0]
     first = values[rows[0]].flatten()[bad[rows[0]].flatten()][0].item()
     more = f" and {len(rows) - 5} more" if len(rows) > 5 else ""
-    return f"{first:.7g} in rows {rows[:5].tolist()}{more}"
+    return (
+        f"{first:{'.7g' if values.is_floating_point() else 'd'}} in rows {rows[:5].tolist()}{more}"
+    )
 
 
 def not_finite(values: Tensor) -> str:

@@ -76,3 +76,23 @@ def read_outcomes(
 def require_subjects(count: int, purpose: str) -> None:
     if count == 0:
         raise ValueError(f"{purpose} needs at least one subject, got no subjects.")
+
+
+def read_labels(group: ArrayLike | None, checks: Checks, like: Tensor) -> Tensor:
+    """Integer labels [N], with the length and device of `like`."""
+    if group is None or isinstance(group, dict):
+        raise ValueError(
+            "GroupCiPOT needs `group`, one integer label a subject. In the callback it comes from "
+            'the key "group" of a mapping batch, or from `step`.'
+        )
+    remedy = "Give each group a fixed integer, the same in every call."
+    labels = to_column("group", to_tensor("group", group, remedy), like.shape[0])
+    if checks.enabled and labels.is_floating_point():
+        # Past this size, floats no longer tell neighbouring integers apart.
+        whole = (labels == labels.round()) & (labels.abs() <= 2 / torch.finfo(labels.dtype).eps)
+        checks.require(
+            whole.all().to(like.device),
+            "`group` must hold integers",
+            lambda: f"got {offenders(labels, ~whole)}. {remedy}",
+        )
+    return labels.long().to(like.device)
