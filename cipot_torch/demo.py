@@ -7,6 +7,7 @@ scikit-survival, which the `demo` extra installs.
 import argparse
 import logging
 import warnings
+from collections.abc import Sequence
 from importlib.util import find_spec
 
 import numpy as np
@@ -62,15 +63,14 @@ def load_flchain() -> list[TensorDataset]:
     return [TensorDataset(x[part], event[part], years[part]) for part in parts]
 
 
-def main() -> None:
+def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m cipot_torch.demo", description=__doc__)
     parser.add_argument("--figure", default="calibration.png", help="where to save the figure")
-    options = parser.parse_args()
+    options = parser.parse_args(arguments)
     if not all(map(find_spec, ("sksurv", "matplotlib"))):
         parser.error("the demo needs scikit-survival and matplotlib: install the `demo` extra")
     from matplotlib.figure import Figure
 
-    logging.disable(logging.INFO)
     warnings.filterwarnings("ignore", module="pytorch_lightning")
     torch.manual_seed(0)
     train, validation, test = load_flchain()
@@ -104,4 +104,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
+    logging.disable(logging.INFO)
     main()

@@ -1,0 +1,20 @@
+"""The paper's survival models and the rival calibrators. Not installed."""
+
+from .classical import AFT, GB, KaplanMeier
+from .cox import CoxTime, DeepSurv
+from .discrete import MTLR, DeepHit
+from .interface import Model, Sample
+from .quantile import CQRNN
+
+MODELS: dict[str, type[Model]] = {
+    "AFT": AFT,
+    "GB": GB,
+    "DeepSurv": DeepSurv,
+    "N-MTLR": MTLR,
+    "DeepHit": DeepHit,
+    "CoxTime": CoxTime,
+    "CQRNN": CQRNN,
+    "KM": KaplanMeier,
+}
+
+__all__ = ["MODELS", "Model", "Sample"]

@@ -1,0 +1,96 @@
+"""Models from lifelines and scikit-survival, and the Kaplan-Meier floor."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from lifelines import WeibullAFTFitter
+from sksurv.ensemble import ComponentwiseGradientBoostingSurvivalAnalysis
+from sksurv.util import Surv
+from torch import Tensor
+
+from cipot_torch import adapters, metrics
+
+from .interface import Outcome, Sample, time_grid
+
+
+class KaplanMeier:
+    """The same curve for everybody: marginally calibrated, and unable to rank."""
+
+    def __init__(self, train: Sample) -> None:
+        curve, times = metrics.kaplan_meier(train.event, train.duration)
+        self.times = time_grid(train.duration)
+        self.curve = curve[torch.searchsorted(times, self.times)]
+
+    def fit(self, validation: Sample, max_epochs: int) -> Outcome:
+        return Outcome()
+
+    def predict_survival(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        return self.curve.expand(len(x), -1), self.times
+
+
+class AFT:
+    """A linear Weibull model with a small L2 penalty."""
+
+    def __init__(self, train: Sample) -> None:
+        self.sample, self.model = train, WeibullAFTFitter(penalizer=0.01)
+
+    def fit(self, validation: Sample, max_epochs: int) -> Outcome:
+        x, event, duration = self.sample
+        self.model.fit(_frame(x).assign(t=duration.numpy(), e=event.numpy()), "t", "e")
+        return Outcome()
+
+    def predict_survival(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        times = time_grid(self.sample.duration).numpy()
+        return adapters.from_frame(self.model.predict_survival_function(_frame(x), times=times))
+
+
+class GB:
+    """Componentwise gradient boosting of the Cox likelihood, in 100 stages."""
+
+    def __init__(self, train: Sample) -> None:
+        self.sample, self.model = train, _Booster(n_estimators=100, random_state=0)
+
+    def fit(self, validation: Sample, max_epochs: int) -> Outcome:
+        x, event, duration = (part.numpy() for part in self.sample)
+        self.model.fit(x.astype(float), Surv.from_arrays(event, duration))
+        return Outcome()
+
+    def predict_survival(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        seen, event, duration = self.sample
+        risk, seen_risk = (self.model.predict(rows.double().numpy()) for rows in (x, seen))
+        return adapters.Breslow().fit(seen_risk, event, duration)(risk, time_grid(duration))
+
+
+class _Booster(ComponentwiseGradientBoostingSurvivalAnalysis):
+    """The same booster with a sorted Cox loss. Its own is quadratic: a minute at 6,000 subjects."""
+
+    def _fit(self, *arguments: Any, **options: Any) -> Any:
+        stock = vars(self)["_loss"]
+        self._loss = _SortedCoxLoss()
+        try:
+            return super()._fit(*arguments, **options)
+        finally:
+            self._loss = stock
+
+
+class _SortedCoxLoss:
+    def __call__(self, y_true: np.ndarray, raw_prediction: np.ndarray, **_: Any) -> float:
+        return self._loss(y_true, torch.tensor(raw_prediction.ravel())).item()
+
+    def gradient(self, y_true: np.ndarray, raw_prediction: np.ndarray, **_: Any) -> np.ndarray:
+        """The negative gradient, as the booster expects."""
+        risk = torch.tensor(raw_prediction.ravel(), requires_grad=True)
+        with torch.enable_grad():
+            return -torch.autograd.grad(self._loss(y_true, risk), risk)[0].numpy()
+
+    def _loss(self, outcomes: np.ndarray, risk: Tensor) -> Tensor:
+        earlier, order = torch.tensor(-outcomes["time"]).sort()
+        last_tied = torch.searchsorted(earlier, earlier, right=True) - 1
+        terms = risk[order].logcumsumexp(0)[last_tied] - risk[order]
+        return terms[torch.tensor(outcomes["event"].copy())[order]].sum()
+
+
+def _frame(x: Tensor) -> pd.DataFrame:
+    return pd.DataFrame(x.double().numpy()).add_prefix("x")

@@ -1,0 +1,71 @@
+"""Networks trained on Cox's partial likelihood. Curves use the baseline of the present weights."""
+
+import warnings
+
+import torch
+from torch import Tensor
+from torch.nn.functional import softplus
+from torchsurv.loss.cox import neg_partial_log_likelihood
+
+from cipot_torch import adapters
+
+from .interface import Sample, time_grid
+from .network import Network
+
+
+class DeepSurv(Network):
+    """Proportional hazards (Katzman and others, 2018)."""
+
+    def __init__(self, train: Sample) -> None:
+        super().__init__(train, 1)
+
+    def loss(self, x: Tensor, event: Tensor, duration: Tensor) -> Tensor:
+        log_hz = self.net(x)[:, 0]
+        if len(x) < 2 or not event.any():
+            return 0 * log_hz.sum()
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Ties in `time`")
+            # Summed, because torchsurv's mean is over distinct times when there are ties.
+            total = neg_partial_log_likelihood(log_hz, event, duration, "breslow", "sum")
+        return total / event.sum()
+
+    def predict_survival(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        seen, event, duration = self.sample
+        breslow = adapters.Breslow().fit(self.net(seen.to(x)), event, duration)
+        return breslow(self.net(x), time_grid(duration))
+
+
+class CoxTime(Network):
+    """A log hazard that also depends on time, with one control a case (Kvamme and others, 2019)."""
+
+    def __init__(self, train: Sample) -> None:
+        super().__init__(train, 1, extra_inputs=1)
+        self.centre, self.scale = train.duration.mean().item(), train.duration.std().item()
+
+    def log_hazard(self, x: Tensor, time: Tensor) -> Tensor:
+        time = ((time - self.centre) / self.scale).to(x).expand(len(x))
+        return self.net(torch.cat([x, time[:, None]], dim=1))[:, 0]
+
+    def controls(self, event: Tensor, duration: Tensor) -> Tensor:
+        """For each event, a subject drawn from those at risk. In validation, always the same."""
+        ordered, order = duration.sort()
+        first = torch.searchsorted(ordered, duration[event])
+        generator = None if self.training else torch.Generator().manual_seed(0)
+        draws = torch.rand(len(first), generator=generator, dtype=torch.float64).to(first.device)
+        return order[first + (draws * (len(order) - first)).long()]
+
+    def loss(self, x: Tensor, event: Tensor, duration: Tensor) -> Tensor:
+        pairs = torch.cat([x[event], x[self.controls(event, duration)]])
+        case, control = self.log_hazard(pairs, duration[event].repeat(2)).view(2, len(pairs) // 2)
+        return softplus(control - case).sum() / max(1, len(case))
+
+    def predict_survival(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Breslow's estimate, with the log hazard held constant over each step of the grid."""
+        seen, event, duration = self.sample.select(self.sample.duration.argsort())
+        times, steps = time_grid(duration), []
+        step_of, first = torch.searchsorted(times, duration), torch.searchsorted(duration, duration)
+        for step, time in enumerate(times):
+            log_hz = self.log_hazard(seen.to(x), time).double().cpu()
+            at_risk = log_hz.flip(0).logcumsumexp(0).flip(0)[first[event & (step_of == step)]]
+            steps.append((self.log_hazard(x, time) + (-at_risk).logsumexp(0).to(x)).exp())
+        return (-torch.stack(steps, dim=1).cumsum(1)).exp(), times

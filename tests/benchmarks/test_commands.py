@@ -1,0 +1,90 @@
+"""Small slices of every command."""
+
+import json
+
+import pandas as pd
+import pytest
+
+from baselines import MODELS
+from benchmarks import simulation, throughput
+from benchmarks.paper import datasets, summary
+from benchmarks.paper.__main__ import main as paper
+from cipot_torch import demo
+
+
+@pytest.fixture(autouse=True)
+def scratch(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def refuse(*_):
+    raise FloatingPointError("diverged")
+
+
+def test_paper_caches_resumes_and_records_failures(tmp_path, monkeypatch):
+    command = ["--quick", "--splits", "1", "--max-epochs", "2", "--workers", "1", "--models"]
+    paper([*command, "N-MTLR", "KM"])
+    first = pd.read_csv(".cache/results/paper.csv")
+    assert (
+        " ".join(first)
+        == "dataset model split method c_index antolini cal_margin cal_ws ibs mae_po"
+    )
+    assert " ".join(first["method"]) == "raw csd ksp cipot iterated local raw"
+    assert first.drop(columns="cal_ws").notna().all(axis=None)
+
+    for name in ("N-MTLR", "CQRNN"):
+        monkeypatch.setattr(MODELS[name], "fit", refuse)
+    paper([*command, "N-MTLR", "KM", "CQRNN", "--rescore", "--no-ablations"])
+    second = pd.read_csv(".cache/results/paper.csv").set_index("model")
+    pd.testing.assert_frame_equal(second.drop("CQRNN"), first.set_index("model"))
+    assert second.loc["CQRNN", "cal_margin"].isna().sum() == 6
+    assert (
+        "failed: FloatingPointError: diverged"
+        in (tmp_path / ".cache/results/training.csv").read_text()
+    )
+
+
+def test_paper_on_a_users_table(tmp_path):
+    _, features, event, duration = datasets.load("WHAS", None, None)
+    name = r"=cmd|$\x$"
+    features.assign(t=duration, e=event).to_csv(f"{name}.csv", sep=";", decimal=",", index=False)
+    shared = ["--models", "GB", "--splits", "1", "--workers", "1", "--no-ablations", "--output"]
+    paper(["--csv", f"{name}.csv", "--duration", "t", "--event", "e", *shared, "mine"])
+    paper(["--datasets", "WHAS", "--cache", "other", *shared, "public"])
+    mine, public = (pd.read_csv(f"{folder}/paper.csv") for folder in ("mine", "public"))
+    pd.testing.assert_frame_equal(mine.iloc[:, 1:], public.iloc[:, 1:])
+    assert set(mine["dataset"]) == {f"'{name}"}
+    assert r"cmd\|\$\\x\$" in (tmp_path / "mine/summary.md").read_text()
+
+
+def test_wins_losses_and_ties():
+    cases = {"clear win": 0.5, "win": 0.99, "tie": 1.0001, "clear loss": 2, "failed": float("nan")}
+    runs = pd.DataFrame(
+        {"dataset": name, "model": "m", "split": k, "method": method, "ibs": scale * (1 + k / 20)}
+        for name, factor in cases.items()
+        for method, scale in [("ours", factor), ("theirs", 1)]
+        for k in range(5)
+    )
+    assert summary.tally(runs, "ours", "theirs", "ibs") == "2 (1) / 1 (1) / 1"
+    higher_wins = runs.rename(columns={"ibs": "c_index"})
+    assert summary.tally(higher_wins, "ours", "theirs", "c_index") == "1 (1) / 2 (1) / 1"
+
+
+def test_simulation():
+    simulation.main(["--repeats", "1", "--sizes", "100", "--censored", "0.5", "--output", "s.csv"])
+    found = pd.read_csv("s.csv").set_index(["error", "method"])["distance"]
+    assert len(found) == 48 and found["none", "raw"] < 1e-4 < found["hazard high", "raw"]
+
+
+def test_throughput(tmp_path):
+    sizes = ["--subjects", "1000", "--grid", "10", "--repeats", "1", "--loop-subjects", "100"]
+    throughput.main([*sizes, "--json", "run.json"])
+    run = json.loads((tmp_path / "run.json").read_text())
+    assert {"clone", "fit", "forward", "inverse", "plain fit"} <= {r["work"] for r in run["core"]}
+
+
+def test_demo(tmp_path, capsys):
+    demo.main([])
+    row = next(line for line in capsys.readouterr().out.splitlines() if "Cal_margin" in line)
+    before, after = map(float, row.split()[2:4])
+    assert after < before and (tmp_path / "calibration.png").stat().st_size > 0
