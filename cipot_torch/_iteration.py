@@ -67,7 +67,8 @@ def iterate(
         step = _solve(curvature + gradient.neg().clamp(min=0).diag(), gradient)
         if max((mass * step).abs().max(), gradient.abs().max() / total) < TOLERANCE:
             break
-        mass = normal(mass * (1 + step).clamp(min=0.01))
+        # Newton's step only doubles a mass that is far too small, where EM's is right at once.
+        mass = normal((mass * (1 + step).clamp(min=0.01)).maximum(fallback * (fallback > 2 * mass)))
     else:
         warnings.warn(
             f"Iterated censoring did not settle in {MOST_STEPS} steps. The map is valid but may "

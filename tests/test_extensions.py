@@ -180,3 +180,10 @@ def test_opposite_errors_are_mended_in_each_group():
 def test_resolution_keeps_a_right_model_right():
     distance = simulation.rounded_trial(20_000, 0)
     assert distance["resolution"] < 0.01 < 0.04 < distance["cipot"]
+
+
+def test_iteration_settles_on_scores_near_the_smallest_float():
+    calibrator = CiPOT(1, censoring="iterated").fit([[1e-250]] * 3, [1], [1, 0, 0], [1, 1, 1])
+    close(mapped(calibrator, np.array([1e-250])), [3 / (3 + CiPOT._prior)])
+    calibrator.fit([[1e-250], [1e-250], [0.5]], [1], [0, 0, 1], [1, 1, 1])
+    close(mapped(calibrator, np.array([1e-250])), [2 / (3 + CiPOT._prior)])

@@ -3,12 +3,31 @@
 from pathlib import Path
 
 import pytest
+import torch
 
-from cipot_torch import CiPOT, adapters
+from cipot_torch import CiPOT, CiPOTCallback, GroupCiPOT, LocalCiPOT, adapters
 
+from .callback.models import Model, assert_fitted_for
 from .helpers import close, cohort
 
 SAVED = Path(__file__).parent / "data"
+
+
+def test_version_1_states_open_whole():
+    """Each entry holds a state, the arguments of a call, and what that call gave when saved."""
+    saved = torch.load(SAVED / "states_v1.pt", weights_only=True)
+    kinds = {kind.__name__: kind for kind in (CiPOT, GroupCiPOT, LocalCiPOT, adapters.Breslow)}
+    assert {entry["kind"] for entry in saved} == set(kinds)
+    for entry in saved:
+        module = kinds[entry["kind"]]()
+        module.load_state_dict(entry["state"])
+        torch.testing.assert_close(module(**entry["arguments"]), entry["result"])
+        assert module.get_extra_state()["options"] == entry["state"]["_extra_state"]["options"]
+
+
+def test_a_version_1_checkpoint_opens():
+    model = Model.load_from_checkpoint(SAVED / "checkpoint_v1.ckpt", weights_only=True)
+    assert_fitted_for(CiPOTCallback.load_calibrator(SAVED / "checkpoint_v1.ckpt", model), model)
 
 
 @pytest.mark.parametrize(

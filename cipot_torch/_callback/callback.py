@@ -200,9 +200,10 @@ class CiPOTCallback(_Callback):
             return
         calibrator = None if self._guard.objection() else self._calibrator
         sources = loop_sources(trainer.test_loop, trainer.limit_test_batches)
+        run = Pass(pl_module, self._step, self._calibrator)
         for source in sources:
             suffix = f"/dataloader_idx_{source.position}" if len(sources) > 1 else ""
-            for name, value in metrics_to_log(self._pass(pl_module), source, calibrator).items():
+            for name, value in metrics_to_log(run, source, calibrator).items():
                 # As float32, since under "bf16-true" a plain number would be rounded.
                 value32 = torch.tensor(value, dtype=torch.float32)
                 pl_module.log(

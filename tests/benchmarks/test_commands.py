@@ -6,9 +6,11 @@ import pandas as pd
 import pytest
 
 from baselines import MODELS
-from benchmarks import simulation, throughput
+from benchmarks import simulation
 from benchmarks.paper import datasets, summary
 from benchmarks.paper.__main__ import main as paper
+from benchmarks.throughput.__main__ import SUITES
+from benchmarks.throughput.__main__ import main as throughput
 from cipot_torch import demo
 
 
@@ -76,11 +78,18 @@ def test_simulation():
     assert len(found) == 48 and found["none", "raw"] < 1e-4 < found["hazard high", "raw"]
 
 
+@pytest.mark.filterwarnings("ignore:::pytorch_lightning")
 def test_throughput(tmp_path):
     sizes = ["--subjects", "1000", "--grid", "10", "--repeats", "1", "--loop-subjects", "100"]
-    throughput.main([*sizes, "--json", "run.json"])
+    suites = [name for name in SUITES if name not in ("compiled", "callback", "scaling")]
+    throughput([*sizes, "--json", "run.json", "--suites", *suites])
     run = json.loads((tmp_path / "run.json").read_text())
     assert {"clone", "fit", "forward", "inverse", "plain fit"} <= {r["work"] for r in run["core"]}
+    assert all(row["largest difference"] < 1e-6 for row in run["scoring"])
+    for row in run["operators"]:
+        assert row["the same at 100 N"]
+        reads = row["host reads, validate=False"], row["host reads"]
+        assert reads == ((1, 2) if row["call"] == "fit" else (0, 1))
 
 
 def test_demo(tmp_path, capsys):

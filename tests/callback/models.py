@@ -3,7 +3,7 @@ import torch
 from torch import nn
 from torch.utils.data import DataLoader, IterableDataset, TensorDataset
 
-from cipot_torch import CiPOT, adapters
+from cipot_torch import CiPOT, GroupCiPOT, LocalCiPOT, adapters
 
 from ..helpers import close, seeded
 
@@ -52,7 +52,7 @@ class Parts:
         self.calls = 0
 
     def unpack(self, batch):
-        return batch
+        return (batch["x"], batch["event"], batch["duration"]) if isinstance(batch, dict) else batch
 
     def training_step(self, batch, batch_idx):
         x, event, duration = self.unpack(batch)
@@ -101,6 +101,27 @@ def by_hand(model, data=VALIDATION, calibrator=None, **per_subject):
     with torch.no_grad():
         curves, times = model.eval().predict_survival(x.to(model.dtype))
     return (calibrator or CiPOT()).fit(curves, times, event, duration, **per_subject)
+
+
+def with_groups(data):
+    """A loader of mapping batches, and the groups that it adds."""
+    group = (data[0][:, 1] > 0).long()
+    names = "x", "event", "duration", "group"
+    return DataLoader([dict(zip(names, row)) for row in zip(*data, group)], 16), group
+
+
+EXTENSIONS = {
+    "iterated": lambda: CiPOT(censoring="iterated", resolution=50),
+    "group": lambda: GroupCiPOT(9, min_size=9),
+    "local": LocalCiPOT,
+}
+
+
+def assert_same_fit(state, model, name):
+    keys = {"group": with_groups(VALIDATION)[1]} if name == "group" else {}
+    expected = by_hand(model, VALIDATION, EXTENSIONS[name](), **keys).state_dict()
+    found, expected = (own["_extra_state"]["fit"] for own in (state, expected))
+    torch.testing.assert_close(found, expected, atol=1e-5, rtol=1e-5)
 
 
 def assert_fitted_for(calibrator, model, data=VALIDATION, atol=1e-6):

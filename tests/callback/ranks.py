@@ -3,6 +3,7 @@
 import os
 import sys
 from datetime import timedelta
+from functools import partial
 
 import torch
 import torch.distributed as dist
@@ -13,7 +14,7 @@ from torch.utils.data import DataLoader, SubsetRandomSampler
 from cipot_torch import CiPOT, CiPOTCallback
 
 from ..helpers import cohort
-from .models import VALIDATION, Model, Stream, loader, rows, train
+from .models import EXTENSIONS, VALIDATION, Model, Stream, loader, rows, train, with_groups
 
 SHARDS = {"uneven": (slice(70), slice(70, None)), "empty": (slice(None), slice(0))}
 
@@ -41,6 +42,13 @@ def lightning(name, validation=None, conformal_set="validation", model=None, **o
         callback, ModelCheckpoint(".", name), model=model, validation=validation, **options
     )
     return model.state_dict(), model.calibrator.percentiles
+
+
+def extension(name):
+    callback = CiPOTCallback(EXTENSIONS[name](), log_metrics=True)
+    batches = with_groups(VALIDATION)[0]
+    model, trainer = train(callback, validation=batches, devices=2, strategy="ddp", max_epochs=1)
+    return model.state_dict(), model.calibrator.state_dict(), trainer.test(model, batches)[0]
 
 
 class BreaksOnOneRank(Model):
@@ -73,6 +81,7 @@ def two_ranks():
         "broken": lambda: lightning("broken", model=BreaksOnOneRank()),
         "bad": lambda: lightning("bad", conformal_set=loader((*own[:2], own[2] - 9000 * rank))),
     }
+    works |= {name: partial(extension, name) for name in EXTENSIONS}
     torch.save({name: attempt(work) for name, work in works.items()}, f"rank{rank}.pt")
     dist.destroy_process_group()
 

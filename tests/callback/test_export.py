@@ -3,9 +3,9 @@ import io
 import pytest
 import torch
 
-from cipot_torch import CiPOT, CiPOTCallback
+from cipot_torch import CiPOT, CiPOTCallback, GroupCiPOT, LocalCiPOT
 
-from ..helpers import close
+from ..helpers import close, cohort
 from .models import VALIDATION, Model, by_hand, train
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
@@ -73,6 +73,21 @@ def test_compile_with_gradients_follows_a_refit(deployed):
     assert_same(compiled, deployed)
     by_hand(deployed.model, (X, VALIDATION[1], VALIDATION[2] / 2), deployed.calibrator)
     assert_same(compiled, deployed)
+
+
+@pytest.mark.parametrize("kind", [GroupCiPOT, LocalCiPOT])
+def test_group_and_local_maps_are_traced(kind):
+    class Layer(torch.nn.Module):
+        def forward(self, curves, group):
+            return calibrator(curves, data.times, **({"group": group} if keys else {}))
+
+    data, group = cohort(), torch.arange(300) % 2
+    keys = {"group": group} if kind is GroupCiPOT else {}
+    calibrator, batch = kind().fit(*data, **keys), {0: torch.export.Dim("batch")}
+    example = data.curves[:5].clone(), group[:5].clone()
+    exported = torch.export.export(Layer(), example, dynamic_shapes=[batch, batch]).module()
+    for traced in (exported, torch.compile(Layer(), fullgraph=True, backend="aot_eager")):
+        close(traced(data.curves, group), Layer()(data.curves, group))
 
 
 def test_a_withdrawn_calibrator_is_not_exported(deployed):

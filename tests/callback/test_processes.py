@@ -7,10 +7,19 @@ from pathlib import Path
 import pytest
 import torch
 
-from cipot_torch import CiPOT, CiPOTCallback
+from cipot_torch import CiPOT, CiPOTCallback, evaluate
 
 from ..helpers import close, cohort
-from .models import TRAIN, VALIDATION, Model, assert_fitted_for, by_hand, rows
+from .models import (
+    EXTENSIONS,
+    TRAIN,
+    VALIDATION,
+    Model,
+    assert_fitted_for,
+    assert_same_fit,
+    by_hand,
+    rows,
+)
 
 pytestmark = pytest.mark.xdist_group("processes")
 
@@ -85,6 +94,15 @@ def test_bad_data_on_one_rank_raises_on_both(folder, name, cause):
     for message in results(folder, name):
         assert "On rank 1" in message and cause in message
     assert (folder / "broken.ckpt").exists()
+
+
+@pytest.mark.parametrize("name", EXTENSIONS)
+def test_the_other_calibrators_and_logged_metrics(folder, name):
+    for weights, state, logged in results(folder, name):
+        model = with_weights(weights).eval()
+        assert_same_fit(state, model, name)
+        report = evaluate(*model.predict_survival(VALIDATION[0]), *VALIDATION[1:])
+        close(logged["raw/ibs"], report.raw["ibs"], 1e-6)
 
 
 @pytest.mark.parametrize("strategy", ["ddp_spawn", "ddp_fork"])

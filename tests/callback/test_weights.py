@@ -19,7 +19,19 @@ from torch.optim.swa_utils import get_ema_avg_fn
 from cipot_torch import CiPOT, CiPOTCallback, adapters
 
 from ..helpers import close
-from .models import TRAIN, VALIDATION, Model, assert_fitted_for, by_hand, loader, train, trainer_for
+from .models import (
+    EXTENSIONS,
+    TRAIN,
+    VALIDATION,
+    Model,
+    assert_fitted_for,
+    assert_same_fit,
+    by_hand,
+    loader,
+    train,
+    trainer_for,
+    with_groups,
+)
 
 
 def assert_files_carry_their_calibrators(count, kind=Model):
@@ -68,6 +80,18 @@ def test_early_stopping_then_the_best_checkpoint():
     assert_predicts_calibrated(trainer_for(CiPOTCallback()), model)
     fresh = trainer_for(CiPOTCallback())
     assert_predicts_calibrated(fresh, Model(), ckpt_path=saver.best_model_path)
+
+
+@pytest.mark.parametrize("name", EXTENSIONS)
+def test_the_other_calibrators(name):
+    saver, batches = ModelCheckpoint(".", "best", monitor="score"), with_groups(VALIDATION)[0]
+    model, _ = train(CiPOTCallback(EXTENSIONS[name]()), saver, validation=batches)
+    assert_same_fit(model.calibrator.state_dict(), model, name)
+    callback = CiPOTCallback(log_metrics=True)
+    (logged,) = trainer_for(callback).test(model, batches, ckpt_path="best.ckpt")
+    assert logged["calibrated/cal_margin"] < logged["raw/cal_margin"]
+    for calibrator in (callback.calibrator, CiPOTCallback.load_calibrator("best.ckpt")):
+        assert_same_fit(calibrator.state_dict(), model, name)
 
 
 def test_resuming():

@@ -7,9 +7,22 @@ from pathlib import Path
 
 import torch
 
-from . import measure
-from .suites import SUITES, Settings
-from .tables import markdown
+from ..tables import markdown
+from . import layer, measure, operators, scale, training
+from .workload import Settings
+
+SUITES = {
+    "core": layer.core,
+    "compiled": layer.compiled,
+    "calibrators": layer.calibrators,
+    "scoring": layer.scoring,
+    "metrics": layer.metrics,
+    "batch": training.batch,
+    "callback": training.callback,
+    "operators": operators.operators,
+    "scaling": scale.scaling,
+    "stream": scale.stream,
+}
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -29,6 +42,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     )
     parser.add_argument("--suites", nargs="+", default=["core"], choices=[*SUITES, "all"])
     parser.add_argument("--json", type=Path, help="write the JSON here instead of printing it")
+    parser.add_argument("--plot", type=Path, help="draw the scaling suite here")
     options = parser.parse_args(arguments)
     if (
         min(options.subjects, options.loop_subjects) < 100
@@ -45,12 +59,14 @@ def main(arguments: Sequence[str] | None = None) -> None:
     settings = Settings(
         device, dtype, options.subjects, options.grid, options.repeats, options.loop_subjects
     )
-    run = {name: value for name, value in vars(options).items() if name not in ("json", "suites")}
+    run = {name: value for name, value in vars(options).items() if name in Settings._fields}
     run["hardware"] = measure.hardware(device)
     print(f"{options.subjects:,} x {options.grid} {options.dtype} on {run['hardware']}")
     for name in SUITES if "all" in options.suites else options.suites:
         run[name] = SUITES[name](settings)
         print(f"\n{name}\n\n{markdown(run[name])}", flush=True)
+    if options.plot and "scaling" in run:
+        scale.plot(run["scaling"], settings).savefig(options.plot, dpi=90)
     if options.json:
         options.json.write_text(json.dumps(run, indent=1) + "\n")
     else:

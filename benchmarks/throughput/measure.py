@@ -8,6 +8,7 @@ import statistics
 import time
 from collections.abc import Callable, Mapping
 from pathlib import Path
+from typing import Any
 
 import torch
 
@@ -21,6 +22,18 @@ def seconds(works: Mapping[str, Work], device: torch.device, repeats: int) -> di
         for name, work in works.items():
             times[name].append(once(work, device))
     return {name: statistics.median(values[1:]) for name, values in times.items()}
+
+
+def table(
+    works: Mapping[str, Work], device: torch.device, repeats: int, beside: str, memory: bool = False
+) -> list[dict[str, Any]]:
+    """A row for each work, with its time as a multiple of that of `beside`."""
+    times = seconds(works, device, repeats)
+    return [
+        {"work": name, "ms": 1000 * times[name], f"time / {beside}": times[name] / times[beside]}
+        | ({"extra MB": peak_megabytes(work, device)} if memory else {})
+        for name, work in works.items()
+    ]
 
 
 def once(work: Work, device: torch.device) -> float:

@@ -1,0 +1,1 @@
+"""Speed and memory. Each suite takes the `Settings` and returns the rows of a table."""

@@ -1,0 +1,87 @@
+"""How time and memory grow with the data."""
+
+import multiprocessing
+import resource
+import sys
+import time
+
+import torch
+from matplotlib.figure import Figure
+
+from cipot_torch import CiPOT
+
+from . import measure
+from .workload import CALIBRATORS, Rows, Settings, calibrator_works, cohort, metric_works
+
+STREAM_BATCHES = 111  # of 90,324 subjects: just over 10 million
+
+
+def scaling(settings: Settings) -> Rows:
+    """Every calibrator and metric at a tenth of the subjects, ten times them, and ten times T."""
+    sizes = {
+        "N / 10": settings._replace(subjects=settings.subjects // 10),
+        "N": settings,
+        "10 N": settings._replace(subjects=settings.subjects * 10),
+        "10 T": settings._replace(grid=settings.grid * 10),
+    }
+    works = {size: _all_works(own) for size, own in sizes.items()}
+    rows = []
+    for name in works["N"]:
+        by_size = {size: own[name] for size, own in works.items()}
+        slow = measure.once(by_size["N"], settings.device) > 0.3
+        seconds = measure.seconds(by_size, settings.device, 1 if slow else settings.repeats)
+        rows.append(
+            {"work": name}
+            | {f"ms at {size}": 1000 * value for size, value in seconds.items()}
+            | {f"{size} / N": seconds[size] / seconds["N"] for size in ("10 N", "10 T")}
+        )
+    return rows
+
+
+def _all_works(settings: Settings) -> dict[str, measure.Work]:
+    data = cohort(settings)
+    return {
+        f"{name} {call}": work
+        for name in CALIBRATORS
+        for call, work in calibrator_works(name, data).items()
+    } | metric_works(data)
+
+
+def plot(rows: Rows, settings: Settings) -> Figure:
+    figure = Figure(figsize=(12, 4.2), layout="constrained")
+    axes = figure.subplots(1, 3, sharey=True)
+    subjects = [settings.subjects * factor for factor in (0.1, 1, 10)]
+    for row in rows:
+        call = row["work"].split()[-1]
+        ax = axes[{"fit": 0, "forward": 1, "inverse": 1}.get(call, 2)]
+        times = [row[f"ms at {size}"] for size in ("N / 10", "N", "10 N")]
+        ax.loglog(subjects, times, "o--" if call == "inverse" else "o-", label=row["work"], ms=3)
+    for ax in axes:
+        ax.set_xlabel(f"subjects, at {settings.grid} time points")
+        ax.legend(fontsize="x-small", ncols=2)
+        ax.grid(alpha=0.3)
+    axes[0].set_ylabel("milliseconds")
+    return figure
+
+
+def stream(settings: Settings) -> Rows:
+    """Many batches through `update`, in a new process whose whole peak memory is reported."""
+    # A fork of the small server, since a child's peak starts from its parent's size.
+    with multiprocessing.get_context("forkserver").Pool(1) as pool:
+        return pool.apply(_stream, (settings,))
+
+
+def _stream(settings: Settings) -> Rows:
+    calibrator, start = CiPOT(), time.perf_counter()
+    for seed in range(STREAM_BATCHES):
+        calibrator.update(*cohort(settings, seed))
+    calibrator.compute()
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    row = {
+        "subjects": STREAM_BATCHES * settings.subjects,
+        "seconds, with making the data": time.perf_counter() - start,
+        "peak MB of the process": peak / 1e6 * (1 if sys.platform == "darwin" else 1024),
+    }
+    if settings.device.type == "cuda":
+        row["peak MB on the device"] = torch.cuda.max_memory_allocated(settings.device) / 1e6
+    return [row]
