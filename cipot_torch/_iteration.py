@@ -6,7 +6,7 @@ EM repeats
     mass <- (subjects spread over their intervals by `mass` + prior) / (subjects + prior).
 
 Under heavy censoring that takes thousands of steps, so Newton's method finds the same fixed
-point, and an EM step stands in whenever Newton's would lower the likelihood.
+point, and backs off towards EM's step whenever its own would lower the likelihood.
 """
 
 import warnings
@@ -55,12 +55,12 @@ def iterate(
         mass = mass.clamp(min=1e-200) * live
         return mass / mass.sum()
 
-    mass = normal(counts)
+    mass = normal(counts + (total - counts.sum()) / len(knots))
     best, fallback = -torch.inf, mass
     for _ in range(MOST_STEPS):
         value, found, curvature = expect(mass)
         if not value >= best - 1e-12 * total:
-            mass, best = fallback, -torch.inf
+            mass = (mass + 3 * fallback) / 4
             continue
         best, fallback = value.item(), normal(found)
         gradient = found - total * mass
