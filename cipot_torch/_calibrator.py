@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ._curves import Curves
 from ._distributed import on_all_ranks, several_processes
+from ._doubts import warn_of_doubts
 from ._inputs import options
 from ._inputs.arrays import ArrayLike
 from ._inputs.checks import Checks
@@ -188,6 +189,8 @@ class Calibrator(FittedModule):
         return result[:, 0] if scalar else result
 
     def get_extra_state(self) -> dict[str, Any]:
+        if self._guard is not None and self._guard.reading:
+            return {}  # registered in its own model, whose weights it is not one of
         objection = self._fit and self._guard and self._guard.objection()
         if objection:
             warnings.warn(f"Saved without its fit. {withdrawn(objection)}", stacklevel=2)
@@ -257,32 +260,12 @@ class Calibrator(FittedModule):
             checks.within("curves at the subjects' durations", scores.high)
             checks.run()
         fit = self._solve(scores, table[:, 3:])
-        for message in self._doubts(scores, table[:, 2]):
-            warnings.warn(message, stacklevel=3)
+        warn_of_doubts(table[:, 2], self._fewest_subjects(), self._resolution)
         self._set_fit(fit)
 
     def _fewest_subjects(self) -> int:
         """The smallest n for which the top level's rank, ceil(rho * (n + 1)), is at most n."""
         return math.ceil(self._levels[-1] / (1 - self._levels[-1]))
-
-    def _doubts(self, scores: Intervals, event_times: Tensor) -> list[str]:
-        doubts = []
-        if len(scores.low) < self._fewest_subjects():
-            doubts.append(
-                f"Too few subjects: the levels need at least {self._fewest_subjects()}, got "
-                f"{len(scores.low)}. The map is valid but coarse. Add subjects or lower `levels`."
-            )
-        if not scores.event.any():
-            doubts.append(
-                "The conformal set has no events, so the map rests on censored subjects alone. "
-                "Check that `event` is 1 for an observed event."
-            )
-        if self._resolution == 0 and _heavily_tied(event_times):
-            doubts.append(
-                "Durations are heavily tied, as when they are whole months or years. Treating "
-                "them as exact can spoil a right model: set `resolution` to their unit."
-            )
-        return doubts
 
     def _one_map(self, scores: Intervals) -> Fit:
         """`knots` and `heights`, [L + 2] each, and `percentiles` of a map for these subjects."""
@@ -319,11 +302,3 @@ class Calibrator(FittedModule):
     def _map_cost(self) -> int:
         """Numbers that `_map` makes for each subject."""
         return 0
-
-
-def _heavily_tied(event_times: Tensor) -> bool:
-    """Whether two events share their time with a chance above 3%, judged on 30 or more."""
-    times = event_times[~event_times.isnan()]
-    counts = times[:: len(times) // 4096 + 1].unique(return_counts=True)[1]
-    total = int(counts.sum())
-    return total >= 30 and int((counts * (counts - 1)).sum()) > 0.03 * total * (total - 1)

@@ -64,6 +64,7 @@ class Guard:
     def __init__(self, expected: Fingerprint | None = None, reason: str | None = None) -> None:
         self.expected = expected
         self.reason = reason  # why there is no fit
+        self.reading = False
         self.bind(None)
 
     def bind(self, module: nn.Module | None, holder: object = None) -> None:
@@ -73,7 +74,7 @@ class Guard:
         self._tensors: list[Tensor] = []
         self._sample = torch.empty(0)
         # torch.export swaps a model's tensors for ones without values, so the real ones are kept.
-        self._real = {} if module is None else module.state_dict(keep_vars=True)
+        self._real = {} if module is None else self._read(module)
 
     @property
     def module(self) -> nn.Module | None:
@@ -81,7 +82,7 @@ class Guard:
 
     @property
     def holder(self) -> Any:
-        """The callback that made the binding."""
+        """Whoever made the binding."""
         return None if self._holder is None else self._holder()
 
     def expect(self, expected: Fingerprint | None, reason: str | None = None) -> None:
@@ -91,7 +92,7 @@ class Guard:
     def refitted(self) -> None:
         """Take the model's present weights as the ones that a new fit is for."""
         module = self.module
-        self.expect(None if module is None else fingerprint(module.state_dict()))
+        self.expect(None if module is None else fingerprint(self._read(module)))
 
     def objection(self, may_wait: bool = True) -> str | None:
         """Why the calibrator must not be used now. `may_wait` allows a read from the device."""
@@ -99,7 +100,7 @@ class Guard:
         if self.reason or module is None or self.expected is None:
             return self.reason
         if torch.compiler.is_exporting():
-            state = module.state_dict(keep_vars=True)
+            state = self._read(module)
             state |= {k: v for k, v in self._real.items() if type(state.get(k)) is not type(v)}
             return None if matches(self.expected, fingerprint(state, roundings=False)) else CHANGED
         tensors, stamp = _stamp(module)
@@ -109,24 +110,29 @@ class Guard:
                 return None
         elif any(tensor.is_meta for tensor in tensors):
             return None
-        self._real = module.state_dict(keep_vars=True)
+        self._real = self._read(module)
         if not matches(self.expected, fingerprint(self._real, roundings=False)):
             return CHANGED
         self._stamp, self._tensors, self._sample = stamp, tensors, _sample(tensors)
         return None
 
     def check(self, may_wait: bool) -> None:
-        if torch.compiler.is_exporting():
+        if torch.compiler.is_compiling():
             objection = _objection_while_tracing(self)
-        elif torch.compiler.is_compiling():
-            objection = _objection_while_tracing(self)
-            if objection is None and self._tensors:
+            if objection is None and not torch.compiler.is_exporting() and self._tensors:
                 unchanged = (_sample(self._tensors) == self._sample).all()
                 torch._assert_async(unchanged, withdrawn(CHANGED))
         else:
             objection = self.objection(may_wait)
         if objection:
             raise NotFittedError(withdrawn(objection))
+
+    def _read(self, module: nn.Module) -> dict[str, Any]:
+        self.reading = True
+        try:
+            return module.state_dict(keep_vars=True)
+        finally:
+            self.reading = False
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Guard, (self.expected, self.reason)

@@ -1,12 +1,9 @@
-"""When to calibrate, and which calibrator a module holds at each point of a run."""
+"""When to calibrate, in each of a Trainer's hooks."""
 
 import copy
 import importlib.util
-import logging
 import os
-import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Mapping
 from typing import IO, TYPE_CHECKING, Any
 
 import pytorch_lightning
@@ -16,10 +13,12 @@ from .._calibrator import Calibrator
 from .._cipot import CiPOT
 from .._distributed import describe, on_all_ranks
 from .._inputs.options import read_choice, read_flag
-from .._weights import CHANGED, Guard, fingerprint, withdrawn
+from .._weights import CHANGED, fingerprint, withdrawn
 from . import records
 from .batches import Step
+from .holder import Holder
 from .loaders import Source, given_sources, loop_sources
+from .notices import warn, warnings_never_raise
 from .passes import Pass, holding
 from .records import Record
 from .scoring import metrics_to_log
@@ -71,28 +70,29 @@ class CiPOTCallback(_Callback):
             self._conformal_set = read_choice("conformal_set", conformal_set, choices)
         else:
             self._conformal_set = given_sources(conformal_set)
-        self._calibrator = calibrator
+        self._holder = Holder(calibrator)
         self._template = copy.deepcopy(calibrator).reset()
         self._template._guard = None
         self._step = step
         self._checkpoints = read_flag("checkpoints", checkpoints)
         self._log_metrics = read_flag("log_metrics", log_metrics)
         self._records: list[Record] = []  # those of the latest checkpoint, saved or loaded
+        self._warned: set[str] = set()
         self._training = False
 
     @property
     def calibrator(self) -> Calibrator:
         """The calibrator of the module's present weights."""
-        return self._calibrator
+        return self._holder.calibrator
 
     def calibrate(self, module: Any, dataloader: Iterable[Any]) -> Calibrator:
         """Fit the calibrator for the module's present weights. Call it on every rank."""
-        sources = given_sources(dataloader)
-        _check_name_is_free(module)
+        module, sources = _unwrapped(module), given_sources(dataloader)
+        self._holder.require_room(module)
         fitted = self._fit_in_place(module, lambda: sources)
-        self._attach(module)
-        self._adopt(module, fitted)
-        return self._calibrator
+        self._holder.attach(module)
+        self._holder.adopt(module, fitted)
+        return self._holder.calibrator
 
     @staticmethod
     def load_calibrator(path: str | os.PathLike[str] | IO[bytes], module: Any = None) -> Calibrator:
@@ -104,12 +104,13 @@ class CiPOTCallback(_Callback):
         checkpoint = records.load_file(path)
         if module is None:
             return records.restore(records.of_own_weights(checkpoint))
+        module = _unwrapped(module)
         saved = records.find(records.read(checkpoint), _weights(module))
         if saved is None:
             raise ValueError(withdrawn(CHANGED))
-        callback = CiPOTCallback(records.restore(saved))
-        callback._attach(module)
-        return callback.calibrator
+        holder = Holder(records.restore(saved))
+        holder.attach(module)
+        return holder.calibrator
 
     def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
         if sum(isinstance(other, CiPOTCallback) for other in trainer.callbacks) > 1:
@@ -124,10 +125,10 @@ class CiPOTCallback(_Callback):
                 )
         if stage == "fit":
             self._pass(pl_module)
-        elif self._calibrator._guard is None and self._calibrator._fit is not None:
+        elif self.calibrator._guard is None and self.calibrator._fit is not None:
             # Fitted elsewhere, for weights that are unknown: neither use that fit nor destroy it.
-            self._calibrator = copy.deepcopy(self._template)
-        self._attach(pl_module)
+            self._holder.calibrator = copy.deepcopy(self._template)
+        self._holder.attach(pl_module)
         self._training = False
         # Weight averaging rewrites checkpoints and loaded weights, so this callback goes after it.
         others = [other for other in trainer.callbacks if other is not self]
@@ -136,8 +137,8 @@ class CiPOTCallback(_Callback):
 
     def on_train_start(self, trainer: Any, pl_module: Any) -> None:
         self._pass(pl_module).rehearse(lambda: self._sources(trainer), self._checkpoints)
-        self._withdraw("training has started and not finished")
-        self._records, self._training = [], True
+        self._holder.withdraw("training has started and not finished")
+        self._records, self._warned, self._training = [], set(), True
 
     def on_exception(self, trainer: Any, pl_module: Any, exception: BaseException) -> None:
         # An emergency checkpoint must not wait for a pass, or for ranks that will never join it.
@@ -147,16 +148,16 @@ class CiPOTCallback(_Callback):
         self._training = False
         device, outcome = pl_module.device, None
         try:
-            with _warnings_never_raise():
+            with warnings_never_raise(self._warned):
                 pl_module.to(trainer.strategy.root_device)  # Lightning has moved it to the CPU
                 outcome = self._fit_in_place(pl_module, lambda: self._sources(trainer))
-            self._adopt(pl_module, outcome)
+            self._holder.adopt(pl_module, outcome)
         except Exception as error:
-            self._withdraw(f"calibration failed with {describe(error)}")
-            _warn(f"The trained weights are intact. {withdrawn(self._guard.reason or '')}")
+            self._holder.withdraw(f"calibration failed with {describe(error)}")
+            warn(f"The trained weights are intact. {withdrawn(self._holder.guard.reason or '')}")
         finally:
             pl_module.to(device)
-        send_to_parent(trainer, _receive, outcome or self._guard.reason)
+        send_to_parent(trainer, _receive, outcome or self._holder.guard.reason)
 
     def on_save_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
         if self._training and not self._checkpoints:
@@ -166,15 +167,15 @@ class CiPOTCallback(_Callback):
         found, failures = [], []
         for state in states:
             try:
-                with _warnings_never_raise():
+                with warnings_never_raise(self._warned):
                     found.append(self._record_for(trainer, pl_module, state))
                 self._records = [found[-1], *self._records][:4]
             except Exception as error:
                 failures.append(describe(error))
         if found:
             records.write(checkpoint, found)
-        if failures and (self._training or self._guard.expected):
-            _warn(f"The checkpoint is saved, but without a calibrator for it. {failures[0]}")
+        if failures and (self._training or self._holder.guard.expected):
+            warn(f"The checkpoint is saved, but without a calibrator for it. {failures[0]}")
 
     def on_load_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
         if records.KEY not in checkpoint:
@@ -182,25 +183,25 @@ class CiPOTCallback(_Callback):
         try:
             self._records = records.read(checkpoint)
         except ValueError as error:
-            _warn(f"The checkpoint's weights are loaded, but not its calibrator. {error}")
+            warn(f"The checkpoint's weights are loaded, but not its calibrator. {error}")
             return
         saved = records.find(self._records, _weights(pl_module))
         if saved is not None:
-            self._adopt(pl_module, saved)
+            self._holder.adopt(pl_module, saved)
 
     def on_test_start(self, trainer: Any, pl_module: Any) -> None:
-        objection = self._guard.objection()
+        objection = self._holder.guard.objection()
         if objection:
-            _warn(withdrawn(objection))
+            warn(withdrawn(objection))
 
     on_predict_start = on_test_start
 
     def on_test_epoch_end(self, trainer: Any, pl_module: Any) -> None:
         if not self._log_metrics:
             return
-        calibrator = None if self._guard.objection() else self._calibrator
+        calibrator = None if self._holder.guard.objection() else self.calibrator
         sources = loop_sources(trainer.test_loop, trainer.limit_test_batches)
-        run = Pass(pl_module, self._step, self._calibrator)
+        run = Pass(pl_module, self._step, self.calibrator)
         for source in sources:
             suffix = f"/dataloader_idx_{source.position}" if len(sources) > 1 else ""
             for name, value in metrics_to_log(run, source, calibrator).items():
@@ -213,11 +214,6 @@ class CiPOTCallback(_Callback):
                     reduce_fx="max",
                     sync_dist=True,
                 )
-
-    @property
-    def _guard(self) -> Guard:
-        assert isinstance(self._calibrator._guard, Guard)
-        return self._calibrator._guard
 
     def _pass(self, module: Any) -> Pass:
         return Pass(module, self._step, self._template)
@@ -244,13 +240,11 @@ class CiPOTCallback(_Callback):
         return records.record(run.fit(sources), fingerprint(module.state_dict()))
 
     def _record_for(self, trainer: Any, module: Any, state: Mapping[str, Any]) -> Record:
-        known = self._records
-        if self._calibrator._fit is not None and self._guard.expected is not None:
-            known = [records.record(self._calibrator, self._guard.expected), *known]
+        known = [*self._holder.present(), *self._records]
         if not self._training:
             saved = records.find(known, fingerprint(state, roundings=False))
             if saved is None:
-                raise ValueError(withdrawn(self._guard.reason or CHANGED))
+                raise ValueError(withdrawn(self._holder.guard.reason or CHANGED))
             return saved
         run = self._pass(module)
         state = run.rank_zero_state(state)
@@ -261,36 +255,15 @@ class CiPOTCallback(_Callback):
         with holding(module, state):
             return records.record(run.fit(lambda: self._sources(trainer)), weights)
 
-    def _attach(self, module: Any) -> None:
-        """Make the calibrator `module.calibrator`, and take it from whoever held it before."""
-        _check_name_is_free(module)
-        calibrator, held = self._calibrator, vars(module).get("calibrator")
-        if calibrator._guard is None:
-            calibrator._guard = Guard()
-        _release(calibrator, module, self)
-        self._guard.bind(module, self)
-        # Unregistered: a submodule would break strict loading of checkpoints.
-        object.__setattr__(module, "calibrator", calibrator)
-        if held is not None and held is not calibrator and held._fit is not None:
-            expected = getattr(held._guard, "expected", None)
-            usable = calibrator._fit is not None and not self._guard.objection()
-            if expected is not None and not usable:
-                self._adopt(module, records.record(held, expected))
-        if self._guard.expected is None and self._guard.reason is None:
-            self._withdraw("it is not fitted, and no checkpoint has supplied a fit")
 
-    def _adopt(self, module: Any, saved: Record) -> None:
-        if saved["calibrator"]["kind"] != self._calibrator._kind:
-            self._withdraw("a calibrator of another kind has replaced it")
-            self._calibrator = records.restore(saved)
-            self._guard.bind(module, self)
-            object.__setattr__(module, "calibrator", self._calibrator)
-        self._calibrator.set_extra_state(saved["calibrator"])
-        self._guard.expect(saved["weights"])
-
-    def _withdraw(self, reason: str) -> None:
-        self._calibrator.reset()
-        self._guard.expect(None, reason)
+def _unwrapped(module: Any) -> Any:
+    module = getattr(module, "_orig_mod", module)  # under torch.compile
+    if not (isinstance(module, torch.nn.Module) and hasattr(module, "_trainer")):
+        raise ValueError(
+            f"`module` must be a LightningModule, got {type(module).__name__}. For other models "
+            "use a calibrator's own `fit`."
+        )
+    return module
 
 
 def _weights(module: Any) -> dict[str, list[int]]:
@@ -301,59 +274,13 @@ def _saves(callback: Any) -> bool:
     return any(kind.__name__ == "Checkpoint" for kind in type(callback).__mro__)
 
 
-def _check_name_is_free(module: Any) -> None:
-    held = getattr(module, "calibrator", None)
-    if held is not None and not isinstance(vars(module).get("calibrator"), Calibrator):
-        raise ValueError(
-            f"CiPOTCallback sets `module.calibrator`, but {type(module).__name__} already has a "
-            f"{type(held).__name__} of that name. Rename it, or pass it as "
-            "`CiPOTCallback(calibrator=...)` instead."
-        )
-
-
-def _release(calibrator: Calibrator, module: Any, callback: CiPOTCallback) -> None:
-    """Leave a copy with the module and callback that a reused calibrator belonged to."""
-    guard = calibrator._guard
-    assert isinstance(guard, Guard)
-    old_module, old_callback = guard.module, guard.holder
-    if old_module is module:
-        return
-    left = copy.deepcopy(calibrator)
-    assert isinstance(left._guard, Guard)
-    left._guard.bind(old_module, None if old_callback is callback else old_callback)
-    if old_module is not None and vars(old_module).get("calibrator") is calibrator:
-        object.__setattr__(old_module, "calibrator", left)
-    if old_callback is not None and old_callback is not callback:
-        old_callback._calibrator = left
-
-
 def _receive(trainer: Any, outcome: Record | str) -> None:
     """In the parent of spawned ranks, which gets the trained weights just after this."""
     module = trainer.lightning_module
     callback = next((c for c in trainer.callbacks if isinstance(c, CiPOTCallback)), CiPOTCallback())
-    callback._attach(module)
+    callback._holder.attach(module)
     if isinstance(outcome, str):
-        callback._withdraw(outcome)
-        _warn(withdrawn(outcome))
+        callback._holder.withdraw(outcome)
+        warn(withdrawn(outcome))
     else:
-        callback._adopt(module, outcome)
-
-
-def _warn(message: str | Warning) -> None:
-    """Warn. Where warnings are errors, log instead: raising would lose weights or a checkpoint."""
-    try:
-        warnings.warn(message, stacklevel=2)
-    except Warning:
-        logging.getLogger("cipot_torch").warning(message)
-
-
-@contextmanager
-def _warnings_never_raise() -> Iterator[None]:
-    caught: list[warnings.WarningMessage] = []
-    try:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            yield
-    finally:
-        for message in {str(item.message): item.message for item in caught}.values():
-            _warn(message)
+        callback._holder.adopt(module, outcome)

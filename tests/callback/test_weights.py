@@ -198,6 +198,17 @@ def test_changed_weights_withdraw_until_they_return(change):
     assert_fitted_for(model.calibrator, original)
 
 
+def test_a_calibrator_that_the_user_registers():
+    callback = CiPOTCallback()
+    model, trainer = train(callback)
+    model.calibrator = callback.calibrator
+    assert model.state_dict()["calibrator._extra_state"]["fit"]
+    assert_predicts_calibrated(trainer, model)
+    model.other_name = callback.calibrator
+    with pytest.raises(ValueError, match="not be a submodule"):
+        trainer.predict(model, loader(VALIDATION))
+
+
 def test_a_cast_is_no_change():
     model, _ = train(CiPOTCallback())
     expected = model.calibrator.percentiles
