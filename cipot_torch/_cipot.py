@@ -1,11 +1,14 @@
 """One map for all subjects."""
 
+from collections.abc import Mapping
+
 import torch
 from torch import Tensor
 
 from ._calibrator import Calibrator
 from ._curves import Curves
-from ._maps import Map, ramp_table
+from ._maps import Map
+from ._ramps import InPlace, ramp_table
 from ._scores import Intervals
 from ._state import Fit
 
@@ -33,14 +36,17 @@ class CiPOT(Calibrator):
     """
 
     _kind = "CiPOT"
+    _in_place: Mapping[torch.dtype, InPlace] = {}
 
     def _solve(self, scores: Intervals, own: Tensor) -> Fit:
         return self._one_map(scores)
 
     def _tables(self, fit: Fit, dtype: torch.dtype) -> Fit:
         tables = super()._tables(fit, dtype)
-        return {**tables, "ramps": ramp_table(tables["knots"][0], tables["heights"][0])}
+        ramps = ramp_table(tables["knots"][0], tables["heights"][0])
+        self._in_place = {**self._in_place, dtype: InPlace(ramps, fit["heights"][0].item())}
+        return {**tables, "ramps": ramps}
 
     def _map(self, block: Curves, key: Tensor | None) -> Map:
         tables = self._tables_on(block.device, block.dtype)
-        return Map(tables["knots"], tables["heights"], tables["ramps"])
+        return Map(tables["knots"], tables["heights"], tables["ramps"], self._in_place[block.dtype])

@@ -33,28 +33,36 @@ class Curves(NamedTuple):
         """Run `kernel(block, rows)` over clean blocks. It needs `width` numbers for each row."""
 
         def compute(part: slice) -> Tensor:
-            values = self.values[part]
+            values = self.values if len(parts) == 1 else self.values[part]
             block = Curves(mend(values) if self.rough else values, rows_of(self.times, part))
             return kernel(block, part)
 
         if self.rough or self.times.shape[0] != 1:
             width = max(width, self.values.shape[1])
-        return gather_blocks(compute, kernel_blocks(self.values, width), self.values.shape[0])
+        parts = kernel_blocks(self.values, width)
+        return gather_blocks(compute, parts, self.values.shape[0])
 
 
 def is_clean(values: Tensor) -> Tensor:
     """Whether every row falls, within [0, 1]. A NaN anywhere makes it false."""
-    clean = (values[:, 0] <= 1).all() & (values[:, -1] >= 0).all()
-    if values.shape[1] > 1:
-        clean = clean & ((values[:, 1:] - values[:, :-1]).amax() <= 0)
-    return clean
+    inside = (values[:, 0] <= 1).all() & (values[:, -1] >= 0).all()
+    return inside & (values[:, 1:] <= values[:, :-1]).all()
+
+
+def _is_clean_now(values: Tensor) -> bool:
+    """`is_clean` in the fewest and cheapest eager calls."""
+    count, points = values.shape
+    if count == 0:
+        return True
+    low, high = values[:, :: max(1, points - 1)].aminmax()  # of the first and last columns
+    return low.item() >= 0 and high.item() <= 1 and (points == 1 or values.diff().max().item() <= 0)
 
 
 def mend(values: Tensor) -> Tensor:
     """The running minimum of each row, within [0, 1]. On a CPU, clean input comes back itself."""
     if not eager_cpu(values):
         return values.cummin(1).values.clamp(0, 1)
-    if len(values) == 0 or is_clean(values.detach()):
+    if _is_clean_now(values):
         return values
     # cummin is slow, and most rows of a rough block do not need it.
     rising = (values[:, 1:] > values[:, :-1]).any(1).nonzero()[:, 0]

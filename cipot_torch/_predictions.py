@@ -6,11 +6,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ._curves import Curves
+from ._curves import Curves, is_clean
 from ._interpolation import QUERY_COST, evaluate, invert
 from ._maps import Map
 from ._scores import Intervals, to_intervals
-from ._tensors import rows_of, wide
+from ._tensors import may_branch, rows_of, wide
 
 
 class Predictions(NamedTuple):
@@ -30,7 +30,14 @@ class Predictions(NamedTuple):
             assert self.maps is not None
             return self.maps(block, self._key_of(rows)).apply(block.values.to(block.dtype))
 
-        return self.curves.map_rows(kernel, max(self.curves.values.shape[1], self.map_cost))
+        def run(curves: Curves) -> Tensor:
+            return curves.map_rows(kernel, max(curves.values.shape[1], self.map_cost))
+
+        values, times, rough = self.curves
+        if rough and may_branch(values):  # mending does not fuse, and is rarely needed
+            clean, mended = (lambda: run(Curves(values, times))), (lambda: run(self.curves))
+            return torch.cond(is_clean(values), clean, mended)
+        return run(self.curves)
 
     def reduce(
         self, at: Tensor, summary: Callable[[Tensor, slice], Tensor], exact: bool = False

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 FORMAT_VERSION = 1
+_CPU = torch.device("cpu")
 Fit = dict[str, Tensor]
 
 
@@ -25,7 +26,7 @@ class FittedModule(nn.Module):
     def __init__(self) -> None:
         super().__init__()
         self._fit: Fit | None = None
-        self._copies: dict[str, Fit] = {}
+        self._copies: dict[tuple[torch.device, torch.dtype], Fit] = {}
         self._fit_token = object()  # another one for each fit
 
     def _options(self) -> dict[str, Any]:
@@ -45,7 +46,7 @@ class FittedModule(nn.Module):
             self._fit_token = object()
             self._fit = fit and {name: value.detach().cpu().clone() for name, value in fit.items()}
             self._copies = {
-                f"cpu {dtype}": self._tables(self._fit, dtype)
+                (_CPU, dtype): self._tables(self._fit, dtype)
                 for dtype in (torch.float32, torch.float64)
                 if self._fit
             }
@@ -58,10 +59,10 @@ class FittedModule(nn.Module):
         return self._fit
 
     def _tables_on(self, device: torch.device, dtype: torch.dtype) -> Fit:
-        key = f"{device} {dtype}"
+        key = device, dtype
         if key in self._copies:
             return self._copies[key]
-        source = self._copies[f"cpu {dtype}"]
+        source = self._copies[_CPU, dtype]
         if torch.compiler.is_compiling():
             return _moved(source, device)
         with torch.inference_mode(False):
@@ -69,7 +70,7 @@ class FittedModule(nn.Module):
         return self._copies[key]
 
     def __getstate__(self) -> dict[str, Any]:
-        copies = {key: value for key, value in self._copies.items() if key.startswith("cpu ")}
+        copies = {key: value for key, value in self._copies.items() if key[0] == _CPU}
         return {**super().__getstate__(), "_copies": copies}
 
     def get_extra_state(self) -> dict[str, Any]:

@@ -56,6 +56,12 @@ def gather_blocks(compute: Callable[[slice], Tensor], parts: Sequence[slice], co
     return result
 
 
+def may_branch(tensor: Tensor) -> bool:
+    """Whether a graph that is being compiled can choose a path by the tensor's values for free."""
+    compiling = torch.compiler.is_compiling() and not torch.compiler.is_exporting()
+    return compiling and tensor.is_cpu and not tracks_grad(tensor)
+
+
 def rows_of(table: Tensor, part: slice | Tensor) -> Tensor:
     """Rows of a table that has one row for each subject, or one row for all of them."""
     return table if table.shape[0] == 1 else table[part]

@@ -84,6 +84,15 @@ def test_a_jump_takes_its_lowest_level(dtype, grad):
     close(calibrator(curves, range(5)).detach(), [[1, 0.625, 0.25, 0.125, 0]], 1e-6)
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_score_at_its_percentile_is_not_above_its_level(dtype):
+    for seed in range(20):
+        scores = torch.rand(99, generator=seeded(seed), dtype=dtype)
+        calibrator = CiPOT().fit(*with_scores(scores))
+        found = calibrator(calibrator.percentiles.to(dtype)[:, None], [1], at=1)
+        assert (found <= calibrator.levels.to(dtype)).all()
+
+
 def test_coverage_without_censoring():
     n, runs, levels = 24, 1500, torch.tensor([0.1, 0.5, 0.7], dtype=torch.float64)
     scores = torch.rand(runs, n, generator=seeded(), dtype=torch.float64) ** 2
@@ -117,6 +126,16 @@ def test_neighbouring_floats_never_swap(dtype, levels, grad, device):
     result = calibrator(values[:, None].to(device).requires_grad_(grad), [1.0]).detach().cpu()
     assert_survival(result.T)
     assert (result.view(-1, 3).diff() == 0).all()
+
+
+@pytest.mark.parametrize("hazard", [0.01, 1, 30])
+def test_float32_keeps_the_ends_and_the_digits_of_tiny_probabilities(hazard):
+    calibrator = CiPOT().fit(*with_scores(torch.rand(200, generator=seeded()) ** hazard))
+    values = torch.cat([torch.logspace(0, -36, 2000), torch.zeros(1)])[None]
+    found = calibrator(values, range(2001))
+    assert found[0, 0] == 1 and found[0, -1] == 0
+    knots = calibrator.percentiles.float().double().numpy()
+    close(found, reference.calibrate(values.double().numpy(), knots), 0, rtol=5e-6)
 
 
 def test_inverse_is_the_papers_form():

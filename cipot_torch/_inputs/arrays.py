@@ -73,11 +73,10 @@ def to_floats(name: str, value: ArrayLike, device: torch.device | None = None) -
     tensor = to_tensor(name, value)
     device = device or tensor.device
     dtype = tensor.dtype if tensor.is_floating_point() else torch.float64
-    if dtype == torch.float64 and wide(device) != dtype:
-        tensor = tensor.to(dtype=wide(device))
-    else:
-        tensor = tensor.to(dtype=dtype)
-    return tensor.to(device)
+    dtype = wide(device) if dtype == torch.float64 else dtype
+    if dtype == tensor.dtype and device == tensor.device:
+        return tensor
+    return tensor.to(dtype).to(device)  # in this order, as the device may lack the old dtype
 
 
 def to_column(name: str, tensor: Tensor, count: int | None) -> Tensor:

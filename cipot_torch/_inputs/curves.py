@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from .._curves import Curves, mend
-from .._tensors import eager_cpu, kernel_blocks, wide
+from .._curves import Curves, is_clean, mend
+from .._tensors import eager_cpu, kernel_blocks, may_branch, wide
 from .arrays import ArrayLike, is_frame, to_floats, to_tensor
 from .checks import Checks, not_finite, offenders
 
@@ -41,7 +41,7 @@ def read_layout(curves: ArrayLike, times: ArrayLike, checks: Checks) -> tuple[Te
             "`curves` must be [N, T] with `times` [T] or [N, T], or [T] with `times` [N, T]; "
             f"got curves {list(values.shape)} and times {list(grid.shape)}. {hint}"
         )
-    return values, torch.atleast_2d(grid)
+    return values, grid if grid.ndim == 2 else grid.unsqueeze(0)
 
 
 def read_grid(
@@ -85,16 +85,28 @@ def check_values(values: Tensor, grid: Tensor, checks: Checks) -> Curves:
     """Accept values that are within rounding of falling curves in [0, 1]."""
     if not checks.enabled:
         return Curves(values, grid, rough=True)
+    if may_branch(values):
+        passed = torch.cond(
+            is_clean(values),
+            lambda: values.new_ones((), dtype=torch.bool),
+            lambda: _within_rounding(values, mend(values)),
+        )
+        checks.require(passed, CURVES_RULE, str)
+        return Curves(values, grid, rough=True)
     parts = kernel_blocks(values, values.shape[1] // 2)
     verdicts = []
     for part in parts:
         block = values[part]
         mended = mend(block)
         if mended is not block or not eager_cpu(block):
-            verdicts.append(((block - mended).abs() <= TOLERANCE[values.dtype]).all())
+            verdicts.append(_within_rounding(block, mended))
     if verdicts:
         checks.require(torch.stack(verdicts).all(), CURVES_RULE, lambda: _diagnose(values))
     return Curves(mended, grid) if len(parts) == 1 else Curves(values, grid, rough=bool(verdicts))
+
+
+def _within_rounding(values: Tensor, mended: Tensor) -> Tensor:
+    return ((values - mended).abs() <= TOLERANCE[values.dtype]).all()
 
 
 def _diagnose(values: Tensor) -> str:
