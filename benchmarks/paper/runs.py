@@ -82,6 +82,6 @@ def _train(job: Job, parts: Split) -> dict[str, Any]:
             curves, times = model.predict_survival(parts.everyone.x)
         functional.survival_at(curves, times, 0)  # refuses predictions that are not curves
     except (ArithmeticError, ValueError) as error:  # lifelines' ConvergenceError is one
-        return {"status": f"failed: {type(error).__name__}: {str(error).strip()[:200]}"}
+        return {"status": f"failed: {type(error).__name__}: {' '.join(str(error).split())[:200]}"}
     seconds = round(time.perf_counter() - start, 1)
     return {**outcome._asdict(), "seconds": seconds, "predictions": (curves.float(), times)}
