@@ -1,5 +1,7 @@
 """The Brier score with inverse-probability-of-censoring weights (Graf and others, 1999)."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -38,10 +40,10 @@ def brier_score(
         raise ValueError(f"`at` must be a scalar or [M], got {list(query.shape)}.")
     censoring = risk_table(*read_training(train_event, train_duration, event, duration)).censoring()
     require_weights(censoring, query[0], "at")
+    errors = _weighted_errors(event, duration, query[0], censoring)
     total = duration.new_zeros(query.shape[1])
     for part in blocks(len(event), query.shape[1]):
-        survival = predictions.select(part).survival(query)
-        total += _errors(survival, event[part], duration[part], query[0], censoring).sum(0)
+        total += errors(predictions.select(part).survival(query), part).sum(0)
     return (total[0] if scalar else total) / len(event)
 
 
@@ -81,12 +83,10 @@ def integrated_errors(
     at = torch.linspace(0, end, points, dtype=duration.dtype, device=duration.device)
     censoring = table.censoring()
     require_weights(censoring, at, "horizon")
-
-    def integral(survival: Tensor, rows: slice) -> Tensor:
-        errors = _errors(survival, event[rows], duration[rows], at, censoring)
-        return torch.trapezoid(errors, dx=1 / (points - 1))
-
-    return predictions.reduce(at[None], integral)
+    errors = _weighted_errors(event, duration, at, censoring)
+    return predictions.reduce(
+        at[None], lambda values, rows: torch.trapezoid(errors(values, rows), dx=1 / (points - 1))
+    )
 
 
 def default_horizon(table: RiskTable) -> float:
@@ -106,9 +106,17 @@ def require_weights(censoring: Steps, at: Tensor, name: str) -> None:
         )
 
 
-def _errors(
-    survival: Tensor, event: Tensor, duration: Tensor, at: Tensor, censoring: Steps
-) -> Tensor:
-    own_weight = ratio(event.to(duration.dtype), censoring.at(duration))[:, None]
-    alive = (1 - survival).square() / censoring.at(at)
-    return torch.where(duration[:, None] > at, alive, survival.square() * own_weight)
+def _weighted_errors(
+    event: Tensor, duration: Tensor, at: Tensor, censoring: Steps
+) -> Callable[[Tensor, slice], Tensor]:
+    """The function from some rows' S(at) to their weighted squared errors."""
+    own_weight, weight = (
+        ratio(event.to(duration.dtype), censoring.at(duration)),
+        1 / censoring.at(at),
+    )
+
+    def errors(survival: Tensor, rows: slice) -> Tensor:
+        alive, dead = (1 - survival).square() * weight, survival.square() * own_weight[rows, None]
+        return torch.where(duration[rows, None] > at, alive, dead)
+
+    return errors

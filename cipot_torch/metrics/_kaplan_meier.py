@@ -8,7 +8,7 @@ from torch import Tensor
 from .._inputs.arrays import ArrayLike
 from .._inputs.checks import Checks
 from .._inputs.evidence import read_scored_outcomes
-from .._tensors import dense_ranks, ratio, suffix_sums
+from .._tensors import dense_ranks, ratio, sort_floats, suffix_sums
 
 
 class Steps(NamedTuple):
@@ -16,8 +16,10 @@ class Steps(NamedTuple):
     times: Tensor  # [T]
 
     def at(self, times: Tensor) -> Tensor:
-        passed = torch.searchsorted(self.times, times.to(self.times.dtype).contiguous(), right=True)
-        return torch.cat([self.values.new_ones(1), self.values])[passed]
+        ordered, order = sort_floats(times.to(self.times.dtype))  # searches in order hit the cache
+        passed = torch.searchsorted(self.times, ordered, right=True)
+        found = torch.cat([self.values.new_ones(1), self.values])[passed]
+        return torch.empty_like(found).scatter_(0, order, found)
 
 
 class RiskTable(NamedTuple):

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from .._inputs.arrays import ArrayLike
 from .._inputs.evidence import read_estimates, read_training
-from .._tensors import ratio, suffix_sums
+from .._tensors import ratio, sort_floats, suffix_sums
 from ._kaplan_meier import RiskTable, risk_table
 from ._undefined import UndefinedMetricError
 
@@ -34,7 +34,8 @@ def absolute_error(predicted: Tensor, event: Tensor, duration: Tensor, table: Ri
         raise UndefinedMetricError(
             "MAE-PO needs training outcomes with an event and a time past 0."
         )
-    survival = table.survival()
+    duration, order = sort_floats(duration)  # searches in order hit the cache
+    predicted, event, survival = predicted[order], event[order], table.survival()
     tail = (1 - (1 - survival.values[-1]) * duration / table.times[-1]).clamp(min=0)
     weight = 1 - ~event * torch.where(duration > table.times[-1], tail, survival.at(duration))
     if not weight.any():

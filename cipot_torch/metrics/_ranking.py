@@ -61,14 +61,14 @@ def auroc(
     time = read_number("at", at)
     censoring = risk_table(*read_training(train_event, train_duration, event, duration)).censoring()
     is_case = event & (duration <= time)
-    cases, controls = risk[is_case], sort_floats(risk[duration > time])[0].to(risk.dtype)
+    (cases, order), controls = sort_floats(risk[is_case]), sort_floats(risk[duration > time])[0]
     if len(cases) == 0 or len(controls) == 0:
         raise UndefinedMetricError(
             f"AUROC needs an event by `at` and a subject observed past it, got {len(cases)} and "
             f"{len(controls)} at {time:g}. Choose a time inside follow-up."
         )
-    require_weights(censoring, duration[is_case], "at")
-    weight = 1 / censoring.at(duration[is_case])
+    require_weights(censoring, duration[is_case].amax(0, keepdim=True), "at")
+    weight = 1 / censoring.at(duration[is_case][order])
     halves = torch.searchsorted(controls, cases) + torch.searchsorted(controls, cases, right=True)
     return (weight * halves).sum() / (2 * len(controls) * weight.sum())
 

@@ -90,7 +90,7 @@ def trainer_for(*callbacks, lightning=pl, **options):
 
 
 def train(*callbacks, model=None, validation=None, **options):
-    model, trainer = model or Model(), trainer_for(*callbacks, **options)
+    model, trainer = Model() if model is None else model, trainer_for(*callbacks, **options)
     validation = loader(VALIDATION) if validation is None else validation
     trainer.fit(model, loader(TRAIN, shuffle=True), validation)
     return model, trainer

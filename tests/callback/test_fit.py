@@ -42,6 +42,15 @@ def test_no_arguments_in_either_lightning(package):
     assert_fitted_for(CiPOTCallback.load_calibrator(saver.best_model_path), model)
 
 
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_a_compiled_module():
+    model, callback = Model(), CiPOTCallback()
+    compiled = torch.compile(model, backend="eager")
+    train(callback, model=compiled, max_epochs=1)
+    assert_fitted_for(compiled.calibrator, model)
+    assert_fitted_for(callback.calibrate(compiled, loader(TRAIN)), model, TRAIN)
+
+
 def test_a_configured_calibrator():
     calibrator = CiPOT(4, repetitions=3)
     model, _ = train(CiPOTCallback(calibrator=calibrator))
