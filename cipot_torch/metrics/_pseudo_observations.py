@@ -34,18 +34,21 @@ def absolute_error(predicted: Tensor, event: Tensor, duration: Tensor, table: Ri
         raise UndefinedMetricError(
             "MAE-PO needs training outcomes with an event and a time past 0."
         )
-    duration, order = sort_floats(duration)  # searches in order hit the cache
-    predicted, event, survival = predicted[order], event[order], table.survival()
-    tail = (1 - (1 - survival.values[-1]) * duration / table.times[-1]).clamp(min=0)
-    weight = 1 - ~event * torch.where(duration > table.times[-1], tail, survival.at(duration))
-    if not weight.any():
+    observed = ((predicted - duration).abs() * event).sum()
+    rows = (~event).nonzero()[:, 0]
+    duration, order = sort_floats(duration[rows])  # searches in order hit the cache
+    predicted, survival, end = predicted[rows[order]], table.survival(), table.times[-1]
+    tail = (1 - (1 - survival.values[-1]) / end * duration).clamp(min=0)
+    weight = 1 - torch.where(duration > end, tail, survival.at(duration))
+    total = event.sum() + weight.sum()
+    if total == 0:
         raise UndefinedMetricError("MAE-PO needs an event, or censoring after a training event.")
     if duration.dtype == torch.float64:
         guess = _pseudo_observations(table, duration)
     else:  # the jackknife cancels too many digits for a device without float64
         precise = RiskTable(*(column.cpu().double() for column in table))
         guess = _pseudo_observations(precise, duration.cpu().double()).float().to(duration.device)
-    return (weight * (predicted - torch.where(event, duration, guess)).abs()).sum() / weight.sum()
+    return (observed + (weight * (predicted - guess).abs()).sum()) / total
 
 
 def _pseudo_observations(table: RiskTable, censored_at: Tensor) -> Tensor:
@@ -56,6 +59,7 @@ def _pseudo_observations(table: RiskTable, censored_at: Tensor) -> Tensor:
     """
     kept = table.events > 0
     kept[-1] = True
+    kept = kept.nonzero()[:, 0]
     at_risk, events, one = table.at_risk[kept], table.events[kept], table.times.new_ones(1)
     times = torch.cat([one - 1, table.times[kept]])
     without = torch.cat([one, (1 - events / at_risk).cumprod(0)])
@@ -63,12 +67,12 @@ def _pseudo_observations(table: RiskTable, censored_at: Tensor) -> Tensor:
     area_after = suffix_sums(times.diff() * (without[1:] + without[:-1]) / 2)
     area_before = torch.cat([one - 1, torch.cumulative_trapezoid(joined, times)])
 
-    last = torch.searchsorted(times, censored_at.contiguous(), right=True) - 1
-    rescale, beyond = ratio(joined[last], without[last]), last == len(times) - 1
-    area = area_before[last] + torch.where(
-        beyond,
-        joined[-1] * (censored_at - times[-1]) + _tail_area(censored_at, joined[-1]),
-        rescale * area_after[last] + _tail_area(times[-1], rescale * without[-1]),
+    rescale = ratio(joined, without)
+    inside = area_before + rescale * area_after + _tail_area(times[-1], rescale * without[-1])
+    beyond = area_before[-1] + joined[-1] * (censored_at - times[-1])
+    last = torch.searchsorted(times, censored_at, right=True) - 1
+    area = torch.where(
+        censored_at < times[-1], inside[last], beyond + _tail_area(censored_at, joined[-1])
     )
     count = table.at_risk[0]
     return (count + 1) * area - count * (area_after[0] + _tail_area(times[-1], without[-1]))
