@@ -19,6 +19,6 @@ def _cell(value: object) -> str:
         return ""
     if isinstance(value, float):
         return f"{float(f'{value:.3g}'):,.0f}" if abs(value) >= 100 else f"{value:.3g}"
-    if isinstance(value, int):
+    if isinstance(value, int) and not isinstance(value, bool):
         return f"{value:,}"
     return re.sub(r"([\\|<>\[\]*`$]|\b_|_\b)", r"\\\1", " ".join(str(value).split()))

@@ -45,14 +45,17 @@ def _exact_mass(scores: Intervals) -> Callable[[Tensor], Tensor]:
         total = torch.zeros_like(x)
         for breaks, offset, slope in tables:
             piece = torch.searchsorted(breaks, x, right=True)
-            total += offset[piece] + slope[piece] * x
+            total += (piece if offset is None else offset[piece]) + slope[piece] * x
         return total
 
     return mass
 
 
-def _linear_pieces(scores: Intervals) -> tuple[Tensor, Tensor, Tensor]:
-    """Sorted breaks, and the mass as `offset + slope * x` below, between and above them."""
+def _linear_pieces(scores: Intervals) -> tuple[Tensor, Tensor | None, Tensor]:
+    """Sorted breaks, and the mass as `offset + slope * x` below, between and above them.
+
+    No offsets are stored where they are just the number of breaks passed.
+    """
     low, high = scores.low, scores.high
     width = high - low
     # A narrower interval counts as a point: its density would swamp the sums of the others.
@@ -67,7 +70,7 @@ def _linear_pieces(scores: Intervals) -> tuple[Tensor, Tensor, Tensor]:
 
     slope = over_open_intervals(density)
     if len(inner) == 0:
-        return breaks, torch.arange(len(low) + 1, dtype=torch.float64), slope
+        return breaks, None, slope
     # Where no interval is open the mass is a whole number, and must compare as one.
     is_open = over_open_intervals(spread.long()) > 0
     closed = len(low) - suffix_sums(order < len(low))

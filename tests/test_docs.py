@@ -3,8 +3,11 @@
 import re
 from pathlib import Path
 
+import pandas as pd
 import pytest
 from matplotlib import pyplot
+
+from benchmarks.paper import summary
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -32,3 +35,14 @@ def test_links(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M)
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+def test_the_experiments_tables_come_from_the_results_files():
+    results = ROOT / "benchmarks" / "results"
+    tables = {
+        name: pd.read_csv(results / f"{name}.csv", dtype={"setting": str})
+        for name in ("paper", "ablations", "subgroups")
+    }
+    page = (ROOT / "docs" / "experiments.md").read_text("utf-8")
+    missing = {title for title, body in summary.sections(tables).items() if body not in page}
+    assert missing == {"Cal_margin by data set"}

@@ -4,6 +4,7 @@ import multiprocessing
 import resource
 import sys
 import time
+from functools import partial
 
 import torch
 from matplotlib.figure import Figure
@@ -28,8 +29,10 @@ def scaling(settings: Settings) -> Rows:
     rows = []
     for name in works["N"]:
         by_size = {size: own[name] for size, own in works.items()}
-        slow = measure.once(by_size["N"], settings.device) > 0.3
-        seconds = measure.seconds(by_size, settings.device, 1 if slow else settings.repeats)
+        affordable = int(1.5 / measure.once(by_size["N"], settings.device))
+        seconds = measure.seconds(
+            by_size, settings.device, max(1, min(affordable, settings.repeats))
+        )
         rows.append(
             {"work": name}
             | {f"ms at {size}": 1000 * value for size, value in seconds.items()}
@@ -40,11 +43,15 @@ def scaling(settings: Settings) -> Rows:
 
 def _all_works(settings: Settings) -> dict[str, measure.Work]:
     data = cohort(settings)
-    return {
-        f"{name} {call}": work
-        for name in CALIBRATORS
-        for call, work in calibrator_works(name, data).items()
-    } | metric_works(data)
+    return (
+        {
+            f"{name} {call}": work
+            for name in CALIBRATORS
+            for call, work in calibrator_works(name, data).items()
+        }
+        | metric_works(data)
+        | {"torch.sort, for scale": partial(torch.sort, data.duration.view(torch.int32).long())}
+    )
 
 
 def plot(rows: Rows, settings: Settings) -> Figure:

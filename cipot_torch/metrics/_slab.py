@@ -9,11 +9,12 @@ from .._inputs.arrays import ArrayLike
 from .._inputs.evidence import read_features, read_scores
 from .._inputs.options import read_count, read_number, read_seed
 from .._scores import Intervals
-from .._tensors import blocks, ratio
+from .._tensors import blocks, gather_blocks, ratio
 from ._calibration import excess, level_values, margin
 from ._undefined import UndefinedMetricError
 
 CUTS = 64  # places along each direction where a slab may begin or end
+SAMPLE = 4096  # subjects whose ranks set those places
 
 
 class Slab(NamedTuple):
@@ -87,12 +88,11 @@ def search(
     varies = features.amax(0) > features.amin(0)
     axes = ratio(draws.to(features.dtype).to(features.device), features.std(0)) * varies
     axes = ratio(axes, axes.norm(dim=1, keepdim=True))
-    explored, errors = features[exploring].T, excess(scores.select(exploring), levels)
-    found = torch.cat(
-        [
-            _worst_along(axes[part] @ explored, errors, min_mass)
-            for part in blocks(directions, max(errors.numel() // 2, CUTS**2))
-        ]
+    explored, errors = features[exploring], excess(scores.select(exploring), levels)
+    found = gather_blocks(
+        lambda part: _worst_along(axes[part], explored, errors, min_mass),
+        blocks(directions, 2 * CUTS**2),
+        directions,
     )
     worst = found[:, 0].argmax()
     direction, (_, low, high) = axes[worst], found[worst]
@@ -106,20 +106,28 @@ def search(
     return Slab(direction, low, high, len(inside), margin(scores.select(inside), levels))
 
 
-def _worst_along(positions: Tensor, errors: Tensor, min_mass: float) -> Tensor:
-    """[D, 3]: the largest error along each of D directions, and the bounds of its slab."""
-    count = positions.shape[1]
-    positions, order = positions.sort(1)
-    ranks = (torch.arange(1, CUTS + 1, device=order.device) * count - 1) // CUTS
-    cuts = torch.searchsorted(positions, positions[:, ranks], right=True)
-    sums = errors[order].cumsum(1).take_along_dim(cuts[:, :, None] - 1, dim=1)
-    cuts, sums = (torch.cat([torch.zeros_like(x[:, :1]), x], dim=1) for x in (cuts, sums))
-    sizes = cuts[:, None, :] - cuts[:, :, None]
-    norms = sums.square().sum(2)
-    squares = norms[:, None, :] + norms[:, :, None] - 2 * sums @ sums.mT
-    large_enough = sizes >= max(1, min_mass * count - 1e-9)
+def _worst_along(axes: Tensor, features: Tensor, errors: Tensor, min_mass: float) -> Tensor:
+    """[D, 3]: the largest error along each of D axes, and the bounds of its slab."""
+    cuts = _cuts(axes @ features[:SAMPLE].T)
+    # Between each two cuts: the sum of the subjects' errors at each level, and their number.
+    sums = errors.new_zeros(len(axes), CUTS + 1, errors.shape[1] + 1)
+    for part in blocks(len(features), 2 * len(axes)):
+        slots = torch.searchsorted(cuts, axes @ features[part].T)[:, :, None]
+        terms = torch.cat([errors[part], torch.ones_like(errors[part, :1])], dim=1)
+        sums.scatter_add_(1, *torch.broadcast_tensors(slots, terms))
+    sums, counts = sums.cumsum(1).tensor_split([-1], dim=2)
+    sizes, norms = counts.mT - counts, sums.square().sum(2, keepdim=True)
+    squares = norms.mT + norms - 2 * sums @ sums.mT
+    large_enough = sizes >= max(1, min_mass * len(features) - 1e-9)
     error, pair = torch.where(large_enough, squares / sizes.square(), -1).flatten(1).max(1)
-    ends = cuts.gather(1, torch.stack([pair // (CUTS + 1), pair % (CUTS + 1)], dim=1))
-    beyond = torch.full_like(positions[:, :1], torch.inf)
-    padded = torch.cat([-beyond, positions, beyond], dim=1)
-    return torch.cat([error[:, None], (padded.gather(1, ends) + padded.gather(1, ends + 1)) / 2], 1)
+    bounds = cuts.gather(1, torch.stack([pair // (CUTS + 1), pair % (CUTS + 1)], dim=1))
+    return torch.cat([error[:, None], bounds], dim=1)
+
+
+def _cuts(positions: Tensor) -> Tensor:
+    """[D, CUTS + 1] from -inf to inf, at even ranks, and halfway between distinct positions."""
+    positions, beyond = positions.sort(1).values, torch.full_like(positions[:, :1], torch.inf)
+    ranks = (torch.arange(1, CUTS + 1, device=positions.device) * positions.shape[1] - 1) // CUTS
+    after = torch.searchsorted(positions, positions[:, ranks], right=True)
+    following = torch.cat([positions, beyond], dim=1).gather(1, after)
+    return torch.cat([-beyond, (positions[:, ranks] + following) / 2], dim=1)
