@@ -7,6 +7,7 @@ import time
 from functools import partial
 
 import torch
+from matplotlib import colormaps
 from matplotlib.figure import Figure
 
 from cipot_torch import CiPOT
@@ -55,8 +56,9 @@ def _all_works(settings: Settings) -> dict[str, measure.Work]:
 
 
 def plot(rows: Rows, settings: Settings) -> Figure:
-    figure = Figure(figsize=(12, 4.2), layout="constrained")
+    figure = Figure(figsize=(12, 5.2), layout="constrained")
     axes = figure.subplots(1, 3, sharey=True)
+    axes[2].set_prop_cycle(color=colormaps["tab20"](range(20)))
     subjects = [settings.subjects * factor for factor in (0.1, 1, 10)]
     for row in rows:
         call = row["work"].split()[-1]
@@ -65,7 +67,7 @@ def plot(rows: Rows, settings: Settings) -> Figure:
         ax.loglog(subjects, times, "o--" if call == "inverse" else "o-", label=row["work"], ms=3)
     for ax in axes:
         ax.set_xlabel(f"subjects, at {settings.grid} time points")
-        ax.legend(fontsize="x-small", ncols=2)
+        ax.legend(fontsize="small", ncols=2, loc="upper center", bbox_to_anchor=(0.5, -0.16))
         ax.grid(alpha=0.3)
     axes[0].set_ylabel("milliseconds")
     return figure
