@@ -59,7 +59,7 @@ def gather_blocks(compute: Callable[[slice], Tensor], parts: Sequence[slice], co
 def may_branch(tensor: Tensor) -> bool:
     """Whether a graph that is being compiled can choose a path by the tensor's values for free."""
     compiling = torch.compiler.is_compiling() and not torch.compiler.is_exporting()
-    return compiling and tensor.is_cpu and not tracks_grad(tensor)
+    return compiling and tensor.is_cpu and not tracks_grad(tensor) and tensor.shape[0] > 0
 
 
 def rows_of(table: Tensor, part: slice | Tensor) -> Tensor:

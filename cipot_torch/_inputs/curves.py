@@ -86,12 +86,14 @@ def check_values(values: Tensor, grid: Tensor, checks: Checks) -> Curves:
     if not checks.enabled:
         return Curves(values, grid, rough=True)
     if may_branch(values):
-        passed = torch.cond(
+        # The tolerance stays outside: torch.cond fails on floats that are traced as symbols.
+        gap = torch.cond(
             is_clean(values),
-            lambda: values.new_ones((), dtype=torch.bool),
-            lambda: _within_rounding(values, mend(values)),
+            lambda v: v.new_zeros(()),
+            lambda v: (v - mend(v)).abs().max(),
+            (values,),
         )
-        checks.require(passed, CURVES_RULE, str)
+        checks.require(gap <= TOLERANCE[values.dtype], CURVES_RULE, str)
         return Curves(values, grid, rough=True)
     parts = kernel_blocks(values, values.shape[1] // 2)
     verdicts = []
@@ -99,14 +101,10 @@ def check_values(values: Tensor, grid: Tensor, checks: Checks) -> Curves:
         block = values[part]
         mended = mend(block)
         if mended is not block or not eager_cpu(block):
-            verdicts.append(_within_rounding(block, mended))
+            verdicts.append(((block - mended).abs() <= TOLERANCE[values.dtype]).all())
     if verdicts:
         checks.require(torch.stack(verdicts).all(), CURVES_RULE, lambda: _diagnose(values))
     return Curves(mended, grid) if len(parts) == 1 else Curves(values, grid, rough=bool(verdicts))
-
-
-def _within_rounding(values: Tensor, mended: Tensor) -> Tensor:
-    return ((values - mended).abs() <= TOLERANCE[values.dtype]).all()
 
 
 def _diagnose(values: Tensor) -> str:

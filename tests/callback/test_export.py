@@ -90,6 +90,21 @@ def test_group_and_local_maps_are_traced(kind):
         close(traced(data.curves, group), Layer()(data.curves, group))
 
 
+@pytest.mark.parametrize("dynamic", [None, True])
+@pytest.mark.parametrize("kind", [CiPOT, LocalCiPOT])
+def test_compiled_code_mends_rounding(kind, dynamic):
+    def twice(curves):
+        return calibrator(calibrator(curves, times), times)
+
+    torch.compiler.reset()
+    curves, times = cohort()[:2]
+    calibrator, rough = kind(4).fit(*cohort()), curves.clone()
+    rough[:, 1] = 1 + 1e-7
+    compiled = torch.compile(twice, fullgraph=True, dynamic=dynamic, backend="aot_eager")
+    for batch in (curves, rough, rough[:7], curves[:0]):
+        close(compiled(batch), twice(batch))
+
+
 def test_a_withdrawn_calibrator_is_not_exported(deployed):
     deployed.model.load_state_dict(Model().state_dict())
     with pytest.raises(ValueError, match="not the ones that it was fitted for"):
