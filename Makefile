@@ -19,7 +19,10 @@ benchmarks: $(VENV)/.benchmarks
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
+# Most of the test tools' modules are never imported, and compiling them takes a minute.
+$(VENV)/.test: PIP_FLAGS = --no-compile
+
 # One stamp file for each extra that has been installed.
 $(VENV)/.%: pyproject.toml constraints.txt | $(BIN)/python
-	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[$*]"
+	$(BIN)/python -m pip install --quiet $(PIP_FLAGS) -c constraints.txt -e ".[$*]"
 	touch $@
