@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ._calibrator import Calibrator
 from ._curves import Curves
-from ._maps import Map
+from ._maps import MOST_RAMPS, Map
 from ._ramps import InPlace, ramp_table
 from ._scores import Intervals
 from ._state import Fit
@@ -36,7 +36,7 @@ class CiPOT(Calibrator):
     """
 
     _kind = "CiPOT"
-    _in_place: Mapping[torch.dtype, InPlace] = {}
+    _in_place: Mapping[torch.dtype, InPlace | None] = {}
 
     def _solve(self, scores: Intervals, own: Tensor) -> Fit:
         return self._one_map(scores)
@@ -44,7 +44,8 @@ class CiPOT(Calibrator):
     def _tables(self, fit: Fit, dtype: torch.dtype) -> Fit:
         tables = super()._tables(fit, dtype)
         ramps = ramp_table(tables["knots"][0], tables["heights"][0])
-        self._in_place = {**self._in_place, dtype: InPlace(ramps, fit["heights"][0].item())}
+        kernel = InPlace(ramps, fit["heights"][0].item()) if ramps.shape[1] <= MOST_RAMPS else None
+        self._in_place = {**self._in_place, dtype: kernel}
         return {**tables, "ramps": ramps}
 
     def _map(self, block: Curves, key: Tensor | None) -> Map:

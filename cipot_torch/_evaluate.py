@@ -62,7 +62,9 @@ def evaluate(
     features = None if features is None else read_features(features, event)
     groups = {} if group is None else read_groups(group, event)
     resamples, generator = read_count("resamples", resamples, 0, 10**6), read_seed(seed)
-    if horizon is not None:
+    if horizon is None:
+        horizon = default_horizon(table)
+    else:
         horizon = read_number("horizon", horizon)
         require_weights(table.censoring(), duration.new_tensor([horizon]), "horizon")
     scores = comparison.scores(event, duration)
@@ -103,8 +105,7 @@ def evaluate(
         past_grid = medians > predictions.curves.times[:, -1]
         return values | {"tail_medians": int(past_grid.sum())}
 
-    end = default_horizon(table) if horizon is None else horizon
-    report = Report(len(event), int(event.sum()), end, measure("raw"))
+    report = Report(len(event), int(event.sum()), horizon, measure("raw"))
     report.calibrated = None if calibrator is None else measure("calibrated")
     report.notes = list(notes)
     for label, rows in groups.items():

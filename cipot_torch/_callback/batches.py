@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._distributed import describe
+
 Step = Callable[[Any, Any], Mapping[str, Any]]
 _REQUIRED = ("curves", "times", "event", "duration")
 
@@ -39,9 +41,7 @@ class BatchReader:
             with self._context():
                 prediction = self._module.predict_survival(self._convert(x))
         except Exception as error:
-            raise ModelError(
-                f"`predict_survival` raised {type(error).__name__}: {error}"
-            ) from error
+            raise ModelError(f"`predict_survival` raised {describe(error)}") from error
         if not isinstance(prediction, tuple | list) or len(prediction) != 2:
             raise ValueError(
                 f"`predict_survival` must return `(curves, times)`, got {_layout(prediction)}."

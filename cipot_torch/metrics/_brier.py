@@ -65,7 +65,7 @@ def integrated_brier_score(
     """
     predictions, event, duration = read_scored(curves, times, event, duration, interpolation)
     table = risk_table(*read_training(train_event, train_duration, event, duration))
-    horizon = None if horizon is None else read_number("horizon", horizon)
+    horizon = default_horizon(table) if horizon is None else read_number("horizon", horizon)
     points = read_count("points", points, 2, 10**5)
     return integrated_errors(predictions, event, duration, table, horizon, points).mean()
 
@@ -75,12 +75,11 @@ def integrated_errors(
     event: Tensor,
     duration: Tensor,
     table: RiskTable,
-    horizon: float | None,
+    horizon: float,
     points: int = 100,
 ) -> Tensor:
     """[N]: each subject's part in the IBS."""
-    end = default_horizon(table) if horizon is None else horizon
-    at = torch.linspace(0, end, points, dtype=duration.dtype, device=duration.device)
+    at = torch.linspace(0, horizon, points, dtype=duration.dtype, device=duration.device)
     censoring = table.censoring()
     require_weights(censoring, at, "horizon")
     errors = _weighted_errors(event, duration, at, censoring)
