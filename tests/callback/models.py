@@ -83,6 +83,19 @@ class Model(Parts, pl.LightningModule):
     pass
 
 
+class Cox(Model):
+    def __init__(self):
+        super().__init__()
+        self.breslow = adapters.Breslow()
+
+    def on_validation_start(self):
+        if not self.trainer.sanity_checking:
+            self.breslow.fit(self.net(TRAIN[0]), *TRAIN[1:])
+
+    def predict_survival(self, x):
+        return self.breslow(self.net(x))
+
+
 def trainer_for(*callbacks, lightning=pl, **options):
     saves = any(isinstance(c, lightning.callbacks.Checkpoint) for c in callbacks)
     options = {**QUIET, "max_epochs": 3, "enable_checkpointing": saves, **options}

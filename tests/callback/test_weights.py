@@ -16,13 +16,14 @@ from pytorch_lightning.callbacks import (
 )
 from torch.optim.swa_utils import get_ema_avg_fn
 
-from cipot_torch import CiPOT, CiPOTCallback, adapters
+from cipot_torch import CiPOT, CiPOTCallback
 
 from ..helpers import close
 from .models import (
     EXTENSIONS,
     TRAIN,
     VALIDATION,
+    Cox,
     Model,
     assert_fitted_for,
     assert_same_fit,
@@ -282,19 +283,6 @@ def test_an_emergency_checkpoint_makes_no_pass():
         train(CiPOTCallback(), Crash(), ModelCheckpoint(".", save_on_exception=True), model=model)
     assert model.calls == 1 and len(list(Path().glob("*.ckpt"))) == 1
     assert_withdrawn(model.calibrator)
-
-
-class Cox(Model):
-    def __init__(self):
-        super().__init__()
-        self.breslow = adapters.Breslow()
-
-    def on_validation_start(self):
-        if not self.trainer.sanity_checking:
-            self.breslow.fit(self.net(TRAIN[0]), *TRAIN[1:])
-
-    def predict_survival(self, x):
-        return self.breslow(self.net(x))
 
 
 def test_a_baseline_hazard_counts_as_weights():
