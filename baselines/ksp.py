@@ -6,24 +6,26 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from cipot_torch import CiPOT
-from cipot_torch._scores import Intervals
-from cipot_torch._state import Fit
+from cipot_torch._calibrators.base import Calibrator
+from cipot_torch._calibrators.conformal_set import Subjects
+from cipot_torch._calibrators.method import Method
+from cipot_torch._state.formats import Fit
 
 PATIENCE = 100
 MOST_STEPS = 10_000
 
 
-class KSP(CiPOT):
+class ThreeParameters(Method):
     """Maps F = 1 - S to sigmoid(a * logit(F) + b) ** c.
 
     The fitted map is tabulated finely, so that it is applied and scored by the same code as CiPOT.
     """
 
-    _kind = "KSP"
+    kind = "KSP"
 
     @torch.enable_grad()
-    def _solve(self, scores: Intervals, own: Tensor) -> Fit:
+    def fit_maps(self, subjects: Subjects) -> Fit:
+        scores = subjects.scores
         ordered, order = scores.high.clamp(1e-12, 1 - 1e-12).sort()
         logits, event = -ordered.logit(), scores.event[order]
         parameters = torch.zeros(3, dtype=torch.float64, requires_grad=True)  # log a, b, log c
@@ -44,6 +46,11 @@ class KSP(CiPOT):
         heights = torch.cat([zero, _mapped(-table, kept), one])
         found = knots[torch.searchsorted(heights, self.levels)]
         return {"knots": knots, "heights": heights, "percentiles": found}
+
+
+class KSP(Calibrator, method=ThreeParameters):
+    def __init__(self) -> None:
+        super().__init__(True, interpolation="pchip", resolution=0.0)
 
 
 def _mapped(failure_logits: Tensor, parameters: Tensor) -> Tensor:

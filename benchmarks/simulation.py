@@ -14,6 +14,7 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from cipot_torch import CiPOT, GroupCiPOT, LocalCiPOT, functional, metrics
+from cipot_torch._calibrators.base import method_of
 
 from .tables import markdown
 
@@ -125,14 +126,19 @@ def candidates() -> dict[str, Callable[[], Any]]:
     """The priors and numbers of anchors that `--tune` compares."""
 
     def variant(kind: Any, prior: str, subjects: int, **options: Any) -> Callable[[], Any]:
-        return lambda: type(kind.__name__, (kind,), {prior: subjects})(**options)
+        def make() -> Any:
+            calibrator = kind(**options)
+            setattr(method_of(calibrator), prior, subjects)
+            return calibrator
+
+        return make
 
     pooled = {
-        f"iterated, prior {m}": variant(CiPOT, "_prior", m, censoring="iterated")
+        f"iterated, prior {m}": variant(CiPOT, "prior", m, censoring="iterated")
         for m in (2, 5, 10, 20, 40)
     }
     return pooled | {
-        f"local, prior {m}, {a} anchors": variant(LocalCiPOT, "_anchor_prior", m, anchors=a)
+        f"local, prior {m}, {a} anchors": variant(LocalCiPOT, "anchor_prior", m, anchors=a)
         for m, a in product((3, 10, 30, 100), (3, 5, 8))
     }
 

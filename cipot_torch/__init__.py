@@ -3,10 +3,12 @@
 from typing import TYPE_CHECKING, Any
 
 from . import adapters, functional, metrics, plots
-from ._cipot import CiPOT
-from ._evaluate import evaluate
-from ._group import GroupCiPOT
-from ._local import LocalCiPOT
+from ._calibrators.cipot import CiPOT
+from ._calibrators.group import GroupCiPOT
+from ._calibrators.local import LocalCiPOT
+from ._report.evaluate import evaluate
+from ._report.report import Report as Report  # for pickles
+from ._state import old_pickles as _old_pickles
 
 if TYPE_CHECKING:
     from ._callback.callback import CiPOTCallback
@@ -22,6 +24,8 @@ __all__ = [
     "metrics",
     "plots",
 ]
+
+_old_pickles.register_names()
 
 
 def __getattr__(name: str) -> Any:

@@ -6,80 +6,72 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ._curves import Curves, is_clean
-from ._interpolation import QUERY_COST, evaluate, invert
-from ._maps import Map
+from . import _kernels as kernels
+from ._inputs.arrays import ArrayLike
+from ._inputs.checks import Checks
+from ._inputs.curves import accept, read_query
+from ._kernels import Curves, Maps
 from ._scores import Intervals, to_intervals
-from ._tensors import may_branch, rows_of, wide
+from ._tensors import gather_blocks, rows_of, wide
 
 
 class Predictions(NamedTuple):
+    """Curves that are not verified yet need `checks`, to which the kernel's verdict is added."""
+
     curves: Curves
     interpolation: str
-    maps: Callable[[Curves, Tensor | None], Map] | None = None  # of a block, given its keys
-    key: Tensor | None = None  # [N]: what `maps` needs to know about each subject
-    map_cost: int = 0  # numbers that `maps` makes for each subject
+    maps: Maps | None = None
 
     def select(self, rows: slice | Tensor) -> "Predictions":
-        return self._replace(curves=self.curves.select(rows), key=self._key_of(rows))
+        maps = None if self.maps is None else self.maps.select(rows)
+        return Predictions(self.curves.select(rows), self.interpolation, maps)
 
-    def on_grid(self) -> Tensor:
+    def on_grid(self, checks: Checks) -> Tensor:
         """[N, T] calibrated curves."""
+        assert self.maps is not None
+        return accept(kernels.on_grid(self.curves, self.maps), self.curves, checks)
 
-        def kernel(block: Curves, rows: slice) -> Tensor:
-            assert self.maps is not None
-            return self.maps(block, self._key_of(rows)).apply(block.values.to(block.dtype))
+    def survival(self, at: Tensor, checks: Checks | None = None, exact: bool = False) -> Tensor:
+        """[N, M] probabilities for `at` [N or 1, M]. `exact` skips rounding to the dtype."""
+        reading = kernels.at_times(self.curves, self.maps, at, self.interpolation == "pchip", exact)
+        return accept(reading, self.curves, checks)
 
-        def run(curves: Curves) -> Tensor:
-            return curves.map_rows(kernel, max(curves.values.shape[1], self.map_cost))
+    def inverse(self, probs: Tensor, checks: Checks | None = None) -> Tensor:
+        """[N, M] first times at or below `probs` [N or 1, M]."""
+        reading = kernels.inverse(self.curves, self.maps, probs, self.interpolation == "pchip")
+        return accept(reading, self.curves, checks)
 
-        values, times, rough = self.curves
-        if rough and may_branch(values):  # mending does not fuse, and is rarely needed
-            clean, mended = (lambda: run(Curves(values, times))), (lambda: run(self.curves))
-            return torch.cond(is_clean(values), clean, mended)
-        return run(self.curves)
+    def answer_at(self, at: ArrayLike, checks: Checks) -> Tensor:
+        """`survival` for a user's query. Ends the checks."""
+        query, scalar = read_query("at", at, self.curves.values, checks)
+        result = checks.guard(self.survival(query, checks))
+        return result.select(1, 0) if scalar else result
 
-    def reduce(
-        self, at: Tensor, summary: Callable[[Tensor, slice], Tensor], exact: bool = False
-    ) -> Tensor:
-        """`summary(S(at), rows)` over blocks of subjects. `exact` skips rounding to the dtype."""
+    def answer_inverse(self, probs: ArrayLike, checks: Checks) -> Tensor:
+        """`inverse` for a user's query. Ends the checks."""
+        query, scalar = read_query("probs", probs, self.curves.values, checks, high=1)
+        result = checks.guard(self.inverse(query, checks))
+        return result.select(1, 0) if scalar else result
 
-        def kernel(block: Curves, rows: slice) -> Tensor:
-            raw = evaluate(block, rows_of(at, rows), self.interpolation)
-            raw = raw if exact else raw.to(block.dtype)
-            if self.maps is None:
-                return summary(raw.clamp(min=0), rows)
-            return summary(self.maps(block, self._key_of(rows)).apply_with_tail(raw), rows)
-
-        return self.curves.map_rows(kernel, max(QUERY_COST * at.shape[1], self.map_cost))
-
-    def survival(self, at: Tensor) -> Tensor:
-        """[N, M] probabilities for `at` of shape [N or 1, M]."""
-        return self.reduce(at, lambda values, rows: values)
-
-    def inverse(self, probs: Tensor) -> Tensor:
-        """[N, M] first times at or below `probs` of shape [N or 1, M]."""
-        dtype = torch.promote_types(self.curves.times.dtype, self.curves.dtype)
-
-        def kernel(block: Curves, rows: slice) -> Tensor:
-            p = rows_of(probs, rows).to(block.dtype)
-            if self.maps is None:
-                return invert(block, p, self.interpolation).to(dtype)
-            g = self.maps(block, self._key_of(rows))
-            return (invert(block, g.invert(p), self.interpolation) * g.tail_stretch(p)).to(dtype)
-
-        width = max(QUERY_COST * probs.shape[1], self.curves.values.shape[1], self.map_cost)
-        return self.curves.map_rows(kernel, width)
+    def reduce(self, at: Tensor, summary: Callable[[Tensor, slice], Tensor]) -> Tensor:
+        """`summary(S(at), rows)` over blocks of subjects, so that [N, M] is never held."""
+        return gather_blocks(
+            lambda rows: summary(self.select(rows).survival(rows_of(at, rows)), rows),
+            kernels.row_blocks(self.curves.values, 2 * at.shape[1]),
+            self.curves.values.shape[0],
+        )
 
     def scores(
-        self, event: Tensor, duration: Tensor, resolution: float, exact: bool = False
+        self,
+        event: Tensor,
+        duration: Tensor,
+        resolution: float,
+        checks: Checks | None = None,
+        exact: bool = False,
     ) -> Intervals:
         """Each subject's curve at its own time, and `resolution` before it."""
         at = duration.to(wide(duration.device))[:, None]
         at = torch.cat([at, at - resolution], dim=1) if resolution else at
-        values = self.reduce(at.clamp(min=0), lambda values, rows: values, exact)
+        values = self.survival(at.clamp(min=0), checks, exact)
         # Before time 0 a curve is 1, even if it starts lower.
         return to_intervals(values[:, 0], torch.where(at[:, -1] < 0, 1, values[:, -1]), event)
-
-    def _key_of(self, rows: slice | Tensor) -> Tensor | None:
-        return None if self.key is None else self.key[rows]

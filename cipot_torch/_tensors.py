@@ -1,5 +1,6 @@
-"""Precision and blocking: the rules that every kernel shares."""
+"""Precision and blocking: small tools that all layers share."""
 
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -29,17 +30,18 @@ def tracks_grad(tensor: Tensor) -> bool:
     return tensor.requires_grad and torch.is_grad_enabled()
 
 
-def blocks(count: int, width: int) -> list[slice]:
+def blocks(count: int, width: int, scale: int = 1) -> list[slice]:
     """Slices over `count` rows that cost `width` numbers each. There is always at least one."""
-    step = max(1, BLOCK // max(1, width))
+    step = max(1, scale * BLOCK // max(1, width))
     return [slice(start, start + step) for start in range(0, max(1, count), step)]
 
 
-def kernel_blocks(rows: Tensor, width: int) -> list[slice]:
-    """Cache-sized blocks on a CPU. Accelerators, compilers and autograd get the whole batch."""
-    if eager_cpu(rows) and not tracks_grad(rows):
-        return blocks(len(rows), width)
-    return [slice(None)]
+def allocate(shape: Sequence[int], dtype: torch.dtype, device: torch.device) -> Tensor:
+    """`torch.empty`, in huge pages if it can: faulting in small ones costs more than a kernel."""
+    size = math.prod(shape) * dtype.itemsize
+    if device.type != "cpu" or size < 2**22:
+        return torch.empty(shape, dtype=dtype, device=device)
+    return torch.from_numpy(np.empty(size, dtype=np.uint8)).view(dtype).view(shape).detach()
 
 
 def gather_blocks(compute: Callable[[slice], Tensor], parts: Sequence[slice], count: int) -> Tensor:
@@ -47,19 +49,11 @@ def gather_blocks(compute: Callable[[slice], Tensor], parts: Sequence[slice], co
     first = compute(parts[0])
     if len(parts) == 1:
         return first
-    # NumPy asks the system for huge pages. Faulting in small ones costs more than most kernels.
-    memory = np.empty(count * first[0].numel() * first.element_size(), dtype=np.uint8)
-    result = torch.from_numpy(memory).view(first.dtype).view(count, *first.shape[1:]).detach()
+    result = allocate((count, *first.shape[1:]), first.dtype, first.device)
     result[parts[0]] = first
     for part in parts[1:]:
         result[part] = compute(part)
     return result
-
-
-def may_branch(tensor: Tensor) -> bool:
-    """Whether a graph that is being compiled can choose a path by the tensor's values for free."""
-    compiling = torch.compiler.is_compiling() and not torch.compiler.is_exporting()
-    return compiling and tensor.is_cpu and not tracks_grad(tensor) and tensor.shape[0] > 0
 
 
 def rows_of(table: Tensor, part: slice | Tensor) -> Tensor:

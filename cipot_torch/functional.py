@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ._inputs.arrays import ArrayLike, is_frame, to_floats
 from ._inputs.checks import Checks
-from ._inputs.curves import read_curves, read_query
+from ._inputs.curves import read_curves
 from ._inputs.options import read_choice, read_flag, read_interpolation
 from ._predictions import Predictions
 from ._tensors import working
@@ -32,11 +32,7 @@ def survival_at(
     tensor([[0.8500, 0.1000, 0.0000]])
     """
     interpolation, checks = read_interpolation(interpolation), Checks(validate)
-    batch = read_curves(curves, times, checks)
-    query, scalar = read_query("at", at, batch.values, checks)
-    checks.run()
-    result = Predictions(batch, interpolation).survival(query)
-    return result[:, 0] if scalar else result
+    return Predictions(read_curves(curves, times, checks), interpolation).answer_at(at, checks)
 
 
 def inverse_survival(
@@ -55,11 +51,8 @@ def inverse_survival(
     tensor([50.0000,     inf], dtype=torch.float64)
     """
     interpolation, checks = read_interpolation(interpolation), Checks(validate)
-    batch = read_curves(curves, times, checks)
-    query, scalar = read_query("probs", probs, batch.values, checks, high=1)
-    checks.run()
-    result = Predictions(batch, interpolation).inverse(query)
-    return result[:, 0] if scalar else result
+    raw = Predictions(read_curves(curves, times, checks), interpolation)
+    return raw.answer_inverse(probs, checks)
 
 
 def make_monotonic(

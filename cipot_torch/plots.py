@@ -11,11 +11,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._calibrator import Calibrator
-from ._comparison import compare
+from ._calibrators.base import Calibrator
 from ._inputs.arrays import ArrayLike, to_tensor
-from ._inputs.evidence import read_groups
+from ._inputs.metrics import read_groups
 from ._inputs.options import MOST_LEVELS, read_count, read_number
+from ._report.comparison import compare
 from ._tensors import ratio
 from .metrics._calibration import flatness, level_values, mean_excess
 from .metrics._kaplan_meier import risk_table

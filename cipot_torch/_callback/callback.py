@@ -1,6 +1,5 @@
 """When to calibrate, in each of a Trainer's hooks."""
 
-import copy
 import importlib.util
 import os
 from collections.abc import Callable, Iterable, Mapping
@@ -9,20 +8,27 @@ from typing import IO, TYPE_CHECKING, Any
 import pytorch_lightning
 import torch
 
-from .._calibrator import Calibrator
-from .._cipot import CiPOT
+from .._calibrators.base import Calibrator, blank_copy
+from .._calibrators.cipot import CiPOT
 from .._distributed import describe, on_all_ranks
 from .._inputs.options import read_choice, read_flag
-from .._weights import CHANGED, fingerprint, withdrawn
+from .._state import old_pickles
+from .._state.fingerprints import fingerprint
+from .._state.formats import FORMAT_VERSION, check_version
+from .._state.module import slot_of
+from .._state.public_names import pickled_from
+from .._state.weights import CHANGED, TiedSlot, withdrawn
 from . import records
+from .attachment import Attachment
 from .batches import Step
-from .holder import Holder
 from .loaders import Source, given_sources, loop_sources
-from .notices import warn, warnings_never_raise
 from .passes import Pass, holding
 from .records import Record
 from .scoring import metrics_to_log
+from .soft_warnings import warn, warnings_never_raise
 from .spawn import send_to_parent
+
+_PICKLED = "template", "step", "conformal_set", "checkpoints", "log_metrics", "records"
 
 if TYPE_CHECKING or importlib.util.find_spec("lightning") is None:
     _Callback = pytorch_lightning.Callback
@@ -33,6 +39,7 @@ else:
         """Each of the two Lightning packages accepts only its own Callback class."""
 
 
+@pickled_from("cipot_torch")
 class CiPOTCallback(_Callback):
     """Fit a calibrator for the final weights, and for the weights of every full checkpoint.
 
@@ -70,9 +77,8 @@ class CiPOTCallback(_Callback):
             self._conformal_set = read_choice("conformal_set", conformal_set, choices)
         else:
             self._conformal_set = given_sources(conformal_set)
-        self._holder = Holder(calibrator)
-        self._template = copy.deepcopy(calibrator).reset()
-        self._template._guard = None
+        self._attachment = Attachment(calibrator)
+        self._template = blank_copy(calibrator)
         self._step = step
         self._checkpoints = read_flag("checkpoints", checkpoints)
         self._log_metrics = read_flag("log_metrics", log_metrics)
@@ -83,16 +89,16 @@ class CiPOTCallback(_Callback):
     @property
     def calibrator(self) -> Calibrator:
         """The calibrator of the module's present weights."""
-        return self._holder.calibrator
+        return self._attachment.calibrator
 
     def calibrate(self, module: Any, dataloader: Iterable[Any]) -> Calibrator:
         """Fit the calibrator for the module's present weights. Call it on every rank."""
         module, sources = _unwrapped(module), given_sources(dataloader)
-        self._holder.require_room(module)
+        self._attachment.require_room(module)
         fitted = self._fit_in_place(module, lambda: sources)
-        self._holder.attach(module)
-        self._holder.adopt(module, fitted)
-        return self._holder.calibrator
+        self._attachment.attach(module)
+        self._attachment.adopt(module, fitted)
+        return self._attachment.calibrator
 
     @staticmethod
     def load_calibrator(path: str | os.PathLike[str] | IO[bytes], module: Any = None) -> Calibrator:
@@ -108,9 +114,9 @@ class CiPOTCallback(_Callback):
         saved = records.find(records.read(checkpoint), _weights(module))
         if saved is None:
             raise ValueError(withdrawn(CHANGED))
-        holder = Holder(records.restore(saved))
-        holder.attach(module)
-        return holder.calibrator
+        attachment = Attachment(records.restore(saved))
+        attachment.attach(module)
+        return attachment.calibrator
 
     def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
         if sum(isinstance(other, CiPOTCallback) for other in trainer.callbacks) > 1:
@@ -125,10 +131,10 @@ class CiPOTCallback(_Callback):
                 )
         if stage == "fit":
             self._pass(pl_module)
-        elif self.calibrator._guard is None and self.calibrator._fit is not None:
+        elif not isinstance(slot := slot_of(self.calibrator), TiedSlot) and slot.fit is not None:
             # Fitted elsewhere, for weights that are unknown: neither use that fit nor destroy it.
-            self._holder.calibrator = copy.deepcopy(self._template)
-        self._holder.attach(pl_module)
+            self._attachment.calibrator = blank_copy(self._template)
+        self._attachment.attach(pl_module)
         self._training = False
         # Weight averaging rewrites checkpoints and loaded weights, so this callback goes after it.
         others = [other for other in trainer.callbacks if other is not self]
@@ -137,7 +143,7 @@ class CiPOTCallback(_Callback):
 
     def on_train_start(self, trainer: Any, pl_module: Any) -> None:
         self._pass(pl_module).rehearse(lambda: self._sources(trainer), self._checkpoints)
-        self._holder.withdraw("training has started and not finished")
+        self._attachment.withdraw("training has started and not finished")
         self._records, self._warned, self._training = [], set(), True
 
     def on_exception(self, trainer: Any, pl_module: Any, exception: BaseException) -> None:
@@ -151,13 +157,13 @@ class CiPOTCallback(_Callback):
             with warnings_never_raise(self._warned):
                 pl_module.to(trainer.strategy.root_device)  # Lightning has moved it to the CPU
                 outcome = self._fit_in_place(pl_module, lambda: self._sources(trainer))
-            self._holder.adopt(pl_module, outcome)
+            self._attachment.adopt(pl_module, outcome)
         except Exception as error:
-            self._holder.withdraw(f"calibration failed with {describe(error)}")
-            warn(f"The trained weights are intact. {withdrawn(self._holder.guard.reason or '')}")
+            self._attachment.withdraw(f"calibration failed with {describe(error)}")
+            warn(f"The trained weights are intact. {withdrawn(self._attachment.slot.reason or '')}")
         finally:
             pl_module.to(device)
-        send_to_parent(trainer, _receive, outcome or self._holder.guard.reason)
+        send_to_parent(trainer, _receive, outcome or self._attachment.slot.reason)
 
     def on_save_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
         if self._training and not self._checkpoints:
@@ -174,7 +180,7 @@ class CiPOTCallback(_Callback):
                 failures.append(describe(error))
         if found:
             records.write(checkpoint, found)
-        if failures and (self._training or self._holder.guard.expected):
+        if failures and (self._training or self._attachment.slot.expected):
             warn(f"The checkpoint is saved, but without a calibrator for it. {failures[0]}")
 
     def on_load_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
@@ -187,10 +193,10 @@ class CiPOTCallback(_Callback):
             return
         saved = records.find(self._records, _weights(pl_module))
         if saved is not None:
-            self._holder.adopt(pl_module, saved)
+            self._attachment.adopt(pl_module, saved)
 
     def on_test_start(self, trainer: Any, pl_module: Any) -> None:
-        objection = self._holder.guard.objection()
+        objection = self._attachment.slot.objection()
         if objection:
             warn(withdrawn(objection))
 
@@ -199,7 +205,7 @@ class CiPOTCallback(_Callback):
     def on_test_epoch_end(self, trainer: Any, pl_module: Any) -> None:
         if not self._log_metrics:
             return
-        calibrator = None if self._holder.guard.objection() else self.calibrator
+        calibrator = None if self._attachment.slot.objection() else self.calibrator
         sources = loop_sources(trainer.test_loop, trainer.limit_test_batches)
         run = Pass(pl_module, self._step, self.calibrator)
         for source in sources:
@@ -214,6 +220,25 @@ class CiPOTCallback(_Callback):
                     reduce_fx="max",
                     sync_dist=True,
                 )
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Public objects and plain values under a format version."""
+        attributes = dict(vars(self))
+        pickled = {name: attributes.pop(f"_{name}") for name in _PICKLED}
+        del attributes["_attachment"], attributes["_warned"], attributes["_training"]
+        if not isinstance(self._conformal_set, str):
+            pickled["conformal_set"] = [tuple(source) for source in self._conformal_set]
+        pickled |= {"calibrator": self.calibrator, "attributes": attributes}
+        return {"format_version": FORMAT_VERSION, **pickled}
+
+    def __setstate__(self, pickled: dict[str, Any]) -> None:
+        pickled = old_pickles.upgrade_callback(pickled)
+        check_version(pickled)
+        vars(self).update(pickled["attributes"], **{f"_{name}": pickled[name] for name in _PICKLED})
+        if not isinstance(self._conformal_set, str):
+            self._conformal_set = [Source(*source) for source in self._conformal_set]
+        self._attachment = Attachment(pickled["calibrator"])
+        self._warned, self._training = set(), False
 
     def _pass(self, module: Any) -> Pass:
         return Pass(module, self._step, self._template)
@@ -240,11 +265,11 @@ class CiPOTCallback(_Callback):
         return records.record(run.fit(sources), fingerprint(module.state_dict()))
 
     def _record_for(self, trainer: Any, module: Any, state: Mapping[str, Any]) -> Record:
-        known = [*self._holder.present(), *self._records]
+        known = [*records.present(self.calibrator), *self._records]
         if not self._training:
             saved = records.find(known, fingerprint(state, roundings=False))
             if saved is None:
-                raise ValueError(withdrawn(self._holder.guard.reason or CHANGED))
+                raise ValueError(withdrawn(self._attachment.slot.reason or CHANGED))
             return saved
         run = self._pass(module)
         state = run.rank_zero_state(state)
@@ -278,9 +303,9 @@ def _receive(trainer: Any, outcome: Record | str) -> None:
     """In the parent of spawned ranks, which gets the trained weights just after this."""
     module = trainer.lightning_module
     callback = next((c for c in trainer.callbacks if isinstance(c, CiPOTCallback)), CiPOTCallback())
-    callback._holder.attach(module)
+    callback._attachment.attach(module)
     if isinstance(outcome, str):
-        callback._holder.withdraw(outcome)
+        callback._attachment.withdraw(outcome)
         warn(withdrawn(outcome))
     else:
-        callback._holder.adopt(module, outcome)
+        callback._attachment.adopt(module, outcome)

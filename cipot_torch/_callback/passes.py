@@ -11,13 +11,13 @@ from pytorch_lightning.utilities.seed import isolate_rng
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
-from .._calibrator import Calibrator
+from .._calibrators.base import Calibrator, blank_copy, fit_on, method_of, score
+from .._calibrators.conformal_set import ConformalSet
 from .._distributed import on_all_ranks, several_processes
 from .._inputs.checks import Checks
 from .._inputs.subjects import read_outcomes
-from .._state import NotFittedError
-from .._store import Store
-from .._weights import fingerprint, plain_name
+from .._state.fingerprints import fingerprint, plain_name
+from .._state.slot import NotFittedError
 from .batches import BatchReader, ModelError, Step
 from .loaders import Source
 
@@ -30,7 +30,7 @@ class Pass:
 
     def __init__(self, module: Any, step: Step | None, template: Calibrator) -> None:
         self._module, self._step, self._template = module, step, template
-        self._reader = BatchReader(module, step, template._per_subject)
+        self._reader = BatchReader(module, step, method_of(template).keyword)
         trainer = module._trainer
         self.shared = several_processes() and trainer is not None and trainer.world_size > 1
         self._quiet = trainer is not None and not (
@@ -40,15 +40,16 @@ class Pass:
     def fit(self, sources: Callable[[], list[Source]]) -> Calibrator:
         """A new calibrator, fitted on every subject of every rank."""
 
-        def score(batches: Iterator[dict[str, Any]]) -> tuple[Tensor, Tensor]:
-            store = Store()
+        def gather(batches: Iterator[dict[str, Any]]) -> tuple[ConformalSet, Tensor]:
+            subjects = ConformalSet()
             for arguments in batches:
-                store.append(self._template._columns(**arguments))
-            table = store.table().clone()
-            return table, table[:, :3]
+                subjects.append(score(self._template, **arguments))
+            columns = subjects.columns()
+            marks = [columns[name] for name in ("low", "high", "duration") if subjects.count]
+            return subjects, torch.stack(marks, 1) if marks else torch.empty(0, 3, device="cpu")
 
-        calibrator = copy.deepcopy(self._template)
-        calibrator._fit_tables(self.collect(sources, score))
+        calibrator = blank_copy(self._template)
+        fit_on(calibrator, self.collect(sources, gather), self._module.device)
         return calibrator
 
     def collect(
@@ -70,7 +71,7 @@ class Pass:
         for shards in on_all_ranks(run, self.shared):
             for position, (sharded, result, table) in enumerate(shards):
                 if self.shared and not sharded:
-                    table = table.nan_to_num(-1).sort(0).values
+                    table = table.sort(0).values
                     if any(p == position and _same(table, other) for p, other in seen):
                         continue
                     seen.append((position, table))
@@ -130,7 +131,7 @@ class Pass:
         if any(map(nn.parameter.is_lazy, self._module.parameters())):
             return  # running it would draw its initial weights
         try:
-            self._template._columns(**self._reader.arguments(batch, position))
+            score(self._template, **self._reader.arguments(batch, position))
         except NotFittedError:
             pass  # a part such as `Breslow` is fitted during training
         except ModelError as error:

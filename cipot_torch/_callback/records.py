@@ -5,30 +5,40 @@ from typing import Any, TypedDict
 
 import torch
 
-from .._calibrator import Calibrator
-from .._cipot import CiPOT
-from .._group import GroupCiPOT
-from .._local import LocalCiPOT
-from .._state import FORMAT_VERSION, check_state, check_version
-from .._weights import Fingerprint, Guard, fingerprint, matches
+from .._calibrators.base import Calibrator
+from .._calibrators.cipot import CiPOT
+from .._calibrators.group import GroupCiPOT
+from .._calibrators.local import LocalCiPOT
+from .._state.fingerprints import Fingerprint, fingerprint, matches
+from .._state.formats import FORMAT_VERSION, check_version, decode
+from .._state.module import load_for, saved_state, slot_of
+from .._state.weights import TiedSlot
 
 KEY = "cipot_torch"
-_KINDS = {kind._kind: kind for kind in (CiPOT, GroupCiPOT, LocalCiPOT)}
+KINDS = {kind.__name__: kind for kind in (CiPOT, GroupCiPOT, LocalCiPOT)}
 
 
 class Record(TypedDict):
     weights: Fingerprint
-    calibrator: dict[str, Any]
+    calibrator: Any
 
 
 def record(calibrator: Calibrator, weights: Fingerprint) -> Record:
-    return {"weights": weights, "calibrator": calibrator._saved(calibrator._fit)}
+    return {"weights": weights, "calibrator": saved_state(calibrator)}
+
+
+def present(calibrator: Calibrator) -> list[Record]:
+    """The record of a calibrator's fit, if it has one for known weights."""
+    slot = slot_of(calibrator)
+    if slot.fit is None or not isinstance(slot, TiedSlot) or slot.expected is None:
+        return []
+    return [record(calibrator, slot.expected)]
 
 
 def restore(saved: Record) -> Calibrator:
-    calibrator = _KINDS[saved["calibrator"]["kind"]]()
-    calibrator.set_extra_state(saved["calibrator"])
-    calibrator._guard = Guard(saved["weights"])
+    state = decode(saved["calibrator"])
+    calibrator = KINDS[state.kind]()
+    load_for(calibrator, state, saved["weights"])
     return calibrator
 
 
@@ -64,9 +74,8 @@ def read(checkpoint: Any) -> list[Record]:
     if not (isinstance(records, list) and records and all(map(_well_formed, records))):
         raise ValueError("The checkpoint's calibrator is damaged: parts are missing. Fit again.")
     for saved in records:
-        check_state(saved["calibrator"])
-        if saved["calibrator"]["kind"] not in _KINDS:
-            raise ValueError(f"Unknown kind {saved['calibrator']['kind']!r}. Upgrade cipot_torch.")
+        if (kind := decode(saved["calibrator"]).kind) not in KINDS:
+            raise ValueError(f"Unknown kind {kind!r}. Upgrade cipot_torch.")
     return records
 
 

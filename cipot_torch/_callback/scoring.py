@@ -6,12 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._calibrator import Calibrator
-from .._evaluate import evaluate
+from .._calibrators.base import Calibrator
 from .._inputs.arrays import to_column, to_tensor
 from .._inputs.checks import Checks
-from .._inputs.curves import read_curves
+from .._inputs.curves import read_verified
 from .._inputs.subjects import read_outcomes
+from .._report.evaluate import evaluate
 from .loaders import Source
 from .passes import Pass
 
@@ -47,7 +47,7 @@ def _keep(batches: Iterator[dict[str, Any]]) -> tuple[list[Batch], Tensor]:
     kept, marks = [], [torch.empty(0, 2, dtype=torch.float64)]
     for given in batches:
         checks = Checks()
-        batch = read_curves(given.pop("curves"), given.pop("times"), checks)
+        batch = read_verified(given.pop("curves"), given.pop("times"), checks)
         outcomes = read_outcomes(given.pop("event"), given.pop("duration"), checks, batch.values)
         checks.run()
         columns = {k: to_column(k, to_tensor(k, v), len(batch.values)) for k, v in given.items()}

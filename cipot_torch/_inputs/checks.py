@@ -1,21 +1,25 @@
 """Collect the value checks of one call, so that they cost a single read from the device."""
 
-import warnings
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
+from .._warnings import warn
+
 
 class Checks:
-    """Call `require` for each condition, then `run` before any kernel uses the values."""
+    """Call `require` for each condition, then `run` or `guard` before a result leaves."""
 
     def __init__(self, enabled: bool = True) -> None:
         self.enabled = enabled
         self._pending: list[tuple[Tensor, Callable[[], str], bool]] = []
 
-    def require(self, ok: Tensor, rule: str, explain: Callable[[], str]) -> None:
+    def require(self, ok: Tensor | bool, rule: str, explain: Callable[[], str]) -> None:
         """Refuse unless the 0-d `ok` holds. A compiled graph can only state the `rule`."""
+        if ok is True:
+            return
+        ok = torch.tensor(False, device="cpu") if ok is False else ok
         if torch.compiler.is_compiling():
             torch._assert_async(ok, rule)
         else:
@@ -48,6 +52,11 @@ class Checks:
 
         self.require((values.amin() >= floor) & (values.amax() <= ceiling), rule, explain)
 
+    def guard(self, result: Tensor) -> Tensor:
+        """`result`, if all conditions hold."""
+        self.run()
+        return result
+
     def run(self) -> None:
         pending, self._pending = self._pending, []
         if not pending or torch.stack([ok for ok, _, _ in pending]).all():
@@ -57,7 +66,7 @@ class Checks:
             if fatal:
                 raise ValueError(explain())
         for explain, _ in failed:
-            warnings.warn(explain(), stacklevel=3)
+            warn(explain())
 
 
 def offenders(values: Tensor, bad: Tensor) -> str:

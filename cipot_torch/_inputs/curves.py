@@ -3,24 +3,15 @@
 import torch
 from torch import Tensor
 
-from .._curves import Curves, is_clean, mend
-from .._tensors import eager_cpu, kernel_blocks, may_branch, wide
+from .. import _kernels as kernels
+from .._kernels import TOLERANCE, Curves, Reading
+from .._tensors import wide
 from .arrays import ArrayLike, is_frame, to_floats, to_tensor
 from .checks import Checks, not_finite, offenders
 
-# How far rounding may push a curve up or out of [0, 1]. float64 allows for float32's rounding,
-# because such values often arrive widened, in lists and frames.
-TOLERANCE = {torch.float64: 1e-6, torch.float32: 1e-5, torch.float16: 2**-8, torch.bfloat16: 2**-6}
-CURVES_RULE = "`curves` must be survival probabilities that fall within [0, 1]"
-
 
 def read_curves(curves: ArrayLike, times: ArrayLike, checks: Checks) -> Curves:
-    values, grid = read_layout(curves, times, checks)
-    return check_values(values, grid, checks)
-
-
-def read_layout(curves: ArrayLike, times: ArrayLike, checks: Checks) -> tuple[Tensor, Tensor]:
-    """Values [N, T], not yet checked, and their checked grid [N or 1, T]."""
+    """Curves with a checked layout and grid. The kernel that reads the values checks those."""
     if is_frame(curves):
         raise ValueError(
             "`curves` must be an [N, T] array with one subject a row, got a data frame. lifelines "
@@ -41,7 +32,23 @@ def read_layout(curves: ArrayLike, times: ArrayLike, checks: Checks) -> tuple[Te
             "`curves` must be [N, T] with `times` [T] or [N, T], or [T] with `times` [N, T]; "
             f"got curves {list(values.shape)} and times {list(grid.shape)}. {hint}"
         )
-    return values, grid if grid.ndim == 2 else grid.unsqueeze(0)
+    return Curves(values, grid if grid.ndim == 2 else grid.unsqueeze(0), checks.enabled)
+
+
+def accept(reading: Reading, curves: Curves, checks: Checks | None) -> Tensor:
+    """A kernel's values. Its verdict on the curves joins the `checks`."""
+    if curves.verify:
+        assert checks is not None
+        rule = "`curves` must be survival probabilities that fall within [0, 1]"
+        checks.require(reading.sound, rule, lambda: _diagnose(curves.values))
+    return reading.values
+
+
+def read_verified(curves: ArrayLike, times: ArrayLike, checks: Checks) -> Curves:
+    """Curves without gradients whose values are checked once, for those who read them often."""
+    batch = read_curves(curves, times, checks).detach()
+    accept(kernels.check(batch), batch, checks)
+    return Curves(batch.values, batch.times)
 
 
 def read_grid(
@@ -52,13 +59,15 @@ def read_grid(
     if given.ndim not in (1, 2) or given.shape[-1] == 0:
         raise ValueError(f"`{name}` must be [T] or [N, T] with T >= 1, got {list(given.shape)}.")
     grid = to_floats(name, given, device)
-    checks.within(name, grid, low=0)
     if not checks.enabled:
         return grid
     if wide(device) != torch.float64 and given.is_cpu:
         _refuse_merged_times(name, given)
 
     def explain() -> str:
+        bounds = Checks()
+        bounds.within(name, grid, low=0)
+        bounds.run()  # raises a message of its own
         found = offenders(grid[..., 1:], grid[..., 1:] < grid[..., :-1])
         if grid.ndim == 1:
             return f"got a fall to {found}. Sort the grid, and the curves' columns with it."
@@ -67,8 +76,8 @@ def read_grid(
             f'`functional.make_monotonic({name}, "rearrange", increasing=True)`.'
         )
 
-    rising = (grid[..., 1:] >= grid[..., :-1]).all()
-    checks.require(rising, f"`{name}` must be in ascending order", explain)
+    rule = f"`{name}` must be finite, at least 0 and in ascending order"
+    checks.require(kernels.is_grid(grid if grid.ndim == 2 else grid[None]), rule, explain)
     return grid
 
 
@@ -81,39 +90,13 @@ def _refuse_merged_times(name: str, times: Tensor) -> None:
         )
 
 
-def check_values(values: Tensor, grid: Tensor, checks: Checks) -> Curves:
-    """Accept values that are within rounding of falling curves in [0, 1]."""
-    if not checks.enabled:
-        return Curves(values, grid, rough=True)
-    if may_branch(values):
-        # The tolerance stays outside: torch.cond fails on floats that are traced as symbols.
-        gap = torch.cond(
-            is_clean(values),
-            lambda v: v.new_zeros(()),
-            lambda v: (v - mend(v)).abs().max(),
-            (values,),
-        )
-        checks.require(gap <= TOLERANCE[values.dtype], CURVES_RULE, str)
-        return Curves(values, grid, rough=True)
-    parts = kernel_blocks(values, values.shape[1] // 2)
-    verdicts = []
-    for part in parts:
-        block = values[part]
-        mended = mend(block)
-        if mended is not block or not eager_cpu(block):
-            verdicts.append(((block - mended).abs() <= TOLERANCE[values.dtype]).all())
-    if verdicts:
-        checks.require(torch.stack(verdicts).all(), CURVES_RULE, lambda: _diagnose(values))
-    return Curves(mended, grid) if len(parts) == 1 else Curves(values, grid, rough=bool(verdicts))
-
-
 def _diagnose(values: Tensor) -> str:
     """Say what came in place of survival curves."""
     values = values.detach().cpu()
     if not values.isfinite().all():
         return not_finite(values)
     tolerance = TOLERANCE[values.dtype]
-    found = offenders(values, ~((values - mend(values)).abs() <= tolerance))
+    found = offenders(values, ~((values - kernels.mend(values)).abs() <= tolerance))
     steps, low, high = values.diff(), values.min(), values.max()
     rises, falls = (steps > tolerance).sum(), (steps < -tolerance).sum()
     climbs = falls == 0 and (values[:, -1] - values[:, 0] > tolerance).any()

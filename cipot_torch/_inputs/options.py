@@ -48,6 +48,10 @@ def read_number(name: str, value: object, high: float = math.inf) -> float:
     return number
 
 
+def read_repetitions(value: object) -> int | None:
+    return None if value is None else read_count("repetitions", value, 2, MOST_REPETITIONS)
+
+
 def read_seed(seed: object) -> torch.Generator:
     """A generator of its own, on the CPU so that a seed means the same on every device."""
     return torch.Generator().manual_seed(read_count("seed", seed, 0, 2**63 - 1))

@@ -1,10 +1,12 @@
 """Calibration, ranking and error metrics for right-censored data, on the inputs' device."""
 
 from ._brier import brier_score, integrated_brier_score
+from ._calibration import DCalibration as DCalibration  # for pickles
 from ._calibration import d_calibration, group_calibration, marginal_calibration
 from ._kaplan_meier import kaplan_meier
 from ._pseudo_observations import mae_pseudo_observation
 from ._ranking import antolini_concordance, auroc, concordance
+from ._slab import Slab as Slab  # for pickles
 from ._slab import worst_slab, worst_slab_calibration
 from ._undefined import UndefinedMetricError
 

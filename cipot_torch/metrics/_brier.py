@@ -8,8 +8,8 @@ from torch import Tensor
 from .._inputs.arrays import ArrayLike
 from .._inputs.checks import Checks
 from .._inputs.curves import read_query
-from .._inputs.evidence import read_scored, read_training
-from .._inputs.options import read_count, read_number
+from .._inputs.metrics import read_scored, read_training
+from .._inputs.options import read_count, read_interpolation, read_number
 from .._predictions import Predictions
 from .._tensors import blocks, ratio
 from ._kaplan_meier import RiskTable, Steps, risk_table
@@ -32,7 +32,8 @@ def brier_score(
     An event by then weighs 1 / G(its time), and a subject who is still observed 1 / G(at). G is
     the censoring curve of the training outcomes, or else of these subjects.
     """
-    predictions, event, duration = read_scored(curves, times, event, duration, interpolation)
+    batch, event, duration = read_scored(curves, times, event, duration)
+    predictions = Predictions(batch, read_interpolation(interpolation))
     checks = Checks()
     query, scalar = read_query("at", at, predictions.curves.values, checks)
     checks.run()
@@ -63,7 +64,8 @@ def integrated_brier_score(
 
     The default horizon is the last training event, or just before G reaches 0 if that is sooner.
     """
-    predictions, event, duration = read_scored(curves, times, event, duration, interpolation)
+    batch, event, duration = read_scored(curves, times, event, duration)
+    predictions = Predictions(batch, read_interpolation(interpolation))
     table = risk_table(*read_training(train_event, train_duration, event, duration))
     horizon = default_horizon(table) if horizon is None else read_number("horizon", horizon)
     points = read_count("points", points, 2, 10**5)

@@ -7,12 +7,14 @@ import torch
 from torch import Tensor
 
 from .._inputs.arrays import ArrayLike
-from .._inputs.evidence import read_groups, read_scores
+from .._inputs.metrics import read_groups, read_scores
 from .._inputs.options import MOST_LEVELS, read_count, read_levels
 from .._scores import Intervals
+from .._state.public_names import pickled_from
 from .._tensors import blocks, wide
 
 
+@pickled_from("cipot_torch.metrics")
 class DCalibration(NamedTuple):
     histogram: Tensor  # [bins], from the lowest scores to the highest; sums to N
     statistic: Tensor

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._inputs.arrays import ArrayLike
 from .._inputs.checks import Checks
-from .._inputs.evidence import read_scored_outcomes
+from .._inputs.metrics import read_scored_outcomes
 from .._tensors import dense_ranks, ratio, sort_floats, suffix_sums
 
 

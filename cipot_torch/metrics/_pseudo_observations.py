@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from .._inputs.arrays import ArrayLike
-from .._inputs.evidence import read_estimates, read_training
+from .._inputs.metrics import read_estimates, read_training
 from .._tensors import ratio, sort_floats, suffix_sums
 from ._kaplan_meier import RiskTable, risk_table
 from ._undefined import UndefinedMetricError

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from .._inputs.arrays import ArrayLike
-from .._inputs.evidence import read_estimates, read_scored, read_training
-from .._inputs.options import read_count, read_number
+from .._inputs.metrics import read_estimates, read_scored, read_training
+from .._inputs.options import read_count, read_interpolation, read_number
 from .._predictions import Predictions
 from .._tensors import dense_ranks, sort_floats, wide
 from ._brier import require_weights
@@ -41,7 +41,8 @@ def antolini_concordance(
     It is exact with up to `points` distinct event times. Past that, curves are read at `points`
     quantiles of those times, each event at the latest one that is not after it.
     """
-    predictions, event, duration = read_scored(curves, times, event, duration, interpolation)
+    batch, event, duration = read_scored(curves, times, event, duration)
+    predictions = Predictions(batch, read_interpolation(interpolation))
     return antolini(predictions, event, duration, read_count("points", points, 1, 10**9))
 
 

@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 
 from .._inputs.arrays import ArrayLike
-from .._inputs.evidence import read_features, read_scores
+from .._inputs.metrics import read_features, read_scores
 from .._inputs.options import read_count, read_number, read_seed
 from .._scores import Intervals
+from .._state.public_names import pickled_from
 from .._tensors import blocks, gather_blocks, ratio
 from ._calibration import excess, level_values, margin
 from ._undefined import UndefinedMetricError
@@ -17,6 +18,7 @@ CUTS = 64  # places along each direction where a slab may begin or end
 SAMPLE = 4096  # subjects whose ranks set those places
 
 
+@pickled_from("cipot_torch.metrics")
 class Slab(NamedTuple):
     """The subjects with `low <= features @ direction <= high`, in the features' own units."""
 

@@ -160,7 +160,8 @@ def test_a_dedicated_loader_needs_no_validation():
     model, held_out = Model(), subjects(50, 2)
     trainer_for(CiPOTCallback(conformal_set=loader(held_out))).fit(model, loader(TRAIN))
     assert_fitted_for(model.calibrator, model, held_out)
-    assert model.calibrator._store.table().numel() == 0
+    with pytest.raises(ValueError, match="no subjects"):
+        model.calibrator.compute()
 
 
 @pytest.mark.parametrize("shown", [True, False])

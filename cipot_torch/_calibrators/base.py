@@ -1,0 +1,220 @@
+"""What all calibrators share: options, collecting scores, and applying maps to curves."""
+
+import copy
+from collections.abc import Sequence
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from .._distributed import on_all_ranks, several_processes
+from .._inputs.arrays import ArrayLike
+from .._inputs.checks import Checks
+from .._inputs.curves import read_curves
+from .._inputs.options import read_flag
+from .._inputs.subjects import read_outcomes
+from .._kernels import Curves
+from .._predictions import Predictions
+from .._state import old_pickles
+from .._state.formats import State
+from .._state.module import FittedModule
+from .._state.slot import Slot
+from .conformal_set import Columns, ConformalSet, pool
+from .fit_warnings import warn_of_doubts
+from .method import Method
+from .traits import read_traits
+
+
+class Calibrator(FittedModule):
+    """A calibrator gives each subject an increasing map g of [0, 1], and returns g(S(t)).
+
+    A subclass names its `Method`, as in `class CiPOT(Calibrator, method=OneMap)`.
+    """
+
+    _method_type: type[Method]
+
+    def __init_subclass__(cls, method: type[Method] | None = None, **others: Any) -> None:
+        super().__init_subclass__(**others)
+        if method is not None:
+            cls._method_type, cls._kind = method, method.kind
+
+    def __init__(self, validate: bool, **options: Any) -> None:
+        super().__init__()
+        self.validate = read_flag("validate", validate)
+        self._method = self._method_type(**options)
+        self._conformal_set = ConformalSet()
+
+    def extra_repr(self) -> str:
+        shown = {k: len(v) if k == "levels" else v for k, v in self._options().items()}
+        return ", ".join(f"{name}={value!r}" for name, value in shown.items())
+
+    @property
+    def levels(self) -> Tensor:
+        """[L], ascending, in float64 on the CPU."""
+        return self._method.levels
+
+    @property
+    def percentiles(self) -> Tensor:
+        """[L]: the raw probabilities that the pooled map moves to the `levels`."""
+        return self._slot.require(self, Checks(self.validate))["percentiles"].clone()
+
+    def fit(
+        self,
+        curves: ArrayLike,
+        times: ArrayLike,
+        event: ArrayLike,
+        duration: ArrayLike,
+        **per_subject: ArrayLike,
+    ) -> Self:
+        """Fit on one conformal set, and forget earlier data."""
+        subjects = ConformalSet(score(self, curves, times, event, duration, **per_subject))
+        fit_on(self, [subjects], subjects.device)
+        self._conformal_set = subjects
+        return self
+
+    def update(
+        self,
+        curves: ArrayLike,
+        times: ArrayLike,
+        event: ArrayLike,
+        duration: ArrayLike,
+        **per_subject: ArrayLike,
+    ) -> Self:
+        """Add a batch to the conformal set. The map changes at the next `compute`.
+
+        Among several processes a refusal waits for `compute`, so that no rank is left hanging.
+        """
+        try:
+            self._conformal_set.append(score(self, curves, times, event, duration, **per_subject))
+        except ValueError as error:
+            if not several_processes():
+                raise
+            self._conformal_set.refusals.append(str(error))
+        return self
+
+    def compute(self, *, distributed: bool = False) -> Self:
+        """Fit on the subjects given since the last `reset` or load, or in and since `fit`.
+
+        With `distributed`, every rank must call this, and all fit on the subjects of all ranks.
+        """
+        shared, own = read_flag("distributed", distributed), self._conformal_set
+
+        def complete() -> ConformalSet:
+            refusals, own.refusals = own.refusals, []
+            if refusals:
+                raise ValueError(f"`update` refused {len(refusals)} of its batches. {refusals[0]}")
+            return own
+
+        fit_on(self, on_all_ranks(complete, shared and several_processes()), own.device)
+        return self
+
+    def reset(self) -> Self:
+        """Forget the conformal set and the fit."""
+        self._conformal_set = ConformalSet()
+        self._slot.put(None)
+        return self
+
+    def forward(
+        self,
+        curves: ArrayLike,
+        times: ArrayLike,
+        at: ArrayLike | None = None,
+        **per_subject: ArrayLike,
+    ) -> Tensor:
+        """Calibrated curves [N, T] on their own grid, or g(S(t)) at the times `at`.
+
+        `at` is a scalar, [M] or [N, M]; the result is [N] for a scalar, else [N, M].
+        """
+        checks = Checks(self.validate)
+        found = predictions(self, read_curves(curves, times, checks), per_subject, checks)
+        return checks.guard(found.on_grid(checks)) if at is None else found.answer_at(at, checks)
+
+    def inverse(
+        self,
+        curves: ArrayLike,
+        times: ArrayLike,
+        probs: ArrayLike | None = None,
+        **per_subject: ArrayLike,
+    ) -> Tensor:
+        """The first time at which each calibrated curve is at or below `probs`; inf if never.
+
+        `probs` is a scalar, [M] or [N, M], and defaults to the levels.
+        """
+        checks = Checks(self.validate)
+        found = predictions(self, read_curves(curves, times, checks), per_subject, checks)
+        return found.answer_inverse(self.levels if probs is None else probs, checks)
+
+    def _options(self) -> dict[str, Any]:
+        return self._method.options
+
+    def _restore(self, state: State) -> None:
+        self._method, self._conformal_set = self._method_type(**state.options), ConformalSet()
+        super()._restore(state)
+
+    def __getstate__(self) -> dict[str, Any]:
+        pickled = super().__getstate__()
+        del pickled["attributes"]["_method"]
+        subjects = pickled["attributes"].pop("_conformal_set")
+        return {**pickled, "conformal_set": subjects.__getstate__()}
+
+    def __setstate__(self, pickled: dict[str, Any]) -> None:
+        pickled = old_pickles.upgrade_module(pickled, self._kind)
+        super().__setstate__(pickled)
+        self._conformal_set = ConformalSet(**pickled["conformal_set"])
+
+
+# What the callback and the report need of a calibrator. As methods these would be public.
+
+
+def method_of(calibrator: Calibrator) -> Method:
+    return calibrator._method
+
+
+def blank_copy(calibrator: Calibrator) -> Calibrator:
+    """A calibrator with the same options, and no data, fit or tie to a model."""
+    blanks = {id(calibrator._slot): Slot(), id(calibrator._conformal_set): ConformalSet()}
+    return copy.deepcopy(calibrator, blanks)
+
+
+@torch.no_grad()
+def score(
+    calibrator: Calibrator,
+    curves: ArrayLike,
+    times: ArrayLike,
+    event: ArrayLike,
+    duration: ArrayLike,
+    **per_subject: ArrayLike,
+) -> Columns:
+    """One batch of a conformal set."""
+    checks, method = Checks(calibrator.validate), calibrator._method
+    batch = read_curves(curves, times, checks)
+    event, duration = read_outcomes(event, duration, checks, batch.values)
+    traits = read_traits(method, batch, per_subject, {}, checks)
+    raw = Predictions(batch, method.options["interpolation"])
+    scores = raw.scores(event, duration, method.options["resolution"], checks, exact=True)
+    checks.run()
+    return {**scores._asdict(), "duration": duration, **traits}
+
+
+def fit_on(calibrator: Calibrator, sets: Sequence[ConformalSet], device: torch.device) -> None:
+    subjects, method = pool(sets, device), calibrator._method
+    if not calibrator.validate:
+        # The scores are on the host by now, so refusing a NaN map costs nothing.
+        checks = Checks()
+        checks.within("curves at the subjects' durations", subjects.scores.high)
+        checks.run()
+    fit = method.fit_maps(subjects)
+    warn_of_doubts(subjects, method)
+    calibrator._slot.put(fit)
+
+
+def predictions(
+    calibrator: Calibrator, curves: Curves, per_subject: dict[str, ArrayLike], checks: Checks
+) -> Predictions:
+    """The curves with their subjects' maps."""
+    method, slot = calibrator._method, calibrator._slot
+    slot.require(calibrator, checks)
+    tables = slot.tables(curves.device, curves.dtype)
+    traits = read_traits(method, curves, per_subject, tables, checks)
+    maps = method.choose_maps(tables, traits, checks)
+    return Predictions(curves, method.options["interpolation"], maps)

@@ -1,0 +1,36 @@
+"""Warn of conformal sets that give a valid map, but a doubtful one."""
+
+from torch import Tensor
+
+from .._warnings import warn
+from .conformal_set import Subjects
+from .method import Method
+
+
+def warn_of_doubts(subjects: Subjects, method: Method) -> None:
+    event, fewest = subjects.scores.event, method.fewest_subjects
+    observed, doubts = subjects.columns["duration"][event], []
+    if len(event) < fewest:
+        doubts.append(
+            f"Too few subjects: the levels need at least {fewest}, got {len(event)}. "
+            "The map is valid but coarse. Add subjects or lower `levels`."
+        )
+    if len(observed) == 0:
+        doubts.append(
+            "The conformal set has no events, so the map rests on censored subjects alone. "
+            "Check that `event` is 1 for an observed event."
+        )
+    if method.options["resolution"] == 0 and _heavily_tied(observed):
+        doubts.append(
+            "Durations are heavily tied, as when they are whole months or years. Treating "
+            "them as exact can spoil a right model: set `resolution` to their unit."
+        )
+    for doubt in doubts:
+        warn(doubt)
+
+
+def _heavily_tied(times: Tensor) -> bool:
+    """Whether two events share their time with a chance above 3%, judged on 30 or more."""
+    counts = times[:: len(times) // 4096 + 1].unique(return_counts=True)[1]
+    total = int(counts.sum())
+    return total >= 30 and int((counts * (counts - 1)).sum()) > 0.03 * total * (total - 1)

@@ -1,0 +1,106 @@
+"""Conformal percentiles of score intervals, in float64 on the CPU."""
+
+from collections.abc import Callable, Sequence
+from fractions import Fraction
+
+import torch
+from torch import Tensor
+
+from .._scores import Intervals
+from .._tensors import blocks, ratio, sort_floats, suffix_sums
+
+# torch.quantile refuses more values than this.
+QUANTILE_LIMIT = 2**24
+_BITS_OF_ONE = 0x3FF0000000000000
+
+
+def percentiles(scores: Intervals, levels: Sequence[Fraction], repetitions: int | None) -> Tensor:
+    """For each level rho, the score of rank ceil(rho * (n + 1)), or 1 if that exceeds n."""
+    n = len(scores.low)
+    ranks = torch.tensor([-(-rho.numerator * (n + 1) // rho.denominator) for rho in levels])
+    if repetitions is None:
+        found = _first_reaching(_exact_mass(scores), ranks, bits=7)
+    elif n * repetitions <= QUANTILE_LIMIT:
+        found = _by_quantile(scores, ranks.clamp(max=n), repetitions)
+    else:
+        found = _first_reaching(_repeated_count(scores, repetitions), ranks * repetitions, bits=1)
+    return torch.where(ranks > n, 1, found).cummax(0).values
+
+
+def _first_reaching(mass: Callable[[Tensor], Tensor], targets: Tensor, bits: int) -> Tensor:
+    """The smallest float64 x with mass(x) >= target, settled `bits` bits at a time."""
+    found = torch.zeros_like(targets)
+    digits = torch.arange(1, 2**bits)
+    for shift in range(63 - bits, -1, -bits):
+        tops = (found[:, None] + (digits << shift) - 1).clamp(max=_BITS_OF_ONE)
+        found += (mass(tops.view(torch.float64)) < targets[:, None]).sum(1) << shift
+    return found.clamp(max=_BITS_OF_ONE).view(torch.float64)
+
+
+def _exact_mass(scores: Intervals) -> Callable[[Tensor], Tensor]:
+    """How many subjects lie at or below x, each spread evenly over its interval."""
+    tables = [_linear_pieces(scores.select(part)) for part in blocks(len(scores.low), 1)]
+
+    def mass(x: Tensor) -> Tensor:
+        total = torch.zeros_like(x)
+        for breaks, offset, slope in tables:
+            piece = torch.searchsorted(breaks, x, right=True)
+            total += (piece if offset is None else offset[piece]) + slope[piece] * x
+        return total
+
+    return mass
+
+
+def _linear_pieces(scores: Intervals) -> tuple[Tensor, Tensor | None, Tensor]:
+    """Sorted breaks, and the mass as `offset + slope * x` below, between and above them.
+
+    No offsets are stored where they are just the number of breaks passed.
+    """
+    low, high = scores.low, scores.high
+    width = high - low
+    # A narrower interval counts as a point: its density would swamp the sums of the others.
+    spread = width > 1e-8 * high + 1e-290
+    density = torch.where(spread, 1 / width, 0)
+    inner = (spread & (low > 0)).nonzero()[:, 0]
+    breaks, order = sort_floats(torch.cat([high, low[inner]]))
+
+    # Sums run from 1 down to 0, because densities are largest near 0.
+    def over_open_intervals(values: Tensor) -> Tensor:
+        return suffix_sums(torch.cat([values, -values[inner]])[order])
+
+    slope = over_open_intervals(density)
+    if len(inner) == 0:
+        return breaks, None, slope
+    # Where no interval is open the mass is a whole number, and must compare as one.
+    is_open = over_open_intervals(spread.long()) > 0
+    closed = len(low) - suffix_sums(order < len(low))
+    return breaks, closed - over_open_intervals(low * density) * is_open, slope * is_open
+
+
+def _repeat(scores: Intervals, j: Tensor, repetitions: int) -> Tensor:
+    """The j-th of the evenly spaced values that stand for each subject."""
+    low, high = scores.low[:, None], scores.high[:, None]
+    return low + (high - low) * (j / (repetitions - 1))
+
+
+def _by_quantile(scores: Intervals, ranks: Tensor, repetitions: int) -> Tensor:
+    values = _repeat(scores, torch.arange(repetitions, dtype=torch.float64), repetitions).flatten()
+    positions = (ranks * repetitions - 1).double() / (len(values) - 1)
+    return torch.quantile(values, positions, interpolation="nearest")
+
+
+def _repeated_count(scores: Intervals, repetitions: int) -> Callable[[Tensor], Tensor]:
+    """How many of the N x R repeated values lie at or below x, without storing them."""
+
+    def count_block(block: Intervals, x: Tensor) -> Tensor:
+        low, width = block.low[:, None], (block.high - block.low)[:, None]
+        nearest = (ratio(x - low, width) * (repetitions - 1)).round().clamp(0, repetitions - 1)
+        reached = _repeat(block, nearest, repetitions) <= x
+        return torch.where(width > 0, nearest + reached, reached * repetitions).sum(0)
+
+    def count(x: Tensor) -> Tensor:
+        parts = blocks(len(scores.low), 4 * x.numel())
+        counts = [count_block(scores.select(part), x.flatten()) for part in parts]
+        return torch.stack(counts).sum(0).view_as(x)
+
+    return count

@@ -1,0 +1,49 @@
+"""Rank subjects along a covariate, by default the restricted mean of their raw curves."""
+
+import torch
+from torch import Tensor
+
+from .._inputs.checks import Checks
+from .._state.formats import Fit
+from .._tensors import ratio, sort_floats, wide
+from .conformal_set import Columns
+
+RANK_POINTS = 256  # quantiles of the covariate that are kept, to rank new subjects
+
+
+def fit_ranks(columns: Columns) -> Fit:
+    """Distinct `quantiles` and their `ranks` in (0, 1). Ties take their middle rank."""
+    fit = {"horizon": columns["area"][:, 1].max()} if "area" in columns else {}
+    covariate, checks = _covariate(fit, columns), Checks()
+    checks.within("covariate", covariate)
+    checks.run()
+    ordered, count = sort_floats(covariate)[0], len(covariate)
+    quantiles = ordered[torch.arange(RANK_POINTS + 1) * (count - 1) // RANK_POINTS].unique()
+    first, last = (torch.searchsorted(ordered, quantiles, right=side) for side in (False, True))
+    return fit | {"quantiles": quantiles, "ranks": (first + last).double() / (2 * count)}
+
+
+def rank(tables: Fit, columns: Columns) -> Tensor:
+    """[N]: the share of the conformal set that lies below each subject."""
+    covariate, quantiles, ranks = _covariate(tables, columns), tables["quantiles"], tables["ranks"]
+    above = torch.searchsorted(quantiles, covariate.detach().contiguous())
+    left, right = (above - 1).clamp(min=0), above.clamp(max=len(quantiles) - 1)
+    share = ratio(covariate - quantiles[left], quantiles[right] - quantiles[left]).clamp(0, 1)
+    return torch.lerp(ranks[left], ranks[right], share)
+
+
+def between_anchors(place: Tensor, anchors: int, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    """The `row` and `share` of `Maps`, for places from 0 to `anchors - 1`."""
+    place = place.to(dtype)
+    row = place.detach().long().clamp(0, anchors - 2)
+    return row, place - row
+
+
+def _covariate(tables: Fit, columns: Columns) -> Tensor:
+    if "covariate" in columns:
+        return columns["covariate"].to(wide(columns["covariate"].device))
+    # The area on the grid, and that of the tail from there to the horizon.
+    area, time, value = columns["area"].unbind(1)
+    lifetime = torch.where(value < 1, ratio(time * value, 1 - value), torch.inf)
+    span = (tables["horizon"] - time).clamp(min=0).minimum(lifetime)
+    return area + span * (value - ratio((1 - value) * span, 2 * time))

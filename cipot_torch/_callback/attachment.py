@@ -1,0 +1,78 @@
+"""Attach a calibrator to a module as `module.calibrator`, tied to its weights."""
+
+import copy
+from typing import Any
+
+from .._calibrators.base import Calibrator, method_of
+from .._state.formats import decode
+from .._state.module import load_for, tie
+from .._state.weights import TiedSlot
+from . import records
+from .records import Record
+
+
+class Attachment:
+    def __init__(self, calibrator: Calibrator) -> None:
+        self.calibrator = calibrator
+
+    @property
+    def slot(self) -> TiedSlot:
+        return tie(self.calibrator)
+
+    def attach(self, module: Any) -> None:
+        """Make the calibrator `module.calibrator`. A fit that the module had carries over."""
+        self.require_room(module)
+        held = vars(module).get("calibrator")
+        self._leave_copy_behind(module)
+        self._bind(module)
+        if held is not None and held is not self.calibrator:
+            usable = self.slot.expected is not None and not self.slot.objection()
+            for saved in [] if usable else records.present(held):
+                self.adopt(module, saved)
+        if self.slot.expected is None and self.slot.reason is None:
+            self.withdraw("it is not fitted, and no checkpoint has supplied a fit")
+
+    def adopt(self, module: Any, saved: Record) -> None:
+        state = decode(saved["calibrator"])
+        if state.kind != method_of(self.calibrator).kind:
+            self.withdraw("a calibrator of another kind has replaced it")
+            self.calibrator = records.KINDS[state.kind]()
+            self._bind(module)
+        load_for(self.calibrator, state, saved["weights"])
+
+    def withdraw(self, reason: str) -> None:
+        self.calibrator.reset()
+        self.slot.expect(None, reason)
+
+    def require_room(self, module: Any) -> None:
+        if module._modules.get("calibrator") is self.calibrator:
+            del module.calibrator  # assigning it has registered it
+        held = getattr(module, "calibrator", None)
+        if held is not None and not isinstance(vars(module).get("calibrator"), Calibrator):
+            raise ValueError(
+                f"CiPOTCallback sets `module.calibrator`, but {type(module).__name__} already has "
+                f"a {type(held).__name__} of that name. Rename it, or if it is a calibrator, pass "
+                "it as `CiPOTCallback(calibrator=...)`."
+            )
+        if any(part is self.calibrator for part in module.modules()):
+            raise ValueError(
+                "The callback's calibrator must not be a submodule of the model. Remove that "
+                "attribute, and use `module.calibrator`."
+            )
+
+    def _bind(self, module: Any) -> None:
+        self.slot.bind(module, self)
+        # Unregistered: a submodule would break strict loading of checkpoints.
+        object.__setattr__(module, "calibrator", self.calibrator)
+
+    def _leave_copy_behind(self, module: Any) -> None:
+        """A reused calibrator is about to be refitted, so its earlier owners get a copy."""
+        old_module, old_owner = self.slot.module, self.slot.owner
+        if old_module is module:
+            return
+        left = Attachment(copy.deepcopy(self.calibrator))
+        if old_owner is not None and old_owner is not self:
+            old_owner.calibrator = left.calibrator
+            left = old_owner
+        if old_module is not None and vars(old_module).get("calibrator") is self.calibrator:
+            left._bind(old_module)

@@ -1,0 +1,134 @@
+"""Read what the metrics take: scores, features, named groups and training outcomes."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._kernels import TOLERANCE, Curves
+from .._scores import Intervals, to_intervals
+from .._tensors import wide, working
+from .arrays import ArrayLike, to_column, to_floats
+from .checks import Checks, offenders
+from .curves import read_verified
+from .options import MOST_GROUPS
+from .subjects import read_event, read_outcomes, read_values, require_subjects
+
+
+def read_scores(scores: ArrayLike, event: ArrayLike, upper: ArrayLike | None) -> Intervals:
+    checks = Checks()
+    low = _read_probabilities("scores", scores, checks, None)
+    high = low
+    if upper is not None:
+        high = _read_probabilities("upper", upper, checks, low).to(low.dtype)
+        below = high < low - TOLERANCE[torch.float32]
+        rule = "`upper` must be at least `scores`"
+        checks.require(~below.any(), rule, lambda: f"got {offenders(high, below)}.")
+    event = read_event(event, checks, low)
+    require_subjects(len(low), "A metric")
+    checks.run()
+    return to_intervals(low, high, event)
+
+
+def _read_probabilities(name: str, given: ArrayLike, checks: Checks, like: Tensor | None) -> Tensor:
+    values = read_values(name, given, Checks(False), like).detach()
+    mended = values.clamp(0, 1)
+    rounding = (values - mended).abs() <= TOLERANCE[values.dtype]
+    checks.within(name, torch.where(rounding, mended, values), low=0, high=1)
+    return mended.to(working(values.dtype))
+
+
+def read_estimates(
+    name: str, values: ArrayLike, event: ArrayLike, duration: ArrayLike, low: float | None = None
+) -> tuple[Tensor, Tensor, Tensor]:
+    """One finite number for each subject, with the outcomes."""
+    checks = Checks()
+    column = read_values(name, values, checks, low=low).detach()
+    event, duration = read_scored_outcomes(event, duration, checks, column)
+    return column, event, duration
+
+
+def read_scored(
+    curves: ArrayLike, times: ArrayLike, event: ArrayLike, duration: ArrayLike
+) -> tuple[Curves, Tensor, Tensor]:
+    """Raw curves, with the outcomes."""
+    checks = Checks()
+    batch = read_verified(curves, times, checks)
+    event, duration = read_scored_outcomes(event, duration, checks, batch.values)
+    return batch, event, duration
+
+
+def read_scored_outcomes(
+    event: ArrayLike, duration: ArrayLike, checks: Checks, like: Tensor | None, prefix: str = ""
+) -> tuple[Tensor, Tensor]:
+    """Outcomes of at least one subject, with durations in the widest float. Runs the checks."""
+    event, duration = read_outcomes(event, duration, checks, like, prefix)
+    require_subjects(len(event), f"`{prefix}event`")
+    checks.run()
+    return event, duration.to(wide(duration.device))
+
+
+def read_training(
+    train_event: ArrayLike | None, train_duration: ArrayLike | None, event: Tensor, duration: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The outcomes that Kaplan-Meier weights come from: those given, or the scored subjects'."""
+    if train_event is None and train_duration is None:
+        return event, duration
+    if train_event is None or train_duration is None:
+        raise ValueError("Give `train_event` and `train_duration` together, got only one.")
+    seen, times = read_scored_outcomes(train_event, train_duration, Checks(), None, "train_")
+    return seen.to(event.device), times.to(duration.dtype).to(duration.device)
+
+
+def read_features(features: ArrayLike, like: Tensor) -> Tensor:
+    """Finite features [N, F] in the widest float."""
+    table, checks = to_floats("features", features, like.device).detach(), Checks()
+    table = table[:, None] if table.ndim == 1 else table
+    if table.ndim != 2 or len(table) != len(like) or table.shape[1] == 0:
+        raise ValueError(
+            f"`features` must be [{len(like)}, F] with F >= 1, got {list(table.shape)}."
+        )
+    checks.within("features", table)
+    checks.run()
+    return table.to(wide(table.device))
+
+
+def read_groups(group: ArrayLike | Mapping[Any, ArrayLike], like: Tensor) -> dict[Any, Tensor]:
+    """The rows of each group, from one label a subject or from a mapping of names to masks."""
+    if isinstance(group, Mapping):
+        checks = Checks()
+        masks = {k: read_event(mask, checks, like, f"group[{k!r}]") for k, mask in group.items()}
+        checks.run()
+        for name, mask in masks.items():
+            require_subjects(int(mask.any()), f"`group[{name!r}]`")
+        return {name: mask.nonzero()[:, 0] for name, mask in masks.items()}
+    names, slots = _distinct_labels(group)
+    slots = to_column("group", slots, len(like)).to(like.device)
+    if len(names) > MOST_GROUPS:
+        raise ValueError(f"`group` may have {MOST_GROUPS:,} labels at most, got {len(names):,}.")
+    return dict(zip(names, slots.argsort(stable=True).split(slots.bincount().tolist())))
+
+
+def _distinct_labels(group: ArrayLike) -> tuple[list[Any], Tensor]:
+    if isinstance(group, Tensor):
+        group = group.detach().cpu()
+        group = group.double() if group.is_floating_point() else group
+    labels = np.atleast_1d(group)
+    # In a list of strings NumPy would turn NaN into the label "nan".
+    boxed = np.atleast_1d(np.array(group, dtype=object)) if isinstance(group, list) else labels
+    if hasattr(group, "isna"):
+        missing = np.asarray(group.isna())
+    else:
+        missing = (boxed != boxed) | (boxed.dtype == object and np.equal(boxed, np.array(None)))
+    if missing.any():
+        raise ValueError(
+            f"`group` must give every subject a label, got NaN or None in rows "
+            f"{np.flatnonzero(missing)[:5].tolist()}. Give those a label of their own."
+        )
+    try:
+        names, slots = np.unique(labels, return_inverse=True)
+    except TypeError:
+        raise ValueError("`group` must hold numbers or strings, got a mix of kinds.") from None
+    return names.tolist(), torch.from_numpy(slots.reshape(labels.shape))

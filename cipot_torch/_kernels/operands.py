@@ -1,0 +1,61 @@
+"""What the kernels take and return."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._tensors import rows_of, working
+
+# How far rounding may push a curve up or out of [0, 1]. float64 allows for float32's rounding,
+# because such values often arrive widened, in lists and frames.
+TOLERANCE = {torch.float64: 1e-6, torch.float32: 1e-5, torch.float16: 2**-8, torch.bfloat16: 2**-6}
+
+
+class Curves(NamedTuple):
+    values: Tensor  # [N, T]
+    times: Tensor  # [N, T], or [1, T] when shared
+    verify: bool = False  # whether a kernel's `Reading.sound` is wanted
+
+    @property
+    def dtype(self) -> torch.dtype:
+        """The dtype of the probabilities that come from these curves."""
+        return working(self.values.dtype)
+
+    @property
+    def time_dtype(self) -> torch.dtype:
+        """The dtype of the times that come from these curves."""
+        return torch.promote_types(self.times.dtype, self.dtype)
+
+    @property
+    def device(self) -> torch.device:
+        return self.values.device
+
+    def detach(self) -> "Curves":
+        return Curves(self.values.detach(), self.times.detach(), self.verify)
+
+    def select(self, rows: slice | Tensor) -> "Curves":
+        return Curves(self.values[rows], rows_of(self.times, rows), self.verify)
+
+
+class Maps(NamedTuple):
+    """Each subject's map g: increasing and piecewise linear on [0, 1], in the curves' dtype.
+
+    Equal knots make a jump, where g takes the lowest of their heights. g(1) = 1.
+    """
+
+    knots: Tensor  # [G or 1, K], from 0 to 1
+    heights: Tensor  # [G, K], from g(0) to 1
+    row: Tensor | None = None  # [N]: each subject's row of those. Without it, G is 1 or N
+    share: Tensor | None = None  # [N]: how much of the next row's heights is mixed in
+
+    def select(self, rows: slice | Tensor) -> "Maps":
+        if self.row is None:
+            return Maps(rows_of(self.knots, rows), rows_of(self.heights, rows))
+        share = None if self.share is None else self.share[rows]
+        return Maps(self.knots, self.heights, self.row[rows], share)
+
+
+class Reading(NamedTuple):
+    values: Tensor
+    sound: Tensor | bool  # every row is within `TOLERANCE` of a falling curve in [0, 1]

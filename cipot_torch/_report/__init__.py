@@ -1,0 +1,1 @@
+"""Raw beside calibrated: scoring both, and showing the result."""

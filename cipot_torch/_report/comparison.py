@@ -1,0 +1,64 @@
+"""A model's raw and calibrated predictions side by side, for the report and the plots."""
+
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from .._calibrators.base import Calibrator, method_of, predictions
+from .._inputs.arrays import ArrayLike, to_floats
+from .._inputs.checks import Checks
+from .._inputs.curves import read_verified
+from .._inputs.metrics import read_scored_outcomes
+from .._inputs.options import read_interpolation, read_number
+from .._predictions import Predictions
+from .._scores import Intervals
+
+
+class Comparison(NamedTuple):
+    sides: dict[str, Predictions]  # "raw", then "calibrated" if there is a calibrator
+    resolution: float
+
+    @property
+    def values(self) -> Tensor:
+        return self.sides["raw"].curves.values
+
+    def outcomes(self, event: ArrayLike, duration: ArrayLike) -> tuple[Tensor, Tensor]:
+        return read_scored_outcomes(event, duration, Checks(), self.values)
+
+    def scores(self, event: Tensor, duration: Tensor) -> dict[str, Intervals]:
+        return {k: side.scores(event, duration, self.resolution) for k, side in self.sides.items()}
+
+
+def compare(
+    curves: ArrayLike,
+    times: ArrayLike,
+    calibrator: Calibrator | None,
+    group: Any,
+    covariate: ArrayLike | None,
+    interpolation: str | None = None,
+    resolution: float | None = None,
+) -> Comparison:
+    """`interpolation` and `resolution` default to the calibrator's, and hold for both sides."""
+    if calibrator is not None and not isinstance(calibrator, Calibrator):
+        raise ValueError(
+            f"`calibrator` must be a fitted one such as `CiPOT`, got {type(calibrator).__name__}. "
+            "Of a callback, pass `callback.calibrator`."
+        )
+    options = {} if calibrator is None else method_of(calibrator).options
+    interpolation = (
+        options.get("interpolation", "pchip") if interpolation is None else interpolation
+    )
+    resolution = options.get("resolution", 0) if resolution is None else resolution
+    checks = Checks()
+    batch = read_verified(curves, times, checks)
+    sides = {"raw": Predictions(batch, read_interpolation(interpolation))}
+    if calibrator is not None:
+        given = (
+            {} if covariate is None else {"covariate": to_floats("covariate", covariate).detach()}
+        )
+        if method_of(calibrator).keyword == "group":
+            given["group"] = group
+        maps = predictions(calibrator, batch, given, checks).maps
+        sides["calibrated"] = sides["raw"]._replace(maps=maps)
+    checks.run()
+    return Comparison(sides, read_number("resolution", resolution))

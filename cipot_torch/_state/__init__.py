@@ -1,0 +1,1 @@
+"""What is saved and how, and the tie of a fit to a model's weights."""

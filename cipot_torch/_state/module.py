@@ -1,0 +1,85 @@
+"""Modules whose fit is a few float64 tensors: how they are saved, pickled and copied."""
+
+import copy
+from typing import Any, Self
+
+from torch import nn
+
+from . import old_pickles
+from .fingerprints import Fingerprint
+from .formats import FORMAT_VERSION, State, check_version, decode, encode
+from .slot import Slot
+from .weights import TiedSlot
+
+
+class FittedModule(nn.Module):
+    _kind: str  # see `State`
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._slot = Slot()
+
+    def _options(self) -> dict[str, Any]:
+        return {}
+
+    def _restore(self, state: State) -> None:
+        self._slot.put(state.fit)
+
+    def get_extra_state(self) -> Any:
+        return encode(State(self._kind, self._options(), self._slot.to_save()))
+
+    def set_extra_state(self, state: Any) -> None:
+        found, kind = decode(state), self._kind
+        if found.kind != kind:
+            raise ValueError(
+                f"The saved state is of a {found.kind}, not of a {kind}. "
+                f"Load it into `{found.kind}()`."
+            )
+        self._restore(found)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Plain values under a format version, which name nothing private."""
+        attributes = super().__getstate__()
+        return {
+            "format_version": FORMAT_VERSION,
+            "state": saved_state(self),
+            "tie": attributes.pop("_slot").tie(),
+            "attributes": attributes,  # PyTorch's and the user's
+        }
+
+    def __setstate__(self, pickled: dict[str, Any]) -> None:
+        pickled = old_pickles.upgrade_module(pickled, self._kind)
+        check_version(pickled)
+        super().__setstate__(pickled["attributes"])
+        self._slot = Slot()
+        self._restore(decode(pickled["state"]))
+        if pickled["tie"] is not None:
+            self._slot = TiedSlot(self._slot, *pickled["tie"])
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        # Not through the pickled form: a copy that is made along with a model stays tied to it.
+        twin = memo[id(self)] = type(self).__new__(type(self))
+        nn.Module.__setstate__(twin, copy.deepcopy(super().__getstate__(), memo))
+        return twin
+
+
+def saved_state(module: FittedModule) -> Any:
+    """A module's state with its fit, whether or not that may be used now."""
+    return encode(State(module._kind, module._options(), module._slot.fit))
+
+
+def slot_of(module: FittedModule) -> Slot:
+    return module._slot
+
+
+def tie(module: FittedModule) -> TiedSlot:
+    """The module's slot, which from now on can be tied to a model's weights."""
+    if not isinstance(module._slot, TiedSlot):
+        module._slot = TiedSlot(module._slot)
+    return module._slot
+
+
+def load_for(module: FittedModule, state: State, weights: Fingerprint) -> None:
+    """Load a state that was fitted for these `weights`, whichever the model has now."""
+    module._restore(state._replace(fit=None))
+    tie(module).put_for(state.fit, weights)

@@ -1,0 +1,77 @@
+"""Where a module keeps its fit.
+
+The fit is not made of buffers. Buffers are cast by a parent's `.half()`, overwritten by DDP and
+fixed in size, and MPS cannot hold float64. Copies for each device and dtype are made on first use.
+"""
+
+from typing import Any
+
+import torch
+
+from .._inputs.checks import Checks
+from .._tensors import wide
+from .formats import Fit
+
+_CPU = torch.device("cpu")
+_PROBABILITIES = ("knots", "heights")
+
+
+class NotFittedError(ValueError):
+    """A module was used before `fit`, or its fit no longer applies."""
+
+
+class Slot:
+    def __init__(self) -> None:
+        self.fit: Fit | None = None
+        self.token = object()  # another one for each fit
+        self._copies: dict[tuple[torch.device, torch.dtype], Fit] = {}
+
+    def put(self, fit: Fit | None) -> None:
+        # Tensors made in inference mode could not take part in autograd later.
+        with torch.inference_mode(False):
+            self.token = object()
+            self.fit = fit and {name: value.detach().cpu().clone() for name, value in fit.items()}
+            self._copies = {
+                (_CPU, dtype): _converted(self.fit, _CPU, dtype)
+                for dtype in (torch.float32, torch.float64)
+                if self.fit
+            }
+
+    def require(self, owner: object, checks: Checks) -> Fit:
+        """The fit, if it may be used."""
+        if self.fit is None:
+            raise NotFittedError(
+                f"This {type(owner).__name__} is not fitted. Call `fit`, or load a saved state."
+            )
+        return self.fit
+
+    def tables(self, device: torch.device, dtype: torch.dtype) -> Fit:
+        """The fit on `device`, with `knots` and `heights` as tables in `dtype`."""
+        key = device, dtype
+        if key in self._copies:
+            return self._copies[key]
+        source = self._copies[_CPU, dtype]
+        if torch.compiler.is_compiling():
+            return _converted(source, device, dtype)
+        with torch.inference_mode(False):
+            self._copies[key] = _converted(source, device, dtype)
+        return self._copies[key]
+
+    def to_save(self) -> Fit | None:
+        """The fit that goes into a state dict."""
+        return self.fit
+
+    def tie(self) -> tuple[Any, ...] | None:
+        """What the fit is tied to, as plain values for a pickle."""
+        return None
+
+
+def _converted(fit: Fit, device: torch.device, dtype: torch.dtype) -> Fit:
+    tables = {}
+    for name, value in fit.items():
+        if name in _PROBABILITIES:
+            value = torch.atleast_2d(value).to(dtype)
+        elif value.is_floating_point():
+            value = value.to(wide(device))
+        tables[name] = value.to(device)
+    return tables

@@ -1,0 +1,16 @@
+"""Warnings that point at the user's own line."""
+
+import inspect
+import os
+import warnings
+
+import torch
+
+_INSIDE = tuple(os.path.dirname(path) + os.sep for path in (__file__, torch.__file__))
+
+
+def warn(message: str) -> None:
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(_INSIDE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)

@@ -1,0 +1,55 @@
+"""Curves from the containers that other survival libraries return."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._inputs.arrays import ArrayLike, is_frame, to_floats
+from .._inputs.subjects import require_subjects
+
+
+def from_frame(frame: Any, index: ArrayLike | None = None) -> tuple[Tensor, Tensor]:
+    """Curves [N, T] and times [T] from a lifelines or pycox frame, which is [T, N].
+
+    A stratified lifelines model returns its columns reordered. Pass `index=X.index` to get the
+    subjects in the order of `X`.
+    """
+    if not (is_frame(frame) and hasattr(frame, "index")):
+        raise ValueError(
+            "`frame` must be a pandas DataFrame with times as its index and subjects as its "
+            f"columns, got {type(frame).__name__}."
+        )
+    if index is not None:
+        if not frame.columns.is_unique:
+            raise ValueError(
+                "`index` cannot order subjects whose labels repeat. "
+                "Predict on `X.reset_index(drop=True)`."
+            )
+        positions = frame.columns.get_indexer(index)
+        missing = np.flatnonzero(positions < 0)
+        if len(missing):
+            raise ValueError(
+                f"`index` must hold the frame's column labels, but rows {missing[:5].tolist()} "
+                "are not among them. Pass the index of the table that you predicted on."
+            )
+        frame = frame.iloc[:, positions]
+    curves = to_floats("frame", frame).T.clone(memory_format=torch.contiguous_format)
+    return curves, to_floats("frame.index", frame.index).clone()
+
+
+def from_sksurv(step_functions: Iterable[Any]) -> tuple[Tensor, Tensor]:
+    """Curves [N, T] and times from what scikit-survival's `predict_survival_function` returns."""
+    try:
+        # One Python object for each subject: there is no batched way to open them.
+        parts = [(f.x, f.a * f.y + f.b) for f in step_functions]
+    except (AttributeError, TypeError):
+        raise ValueError(
+            "`step_functions` must be a sequence of scikit-survival StepFunction objects. "
+            "An array from `return_array=True` needs no adapter: its times are `unique_times_`."
+        ) from None
+    require_subjects(len(parts), "`from_sksurv`")
+    times, curves = (to_floats("step_functions", column) for column in zip(*parts))
+    return curves, times[0].clone() if (times == times[0]).all() else times

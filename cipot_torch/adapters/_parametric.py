@@ -1,0 +1,63 @@
+"""Curves from predicted quantiles and parameters."""
+
+import torch
+from torch import Tensor
+
+from .._inputs.arrays import ArrayLike, to_floats
+from .._inputs.checks import Checks
+from .._inputs.curves import read_grid
+from .._tensors import wide, working
+
+
+def from_quantiles(quantile_times: ArrayLike, quantile_levels: ArrayLike) -> tuple[Tensor, Tensor]:
+    """Curves [Q] and times [N, Q] from the times by which the event has the given chances.
+
+    >>> from_quantiles(torch.tensor([[2.0, 5.0]]), [0.25, 0.5])
+    (tensor([0.7500, 0.5000]), tensor([[2., 5.]]))
+    """
+    checks = Checks()
+    times = to_floats("quantile_times", quantile_times)
+    levels = to_floats("quantile_levels", quantile_levels, times.device)
+    if times.ndim != 2 or levels.shape != times.shape[1:]:
+        raise ValueError(
+            "`quantile_times` must be [N, Q] and `quantile_levels` [Q], "
+            f"got {list(times.shape)} and {list(levels.shape)}."
+        )
+    checks.within("quantile_levels", levels, low=0, high=1)
+    checks.require(
+        (levels.diff() > 0).all(),
+        "`quantile_levels` must be ascending chances of the event",
+        lambda: f"got {levels.tolist()}. For survival probabilities pass `1 - levels`.",
+    )
+    times = read_grid(times, times.device, checks, "quantile_times")
+    checks.run()
+    return (1 - levels).to(working(times.dtype)), times
+
+
+def from_weibull(log_params: ArrayLike, times: ArrayLike) -> tuple[Tensor, Tensor]:
+    """Curves exp(-(t / scale) ** shape) from torchsurv's [N, 2] of log scale and log shape.
+
+    With [N] or [N, 1] the shape is 1. `times` is [T] or [N, T].
+    """
+    checks = Checks()
+    params = to_floats("log_params", log_params)
+    params = params[:, None] if params.ndim == 1 else params
+    grid = read_grid(times, params.device, checks)
+    if params.ndim != 2 or params.shape[1] not in (1, 2):
+        raise ValueError(f"`log_params` must be [N, 2], [N, 1] or [N], got {list(params.shape)}.")
+    if grid.ndim == 2 and grid.shape[0] != params.shape[0]:
+        raise ValueError(f"`times` must be [T] or [{len(params)}, T], got {list(grid.shape)}.")
+    checks.within("log_params", params)
+    checks.run()
+    params = params.to(working(params.dtype))
+    started = grid > 0
+    log_time = torch.where(started, grid, 1).to(wide(grid.device)).log().to(params.dtype)
+    log_hazard = log_time - params[:, :1]
+    if params.shape[1] == 2:
+        log_hazard = log_hazard * params[:, 1:].clamp(max=80).exp()
+    return torch.where(started, survival_of(log_hazard), 1), grid
+
+
+def survival_of(log_cumulative_hazard: Tensor) -> Tensor:
+    # Survival is 0 long before the clamp, which keeps the gradient from being inf x 0.
+    return (-log_cumulative_hazard.clamp(max=10).exp()).exp()

@@ -1,0 +1,94 @@
+"""Whole objects, as each format version pickled them, give the numbers that they gave then."""
+
+import copy
+import io
+import pickle
+import pickletools
+from pathlib import Path
+
+import pytest
+import torch
+
+from cipot_torch import CiPOT, CiPOTCallback, GroupCiPOT, LocalCiPOT
+
+from ..callback.models import VALIDATION, Cox, Model, assert_fitted_for, by_hand, rows, train
+from ..helpers import close, cohort
+
+SAVED = Path(__file__).parents[1] / "data"
+VERSIONS = [1]
+DATA = cohort(64, points=6)  # what the saved calibrators were fitted on
+
+
+@pytest.fixture(params=[(v, form) for v in VERSIONS for form in ("pt", "pickle", "again")], ids=str)
+def stored(request):
+    version, form = request.param
+    if form == "pt":
+        objects = torch.load(SAVED / f"objects_v{version}.pt", weights_only=False)
+    else:
+        objects = pickle.loads((SAVED / f"objects_v{version}.pickle").read_bytes())
+    if form == "again":
+        objects = copy.deepcopy(pickle.loads(pickle.dumps(objects)))
+    return objects, torch.load(SAVED / f"results_v{version}.pt", weights_only=True)
+
+
+def test_calibrators_give_the_same_numbers(stored):
+    objects, results = stored
+    names = [name for name in results if "forward" in results[name]]
+    assert {CiPOT, GroupCiPOT, LocalCiPOT} <= {type(objects[name]) for name in names}
+    for name in names:
+        calibrator, expected = objects[name], results[name]
+        close(calibrator(**expected["arguments"]), expected["forward"], 1e-12)
+        close(calibrator(**expected["arguments"], at=[0.2, 1.7, 9]), expected["at"], 1e-12)
+        close(calibrator.inverse(**expected["arguments"]), expected["inverse"], 1e-12, 1e-12)
+        assert repr(calibrator) == expected["repr"]
+    assert objects["CiPOT"].note == "a user's attribute" and not objects["CiPOT"].training
+    assert not objects["options"].validate
+
+
+def test_the_conformal_set_is_kept(stored):
+    objects, results = stored
+    for name in ("CiPOT", "options", "GroupCiPOT", "LocalCiPOT", "covariate"):
+        close(objects[name].compute()(**results[name]["arguments"]), results[name]["forward"])
+    finished = objects["collecting"].update(*DATA.rows(slice(40, None))).compute()
+    close(finished.percentiles, CiPOT(4).fit(*DATA).percentiles, 1e-12)
+
+
+def test_the_other_objects(stored):
+    objects, results = stored
+    torch.testing.assert_close(objects["Breslow"]([0.3, -1]), results["Breslow"])
+    for name in ("Slab", "DCalibration"):
+        torch.testing.assert_close(tuple(objects[name]), results[name])
+    found = objects["report"].to_dict()
+    assert {name: found[name] for name in results["report"]} == results["report"]
+    assert "Cal_margin" in str(objects["report"])
+    with pytest.raises(ValueError, match="no checkpoint has supplied"):
+        objects["withdrawn"](*DATA[:2])
+
+
+@pytest.mark.filterwarnings("ignore:::pytorch_lightning")
+def test_a_callback_keeps_its_tie_and_its_options(stored):
+    objects, results = stored
+    callback, model = objects["callback"], Model()
+    assert callback.calibrator is objects["callback's"]
+    callback.setup(train(max_epochs=0)[1], model, "test")
+    with pytest.raises(ValueError, match="not the ones"):
+        model.calibrator(*DATA[:2])
+    model.load_state_dict(results["weights"])
+    close(model.calibrator(**results["callback's"]["arguments"]), results["callback's"]["forward"])
+    model, _ = train(callback, max_epochs=1)
+    expected = by_hand(model, rows(VALIDATION, slice(20)), CiPOT(4))
+    close(model.calibrator.percentiles, expected.percentiles, 1e-6)
+
+
+@pytest.mark.parametrize("version", VERSIONS)
+def test_a_checkpoint_with_a_baseline_hazard(version):
+    path = SAVED / f"cox_v{version}.ckpt"
+    model = Cox.load_from_checkpoint(path, weights_only=True)
+    assert_fitted_for(CiPOTCallback.load_calibrator(path, model), model)
+
+
+def test_new_pickles_name_nothing_private(stored):
+    contents = io.BytesIO(pickle.dumps(stored[0], protocol=2))
+    named = {name for op, name, _ in pickletools.genops(contents) if op.name == "GLOBAL"}
+    ours = [name for name in named if name.startswith("cipot_torch")]
+    assert len(ours) >= 8 and not any("._" in name or " _" in name for name in ours)

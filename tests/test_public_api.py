@@ -1,0 +1,53 @@
+"""The public names and signatures. A line of public_api.txt may gain optional arguments only."""
+
+import doctest
+import inspect
+from pathlib import Path
+
+import pytest
+
+import cipot_torch
+
+PINNED = Path(__file__).with_name("public_api.txt")
+
+
+def public(module=cipot_torch, prefix=""):
+    for name in module.__all__:
+        value = getattr(module, name)
+        if inspect.ismodule(value):
+            yield from public(value, f"{name}.")
+        else:
+            yield prefix + name, value
+
+
+def signature(function):
+    bare = [
+        parameter.replace(annotation=parameter.empty)
+        for parameter in inspect.signature(function).parameters.values()
+    ]
+    return str(inspect.Signature(bare))
+
+
+def describe():
+    for name, value in [*public(), ("Report", cipot_torch.Report)]:
+        is_exception = inspect.isclass(value) and issubclass(value, Exception)
+        yield f"{name}({value.__base__.__name__})" if is_exception else name + signature(value)
+        ours = [k for k in getattr(value, "__mro__", []) if k.__module__.startswith("cipot_torch")]
+        for member in sorted({m for kind in ours for m in vars(kind) if not m.startswith("_")}):
+            found = getattr(value, member)
+            if not member.startswith("on_"):  # Lightning's hooks
+                yield f"{name}.{member}{signature(found) if callable(found) else ''}"
+
+
+def test_names_and_signatures_are_pinned():
+    assert list(describe()) == PINNED.read_text().splitlines()
+
+
+@pytest.mark.parametrize(
+    "kind", [v for _, v in public() if inspect.isclass(v) and ">>>" in (v.__doc__ or "")]
+)
+def test_examples_of_classes(kind):
+    """pytest's own collection passes over a class whose `__module__` is its public home."""
+    names = {"torch": __import__("torch"), kind.__name__: kind}
+    example = doctest.DocTestParser().get_doctest(kind.__doc__, names, kind.__name__, None, 0)
+    assert doctest.DocTestRunner().run(example).failed == 0
