@@ -1,8 +1,10 @@
 """Share results between processes, so that a failure on one is raised on all."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any, TypeVar
 
+import torch
 import torch.distributed as dist
 
 T = TypeVar("T")
@@ -12,7 +14,9 @@ def several_processes() -> bool:
     return dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1
 
 
-def on_all_ranks(work: Callable[[], T], shared: bool) -> list[T]:
+def on_all_ranks(
+    work: Callable[[], T], shared: bool, device: torch.device | None = None
+) -> list[T]:
     """What `work` returns on each rank, in rank order. Unless `shared`, on this process alone."""
     if not shared:
         return [work()]
@@ -23,7 +27,9 @@ def on_all_ranks(work: Callable[[], T], shared: bool) -> list[T]:
         failure = error
     # As objects, because `all_gather` needs tensors of one shape.
     gathered: list[Any] = [None] * dist.get_world_size()
-    dist.all_gather_object(gathered, (result, failure and describe(failure)))
+    # NCCL sends them through the current device, which is the first one unless it was set.
+    with torch.cuda.device(device) if device and device.type == "cuda" else nullcontext():
+        dist.all_gather_object(gathered, (result, failure and describe(failure)))
     for rank, (_, message) in enumerate(gathered):
         if message:
             raise ValueError(f"On rank {rank}: {message}") from failure

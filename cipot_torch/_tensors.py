@@ -7,13 +7,29 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ._tracing import constant_while_tracing
+
 # A block of this many numbers and its temporaries stay in a CPU's cache.
 BLOCK = 2**19
 
 
 def wide(device: torch.device) -> torch.dtype:
     """The widest float that the device has."""
-    return torch.float32 if device.type == "mps" else torch.float64
+    kind = device.type
+    if kind in ("cpu", "cuda", "meta"):
+        return torch.float64
+    return torch.float64 if kind != "mps" and _has_float64(device) else torch.float32
+
+
+@constant_while_tracing
+def _has_float64(device: torch.device) -> bool:
+    if device.type == "xpu":
+        return torch.xpu.get_device_properties(device).has_fp64
+    try:
+        torch.empty(0, dtype=torch.float64, device=device)
+    except (TypeError, RuntimeError):
+        return False
+    return True
 
 
 def working(dtype: torch.dtype) -> torch.dtype:

@@ -78,8 +78,7 @@ def make_monotonic(
     if tensor.ndim == 0:
         raise ValueError("`values` must have at least one axis, got a scalar.")
     checks.within("values", tensor)
-    checks.run()
-    tensor = tensor.to(working(tensor.dtype))
+    tensor = checks.guard(tensor.to(working(tensor.dtype)))
     if method == "rearrange":
         return tensor.sort(-1, descending=not increasing).values
     running = torch.cummax if method == "ceil" else torch.cummin

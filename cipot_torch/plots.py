@@ -44,7 +44,7 @@ def survival_curves(
     count = len(comparison.values)
     if subjects is None:
         ranked = comparison.values.float().mean(1).argsort().cpu()
-        subjects = ranked[(torch.arange(1, 10, 2) * count // 10).unique()[:count]]
+        subjects = ranked[(torch.arange(1, 10, 2, device="cpu") * count // 10).unique()[:count]]
     rows = to_tensor("subjects", subjects).flatten()
     if rows.dtype != torch.int64 or not len(rows) or rows.min() < 0 or rows.max() >= count:
         raise ValueError(f"`subjects` must be row numbers below {count}, got {rows[:9].tolist()}.")
@@ -171,7 +171,8 @@ def predicted_vs_observed(
 
 def _binned(predicted: Tensor, event: Tensor, duration: Tensor, at: float, bins: int) -> Tensor:
     """[4, bins]: mean prediction, Kaplan-Meier estimate, and its bounds. Ties share a bin."""
-    edges = predicted.sort().values[torch.arange(1, bins) * len(predicted) // bins]
+    places = torch.arange(1, bins, device=predicted.device) * len(predicted) // bins
+    edges = predicted.sort().values[places]
     groups = read_groups(torch.searchsorted(edges, predicted.contiguous(), right=True), predicted)
     points = [
         [predicted[rows].mean().item(), *_observed(event[rows], duration[rows], at)]
@@ -183,7 +184,7 @@ def _binned(predicted: Tensor, event: Tensor, duration: Tensor, at: float, bins:
     if len(kept) < len(points):
         left_out = f"{len(points) - len(kept)} of {len(points)} bins are left out"
         warnings.warn(f"{left_out}: their follow-up ends before {at:g}.", stacklevel=3)
-    return torch.tensor(kept, dtype=torch.float64).T
+    return torch.tensor(kept, dtype=torch.float64, device="cpu").T
 
 
 def _observed(event: Tensor, duration: Tensor, at: float) -> list[float]:

@@ -5,6 +5,8 @@ import pytest
 import torch
 from hypothesis import settings
 
+from . import standin
+
 os.environ.setdefault("PYCOX_DATA_DIR", tempfile.gettempdir())  # or it writes into site-packages
 os.environ["MPLBACKEND"] = "Agg"
 torch.set_num_threads(1)
@@ -12,11 +14,23 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
-@pytest.fixture(params=["cpu", "cuda", "mps"])
-def device(request):
-    if not getattr(torch, request.param).is_available():
-        pytest.skip(f"no {request.param} device")
-    return torch.device(request.param)
+ACCELERATORS = ["standin", "standin without float64"]
+ACCELERATORS += [name for name in ("cuda", "mps") if getattr(torch, name).is_available()]
+
+
+def _device(name, monkeypatch):
+    monkeypatch.setitem(standin.RULES, "float64", "without" not in name)
+    return standin.DEVICE if name.startswith("standin") else torch.device(name)
+
+
+@pytest.fixture(params=ACCELERATORS)
+def accelerator(request, monkeypatch):
+    return _device(request.param, monkeypatch)
+
+
+@pytest.fixture(params=["cpu", *ACCELERATORS])
+def device(request, monkeypatch):
+    return _device(request.param, monkeypatch)
 
 
 @pytest.fixture(scope="session")

@@ -39,7 +39,8 @@ def rough_curves(n, points, seed=0, per_row=False, from_zero=False):
 
 
 def close(found, expected, atol=1e-9, rtol=0):
-    found, expected = (torch.as_tensor(x, dtype=torch.float64).cpu() for x in (found, expected))
+    found, expected = (x.cpu() if isinstance(x, torch.Tensor) else x for x in (found, expected))
+    found, expected = (torch.as_tensor(x, dtype=torch.float64) for x in (found, expected))
     torch.testing.assert_close(found, expected, atol=atol, rtol=rtol)
 
 

@@ -1,16 +1,24 @@
 """Every snippet runs, in order on its page, and every link leads somewhere."""
 
 import re
+from contextlib import nullcontext
 from pathlib import Path
+from unittest import mock
 
 import pandas as pd
 import pytest
+import pytorch_lightning as pl
+import torch
 from matplotlib import pyplot
 
 from benchmarks.paper import summary
 
+from .helpers import close
+from .standin import trainer_options
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+ON_THE_CPU = {}
 SNIPPETS = {
     page.name: re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.S) for page in PAGES
 }
@@ -18,12 +26,29 @@ SNIPPETS = {
 
 @pytest.mark.filterwarnings("ignore:::pytorch_lightning", "ignore::FutureWarning")
 @pytest.mark.parametrize("name", [name for name, found in SNIPPETS.items() if found])
-def test_snippets_run(name, tmp_path, monkeypatch):
+def test_snippets_run(name, tmp_path, monkeypatch, device):
     monkeypatch.chdir(tmp_path)
-    names = {"__name__": __name__}
-    for snippet in SNIPPETS[name]:
-        exec(compile(snippet, name, "exec"), names)
+    if name not in ON_THE_CPU:
+        ON_THE_CPU[name] = run(name, torch.device("cpu"))
+    # The stand-in draws the CPU's random numbers, so its results can be compared.
+    found = {} if device.type == "cpu" else run(name, device)
+    for key in found if device.type == "standin" else []:
+        close(found[key], ON_THE_CPU[name][key], 2e-3, 2e-3)
+    assert ON_THE_CPU[name]
+
+
+def run(name, device):
+    """The page's tensors. A Trainer runs on `device`; other snippets have it as their default."""
+    names, trainer = {"__name__": __name__}, pl.Trainer
+    torch.manual_seed(0)
+    with mock.patch.object(pl, "Trainer", lambda **o: trainer(**o, **trainer_options(device))):
+        for snippet in SNIPPETS[name]:
+            if "torch.export" in snippet and device.type != "cpu":
+                continue
+            with nullcontext() if "Trainer" in snippet or device.type == "cpu" else device:
+                exec(compile(snippet, name, "exec"), names)
     pyplot.close("all")
+    return {key: value.detach() for key, value in names.items() if isinstance(value, torch.Tensor)}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -1,10 +1,7 @@
 """The public names and signatures. A line of public_api.txt may gain optional arguments only."""
 
-import doctest
 import inspect
 from pathlib import Path
-
-import pytest
 
 import cipot_torch
 
@@ -41,13 +38,3 @@ def describe():
 
 def test_names_and_signatures_are_pinned():
     assert list(describe()) == PINNED.read_text().splitlines()
-
-
-@pytest.mark.parametrize(
-    "kind", [v for _, v in public() if inspect.isclass(v) and ">>>" in (v.__doc__ or "")]
-)
-def test_examples_of_classes(kind):
-    """pytest's own collection passes over a class whose `__module__` is its public home."""
-    names = {"torch": __import__("torch"), kind.__name__: kind}
-    example = doctest.DocTestParser().get_doctest(kind.__doc__, names, kind.__name__, None, 0)
-    assert doctest.DocTestRunner().run(example).failed == 0

@@ -56,7 +56,8 @@ class Calibrator(FittedModule):
     @property
     def percentiles(self) -> Tensor:
         """[L]: the raw probabilities that the pooled map moves to the `levels`."""
-        return self._slot.require(self, Checks(self.validate))["percentiles"].clone()
+        checks = Checks(self.validate)
+        return checks.guard(self._slot.require(self, checks)["percentiles"].clone())
 
     def fit(
         self,
@@ -105,7 +106,8 @@ class Calibrator(FittedModule):
                 raise ValueError(f"`update` refused {len(refusals)} of its batches. {refusals[0]}")
             return own
 
-        fit_on(self, on_all_ranks(complete, shared and several_processes()), own.device)
+        sets = on_all_ranks(complete, shared and several_processes(), own.device)
+        fit_on(self, sets, own.device)
         return self
 
     def reset(self) -> Self:
@@ -160,7 +162,8 @@ class Calibrator(FittedModule):
     def __setstate__(self, pickled: dict[str, Any]) -> None:
         pickled = old_pickles.upgrade_module(pickled, self._kind)
         super().__setstate__(pickled)
-        self._conformal_set = ConformalSet(**pickled["conformal_set"])
+        self._conformal_set = ConformalSet()
+        self._conformal_set.__setstate__(pickled["conformal_set"])
 
 
 # What the callback and the report need of a calibrator. As methods these would be public.
@@ -192,18 +195,16 @@ def score(
     traits = read_traits(method, batch, per_subject, {}, checks)
     raw = Predictions(batch, method.options["interpolation"])
     scores = raw.scores(event, duration, method.options["resolution"], checks, exact=True)
-    checks.run()
-    return {**scores._asdict(), "duration": duration, **traits}
+    return {**scores._asdict(), "high": checks.guard(scores.high), "duration": duration, **traits}
 
 
 def fit_on(calibrator: Calibrator, sets: Sequence[ConformalSet], device: torch.device) -> None:
     subjects, method = pool(sets, device), calibrator._method
-    if not calibrator.validate:
-        # The scores are on the host by now, so refusing a NaN map costs nothing.
-        checks = Checks()
-        checks.within("curves at the subjects' durations", subjects.scores.high)
-        checks.run()
-    fit = method.fit_maps(subjects)
+    checks = Checks()  # NaN gets this far without validation, and from a compiled `update`
+    checks.within("curves at the subjects' durations", subjects.scores.high)
+    checks.run()
+    with torch.device("cpu"):  # whatever the default device
+        fit = method.fit_maps(subjects)
     warn_of_doubts(subjects, method)
     calibrator._slot.put(fit)
 

@@ -24,7 +24,7 @@ class OneMap(Method):
     def one_map(self, scores: Intervals, device: torch.device) -> Fit:
         """`knots` and `heights`, [L + 2] each, and `percentiles` of a map for these subjects."""
         levels = self.levels
-        found = percentiles(scores, self.fractions, self.options["repetitions"])
+        found = percentiles(scores, self.fractions, self.options["repetitions"], device)
         zero, one = found.new_zeros(1), found.new_ones(1)
         knots, heights = torch.cat([zero, found, one]), torch.cat([zero, levels, one])
         if self.options["censoring"] == "iterated":
@@ -53,6 +53,7 @@ class CiPOT(Calibrator, method=OneMap):
         resolution: r if an event recorded at t happened in (t - r, t].
         validate: False skips the checks that read values.
 
+    >>> import torch
     >>> curves = torch.tensor([[1.0, 0.6], [1.0, 0.7], [1.0, 0.8]])
     >>> calibrator = CiPOT(levels=1).fit(curves, [0, 5], event=[1, 1, 1], duration=[5, 5, 5])
     >>> calibrator(curves, [0, 5], at=5)  # the median score, 0.7, moves to 0.5

@@ -68,10 +68,16 @@ class ConformalSet:
         return {k: v[: self.count].to("cpu", copy=copy) for k, v in self._buffers.items()}
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"columns": self.columns(copy=True), "refusals": list(self.refusals)}
+        # Floats go by their bits, so that `map_location` may name a device without float64.
+        columns = self.columns(copy=True)
+        floats = [name for name, column in columns.items() if column.is_floating_point()]
+        columns |= {name: columns[name].view(torch.int64) for name in floats}
+        return {"columns": columns, "as_bits": floats, "refusals": list(self.refusals)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        ConformalSet.__init__(self, **state)
+        columns = {name: column.cpu() for name, column in state["columns"].items()}
+        columns |= {name: columns[name].view(torch.float64) for name in state["as_bits"]}
+        ConformalSet.__init__(self, columns, state["refusals"])
 
 
 def pool(sets: Sequence[ConformalSet], device: torch.device) -> Subjects:

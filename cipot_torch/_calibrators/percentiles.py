@@ -7,21 +7,23 @@ import torch
 from torch import Tensor
 
 from .._scores import Intervals
-from .._tensors import blocks, ratio, sort_floats, suffix_sums
+from .._tensors import blocks, ratio, sort_floats, suffix_sums, wide
 
 # torch.quantile refuses more values than this.
 QUANTILE_LIMIT = 2**24
 _BITS_OF_ONE = 0x3FF0000000000000
 
 
-def percentiles(scores: Intervals, levels: Sequence[Fraction], repetitions: int | None) -> Tensor:
+def percentiles(
+    scores: Intervals, levels: Sequence[Fraction], repetitions: int | None, device: torch.device
+) -> Tensor:
     """For each level rho, the score of rank ceil(rho * (n + 1)), or 1 if that exceeds n."""
     n = len(scores.low)
     ranks = torch.tensor([-(-rho.numerator * (n + 1) // rho.denominator) for rho in levels])
     if repetitions is None:
         found = _first_reaching(_exact_mass(scores), ranks, bits=7)
     elif n * repetitions <= QUANTILE_LIMIT:
-        found = _by_quantile(scores, ranks.clamp(max=n), repetitions)
+        found = _by_quantile(scores, ranks.clamp(max=n), repetitions, device)
     else:
         found = _first_reaching(_repeated_count(scores, repetitions), ranks * repetitions, bits=1)
     return torch.where(ranks > n, 1, found).cummax(0).values
@@ -83,10 +85,15 @@ def _repeat(scores: Intervals, j: Tensor, repetitions: int) -> Tensor:
     return low + (high - low) * (j / (repetitions - 1))
 
 
-def _by_quantile(scores: Intervals, ranks: Tensor, repetitions: int) -> Tensor:
-    values = _repeat(scores, torch.arange(repetitions, dtype=torch.float64), repetitions).flatten()
+def _by_quantile(
+    scores: Intervals, ranks: Tensor, repetitions: int, device: torch.device
+) -> Tensor:
+    """The paper's N x R values are made and sorted on the curves' `device`, if it has float64."""
+    device = device if wide(device) == torch.float64 else ranks.device
+    steps = torch.arange(repetitions, dtype=torch.float64, device=device)
+    values = _repeat(Intervals(*(part.to(device) for part in scores)), steps, repetitions).flatten()
     positions = (ranks * repetitions - 1).double() / (len(values) - 1)
-    return torch.quantile(values, positions, interpolation="nearest")
+    return torch.quantile(values, positions.to(device), interpolation="nearest").cpu()
 
 
 def _repeated_count(scores: Intervals, repetitions: int) -> Callable[[Tensor], Tensor]:

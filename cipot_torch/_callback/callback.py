@@ -18,7 +18,7 @@ from .._state.formats import FORMAT_VERSION, check_version
 from .._state.module import slot_of
 from .._state.public_names import pickled_from
 from .._state.weights import CHANGED, TiedSlot, withdrawn
-from . import records
+from . import averaging, records
 from .attachment import Attachment
 from .batches import Step
 from .loaders import Source, given_sources, loop_sources
@@ -156,6 +156,10 @@ class CiPOTCallback(_Callback):
         try:
             with warnings_never_raise(self._warned):
                 pl_module.to(trainer.strategy.root_device)  # Lightning has moved it to the CPU
+                if averaging.is_averaging(trainer):
+                    state = pl_module.state_dict()
+                    if entries := averaging.baselines_for(state, self._pass(pl_module), trainer):
+                        pl_module.load_state_dict({**state, **entries})
                 outcome = self._fit_in_place(pl_module, lambda: self._sources(trainer))
             self._attachment.adopt(pl_module, outcome)
         except Exception as error:
@@ -166,14 +170,16 @@ class CiPOTCallback(_Callback):
         send_to_parent(trainer, _receive, outcome or self._attachment.slot.reason)
 
     def on_save_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
-        if self._training and not self._checkpoints:
-            return
         # Under weight averaging a checkpoint holds two sets of weights, and either may be loaded.
         states = [checkpoint[k] for k in ("state_dict", "current_model_state") if k in checkpoint]
         found, failures = [], []
         for state in states:
             try:
                 with warnings_never_raise(self._warned):
+                    if averaging.is_averaging(trainer):
+                        self._mend_baselines(trainer, pl_module, state)
+                    if self._training and not self._checkpoints:
+                        continue
                     found.append(self._record_for(trainer, pl_module, state))
                 self._records = [found[-1], *self._records][:4]
             except Exception as error:
@@ -212,7 +218,8 @@ class CiPOTCallback(_Callback):
             suffix = f"/dataloader_idx_{source.position}" if len(sources) > 1 else ""
             for name, value in metrics_to_log(run, source, calibrator).items():
                 # As float32, since under "bf16-true" a plain number would be rounded.
-                value32 = torch.tensor(value, dtype=torch.float32)
+                # On the device, since NCCL syncs nothing else.
+                value32 = torch.tensor(value, dtype=torch.float32, device=pl_module.device)
                 pl_module.log(
                     name + suffix,
                     value32,
@@ -263,6 +270,14 @@ class CiPOTCallback(_Callback):
         if run.shared:
             module.load_state_dict(run.rank_zero_state(module.state_dict()))
         return records.record(run.fit(sources), fingerprint(module.state_dict()))
+
+    def _mend_baselines(self, trainer: Any, module: Any, state: dict[str, Any]) -> None:
+        if self._training:
+            state.update(averaging.baselines_for(state, self._pass(module), trainer))
+        elif (entries := averaging.own_baselines(module)) and (
+            fingerprint({**state, **entries}, roundings=False) == _weights(module)
+        ):
+            state.update(entries)
 
     def _record_for(self, trainer: Any, module: Any, state: Mapping[str, Any]) -> Record:
         known = [*records.present(self.calibrator), *self._records]

@@ -66,6 +66,12 @@ def loop_sources(loop: Any, limit: int | float) -> list[Source]:
     return [] if loaders is None else given_sources(loaders, limit)
 
 
+def training_sources(trainer: Any) -> list[Source]:
+    """All training subjects. The batch limit applies only to a stream of unknown length."""
+    sources = loop_sources(trainer.fit_loop, trainer.limit_train_batches)
+    return [s if _length(s.loader) is None else s._replace(limit=1.0) for s in sources]
+
+
 def _length(loader: Any) -> int | None:
     try:
         return len(loader)

@@ -175,6 +175,7 @@ class Pass:
 def holding(module: nn.Module, state: Mapping[str, Any]) -> Iterator[None]:
     """Give `module` the weights in `state` for a while."""
     own = module.state_dict()
+    state = _with_masks(state, own)
     if fingerprint(own, roundings=False) == fingerprint(state, roundings=False):
         yield
         return
@@ -185,6 +186,14 @@ def holding(module: nn.Module, state: Mapping[str, Any]) -> Iterator[None]:
         yield
     finally:
         module.load_state_dict(own)
+
+
+def _with_masks(state: Mapping[str, Any], own: Mapping[str, Any]) -> dict[str, Any]:
+    """`ModelPruning` saves a pruned `weight`, which the model has as an original and a mask."""
+    state = dict(state)
+    for name in [name for name in state if name not in own and f"{name}_mask" in own]:
+        state[f"{name}_orig"], state[f"{name}_mask"] = state.pop(name), own[f"{name}_mask"]
+    return state
 
 
 def _same(first: Tensor, second: Tensor) -> bool:

@@ -28,7 +28,7 @@ def metrics_to_log(run: Pass, source: Source, calibrator: Calibrator | None) -> 
     if not shared:
         for batch in batches:
             # Repeating a curve's last point leaves the curve as it is.
-            columns = torch.arange(width).clamp(max=batch["times"].shape[1] - 1)
+            columns = torch.arange(width, device="cpu").clamp(max=batch["times"].shape[1] - 1)
             batch["times"] = batch["times"].expand_as(batch["curves"])[:, columns]
             batch["curves"] = batch["curves"][:, columns]
     joined: dict[str, Any] = {k: torch.cat([batch[k] for batch in batches]) for k in batches[0]}
@@ -44,7 +44,7 @@ def metrics_to_log(run: Pass, source: Source, calibrator: Calibrator | None) -> 
 
 
 def _keep(batches: Iterator[dict[str, Any]]) -> tuple[list[Batch], Tensor]:
-    kept, marks = [], [torch.empty(0, 2, dtype=torch.float64)]
+    kept, marks = [], [torch.empty(0, 2, dtype=torch.float64, device="cpu")]
     for given in batches:
         checks = Checks()
         batch = read_verified(given.pop("curves"), given.pop("times"), checks)

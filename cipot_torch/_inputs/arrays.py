@@ -17,7 +17,7 @@ def to_tensor(name: str, value: ArrayLike, remedy: str = "Convert it to numbers.
     if isinstance(value, Tensor):
         tensor = value
     elif torch.compiler.is_dynamo_compiling():
-        tensor = torch.as_tensor(value, dtype=torch.float64)
+        tensor = torch.as_tensor(value, dtype=torch.float64, device="cpu")
     elif isinstance(value, list | tuple) and value and isinstance(value[0], Tensor):
         try:
             tensor = torch.stack(list(value))
@@ -76,7 +76,10 @@ def to_floats(name: str, value: ArrayLike, device: torch.device | None = None) -
     dtype = wide(device) if dtype == torch.float64 else dtype
     if dtype == tensor.dtype and device == tensor.device:
         return tensor
-    return tensor.to(dtype).to(device)  # in this order, as the device may lack the old dtype
+    # Cast on the side that has float64, since the other may lack the old dtype or the new one.
+    if wide(tensor.device) == torch.float64:
+        return tensor.to(dtype).to(device)
+    return tensor.to(device).to(dtype)
 
 
 def to_column(name: str, tensor: Tensor, count: int | None) -> Tensor:

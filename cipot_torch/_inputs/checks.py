@@ -14,14 +14,15 @@ class Checks:
     def __init__(self, enabled: bool = True) -> None:
         self.enabled = enabled
         self._pending: list[tuple[Tensor, Callable[[], str], bool]] = []
+        self._traced: list[tuple[Tensor, str]] = []
 
     def require(self, ok: Tensor | bool, rule: str, explain: Callable[[], str]) -> None:
-        """Refuse unless the 0-d `ok` holds. A compiled graph can only state the `rule`."""
+        """Refuse unless the 0-d `ok` holds. A traced graph can only state the `rule`."""
         if ok is True:
             return
         ok = torch.tensor(False, device="cpu") if ok is False else ok
         if torch.compiler.is_compiling():
-            torch._assert_async(ok, rule)
+            self._traced.append((ok, rule))
         else:
             self._pending.append((ok, lambda: f"{rule}, {explain()}", True))
 
@@ -53,13 +54,27 @@ class Checks:
         self.require((values.amin() >= floor) & (values.amax() <= ceiling), rule, explain)
 
     def guard(self, result: Tensor) -> Tensor:
-        """`result`, if all conditions hold."""
-        self.run()
-        return result
+        """`result`, if all conditions hold. Otherwise a traced graph gives NaN throughout.
+
+        On a CPU the graph also raises. On an accelerator a failed assertion would destroy the
+        context, and with it the process's use of the device.
+        """
+        traced = self._traced
+        if not traced:
+            self.run()
+            return result
+        for ok, rule in traced if result.is_cpu else []:
+            torch._assert_async(ok.cpu(), rule)
+        all_ok = torch.stack([ok.to(result.device) for ok, _ in traced]).all()
+        return torch.where(all_ok, result, torch.nan)
 
     def run(self) -> None:
-        pending, self._pending = self._pending, []
-        if not pending or torch.stack([ok for ok, _, _ in pending]).all():
+        """Raise unless all conditions hold. This reads them, and so breaks a compiled graph."""
+        for ok, rule in self._traced:
+            if not ok:
+                raise RuntimeError(rule)
+        pending, self._pending, self._traced = self._pending, [], []
+        if not pending or _all([ok for ok, _, _ in pending]):
             return
         failed = [(explain, fatal) for ok, explain, fatal in pending if not ok]
         for explain, fatal in failed:
@@ -67,6 +82,12 @@ class Checks:
                 raise ValueError(explain())
         for explain, _ in failed:
             warn(explain())
+
+
+def _all(conditions: list[Tensor]) -> bool:
+    """With one read from each device."""
+    devices = {ok.device for ok in conditions}
+    return all(torch.stack([ok for ok in conditions if ok.device == d]).all() for d in devices)
 
 
 def offenders(values: Tensor, bad: Tensor) -> str:

@@ -5,7 +5,6 @@ from torch import Tensor
 
 from .. import _kernels as kernels
 from .._kernels import TOLERANCE, Curves, Reading
-from .._tensors import wide
 from .arrays import ArrayLike, is_frame, to_floats, to_tensor
 from .checks import Checks, not_finite, offenders
 
@@ -61,8 +60,8 @@ def read_grid(
     grid = to_floats(name, given, device)
     if not checks.enabled:
         return grid
-    if wide(device) != torch.float64 and given.is_cpu:
-        _refuse_merged_times(name, given)
+    if given.dtype in (torch.int64, torch.float64) and grid.dtype != torch.float64:
+        _require_distinct_in_float32(name, given, checks)
 
     def explain() -> str:
         bounds = Checks()
@@ -81,13 +80,13 @@ def read_grid(
     return grid
 
 
-def _refuse_merged_times(name: str, times: Tensor) -> None:
+def _require_distinct_in_float32(name: str, times: Tensor, checks: Checks) -> None:
     merged = (times.diff() > 0) & (times.float().diff() == 0)
-    if merged.any():
-        raise ValueError(
-            f"`{name}` needs float64 to tell {offenders(times[..., 1:], merged)} from the time "
-            "before it, and this device has none. Move the curves to the CPU."
-        )
+    checks.require(
+        ~merged.any(),
+        f"`{name}` must be distinct in float32, since this device has no float64",
+        lambda: f"got {offenders(times[..., 1:], merged)}. Move the curves to the CPU.",
+    )
 
 
 def _diagnose(values: Tensor) -> str:

@@ -10,7 +10,7 @@ from torch import Tensor
 from .._kernels import TOLERANCE, Curves
 from .._scores import Intervals, to_intervals
 from .._tensors import wide, working
-from .arrays import ArrayLike, to_column, to_floats
+from .arrays import ArrayLike, to_column, to_floats, to_tensor
 from .checks import Checks, offenders
 from .curves import read_verified
 from .options import MOST_GROUPS
@@ -28,8 +28,7 @@ def read_scores(scores: ArrayLike, event: ArrayLike, upper: ArrayLike | None) ->
         checks.require(~below.any(), rule, lambda: f"got {offenders(high, below)}.")
     event = read_event(event, checks, low)
     require_subjects(len(low), "A metric")
-    checks.run()
-    return to_intervals(low, high, event)
+    return to_intervals(checks.guard(low), high, event)
 
 
 def _read_probabilities(name: str, given: ArrayLike, checks: Checks, like: Tensor | None) -> Tensor:
@@ -78,8 +77,9 @@ def read_training(
         return event, duration
     if train_event is None or train_duration is None:
         raise ValueError("Give `train_event` and `train_duration` together, got only one.")
-    seen, times = read_scored_outcomes(train_event, train_duration, Checks(), None, "train_")
-    return seen.to(event.device), times.to(duration.dtype).to(duration.device)
+    train_duration = to_tensor("train_duration", train_duration)
+    like = event.new_empty(len(torch.atleast_1d(train_duration)))  # for its device
+    return read_scored_outcomes(train_event, train_duration, Checks(), like, "train_")
 
 
 def read_features(features: ArrayLike, like: Tensor) -> Tensor:

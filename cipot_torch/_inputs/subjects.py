@@ -36,7 +36,7 @@ def read_event(
     if checks.enabled and codes.dtype != torch.bool:
         valid = (codes == 0) | (codes == 1)
         rule = f"`{name}` must be booleans or 0/1"
-        checks.require(valid.all().to(device), rule, lambda: _diagnose(codes, ~valid, duration))
+        checks.require(valid.all(), rule, lambda: _diagnose(codes, ~valid, duration))
     return (codes != 0).to(device)
 
 
@@ -91,7 +91,7 @@ def read_labels(group: ArrayLike | None, checks: Checks, like: Tensor) -> Tensor
         # Past this size, floats no longer tell neighbouring integers apart.
         whole = (labels == labels.round()) & (labels.abs() <= 2 / torch.finfo(labels.dtype).eps)
         checks.require(
-            whole.all().to(like.device),
+            whole.all(),
             "`group` must hold integers",
             lambda: f"got {offenders(labels, ~whole)}. {remedy}",
         )

@@ -131,7 +131,7 @@ def _paired_bootstrap(
     means = [parts.mean(0, keepdim=True)]
     for block in blocks(resamples, count // 16):
         size = len(range(resamples)[block]), count
-        draws = torch.randint(count, size, generator=generator).to(parts.device)
+        draws = torch.randint(count, size, generator=generator, device="cpu").to(parts.device)
         weights = parts.new_zeros(size).scatter_add_(1, draws, parts.new_ones(()).expand(size))
         means.append(weights @ parts / count)
     old, new, ibs = torch.cat(means).tensor_split([levels, 2 * levels], dim=1)

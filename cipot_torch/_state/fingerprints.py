@@ -16,7 +16,7 @@ def fingerprint(state: Mapping[str, Any], roundings: bool = True) -> Fingerprint
     """Checksums of a state dict's tensors, and of fitted parts such as `Breslow`."""
     result = {}
     for name, value in state.items():
-        if (own := checksum_in(value)) is not None:
+        if (own := checksum_in(name, value)) is not None:
             result[plain_name(name)] = [own]
         elif isinstance(value, Tensor):
             result[plain_name(name)] = _checksums(value, roundings)

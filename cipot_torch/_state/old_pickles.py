@@ -69,6 +69,7 @@ def upgrade_module(old: dict[str, Any], kind: str) -> dict[str, Any]:
         pickled["tie"] = guard and guard.arguments
         pickled["conformal_set"] = {
             "columns": _columns(store._buffer, kind),
+            "as_bits": [],
             "refusals": store.refusals,
         }
     return {**pickled, "state": encode(State(kind, options, old.pop("_fit")))}

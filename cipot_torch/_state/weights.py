@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from .._inputs.checks import Checks
+from .._tracing import constant_while_tracing, exporting
 from .._warnings import warn
 from .fingerprints import Fingerprint, fingerprint, matches
 from .formats import Fit
@@ -43,7 +44,7 @@ class TiedSlot(Slot):
         self._owner = None if owner is None else weakref.ref(owner)
         self._stamp: list[Any] | None = None
         self._tensors: list[Tensor] = []
-        self._sample = torch.empty(0)
+        self._sample = torch.empty(0, device="cpu")
         # torch.export swaps a model's tensors for ones without values, so the real ones are kept.
         self._real = {} if module is None else self._read(module)
 
@@ -88,7 +89,7 @@ class TiedSlot(Slot):
         module = self.module
         if self.reason or module is None or self.expected is None:
             return self.reason
-        if torch.compiler.is_exporting():
+        if exporting():
             state = self._read(module)
             state |= {k: v for k, v in self._real.items() if type(state.get(k)) is not type(v)}
             return None if matches(self.expected, fingerprint(state, roundings=False)) else CHANGED
@@ -108,7 +109,7 @@ class TiedSlot(Slot):
     def require(self, owner: object, checks: Checks) -> Fit:
         if torch.compiler.is_compiling():
             objection = _objection_while_tracing(self)
-            if objection is None and not torch.compiler.is_exporting() and self._tensors:
+            if objection is None and not exporting() and self._tensors:
                 unchanged = (_sample(self._tensors) == self._sample).all()
                 checks.require(unchanged, withdrawn(CHANGED), str)
         else:
@@ -141,13 +142,10 @@ def withdrawn(reason: str) -> str:
     return f"The calibrator cannot be used: {reason.rstrip('.')}. {REFIT}"
 
 
+@constant_while_tracing
 def _objection_while_tracing(slot: TiedSlot) -> str | None:
     with torch.utils._python_dispatch._disable_current_modes(), torch._C.DisableTorchFunction():
         return slot.objection()
-
-
-# What `torch.compiler.assume_constant_result` sets. Calling it would import the compiler.
-_objection_while_tracing._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
 
 def _stamp(module: nn.Module) -> tuple[list[Tensor], list[Any]]:
@@ -173,4 +171,4 @@ def _sample(tensors: list[Tensor]) -> Tensor:
         for tensor in tensors
         if tensor.is_floating_point()
     ]
-    return torch.cat(parts).nan_to_num() if parts else torch.empty(0)
+    return torch.cat(parts).nan_to_num() if parts else torch.empty(0, device="cpu")

@@ -5,7 +5,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from .._inputs.arrays import ArrayLike
+from .._inputs.arrays import ArrayLike, to_tensor
 from .._inputs.checks import Checks
 from .._inputs.curves import read_grid
 from .._inputs.subjects import read_outcomes, read_values, require_subjects
@@ -22,6 +22,7 @@ class Breslow(FittedModule):
     All sums are in log space and float64, so adding a constant to every log hazard changes
     nothing. As an attribute of a model it is saved and loaded with the weights.
 
+    >>> import torch
     >>> breslow = Breslow().fit(torch.zeros(2), event=[1, 1], duration=[3, 7])
     >>> breslow(torch.zeros(1))  # exp(-1/2), exp(-1/2 - 1)
     (tensor([[0.6065, 0.2231]]), tensor([3., 7.], dtype=torch.float64))
@@ -32,7 +33,7 @@ class Breslow(FittedModule):
     def fit(self, log_hz: ArrayLike, event: ArrayLike, duration: ArrayLike) -> Self:
         """Estimate the baseline from the training subjects' log hazards, [N] or [N, 1]."""
         checks = Checks()
-        log_hz = read_values("log_hz", log_hz, checks).detach().cpu().double()
+        log_hz = read_values("log_hz", to_tensor("log_hz", log_hz).detach().cpu(), checks).double()
         event, duration = read_outcomes(event, duration, checks, log_hz)
         require_subjects(len(log_hz), "Fitting a baseline hazard")
         checks.advise(event.any(), lambda: "There are no events, so every curve stays at 1.")
@@ -65,7 +66,6 @@ class Breslow(FittedModule):
             steps = grid.to(log_baseline.dtype).contiguous()
             passed = torch.searchsorted(tables["times"], steps, right=True)
             log_baseline = torch.where(passed > 0, log_baseline[passed - 1], -torch.inf)
-        checks.run()
         dtype = working(log_hz.dtype)
         centred = (log_hz.to(log_baseline.dtype) - tables["centre"]).to(dtype)
-        return survival_of(centred[:, None] + log_baseline.to(dtype)), grid
+        return checks.guard(survival_of(centred[:, None] + log_baseline.to(dtype))), grid

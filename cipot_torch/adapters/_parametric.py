@@ -30,8 +30,7 @@ def from_quantiles(quantile_times: ArrayLike, quantile_levels: ArrayLike) -> tup
         lambda: f"got {levels.tolist()}. For survival probabilities pass `1 - levels`.",
     )
     times = read_grid(times, times.device, checks, "quantile_times")
-    checks.run()
-    return (1 - levels).to(working(times.dtype)), times
+    return checks.guard((1 - levels).to(working(times.dtype))), times
 
 
 def from_weibull(log_params: ArrayLike, times: ArrayLike) -> tuple[Tensor, Tensor]:
@@ -48,14 +47,13 @@ def from_weibull(log_params: ArrayLike, times: ArrayLike) -> tuple[Tensor, Tenso
     if grid.ndim == 2 and grid.shape[0] != params.shape[0]:
         raise ValueError(f"`times` must be [T] or [{len(params)}, T], got {list(grid.shape)}.")
     checks.within("log_params", params)
-    checks.run()
     params = params.to(working(params.dtype))
     started = grid > 0
     log_time = torch.where(started, grid, 1).to(wide(grid.device)).log().to(params.dtype)
     log_hazard = log_time - params[:, :1]
     if params.shape[1] == 2:
         log_hazard = log_hazard * params[:, 1:].clamp(max=80).exp()
-    return torch.where(started, survival_of(log_hazard), 1), grid
+    return checks.guard(torch.where(started, survival_of(log_hazard), 1)), grid
 
 
 def survival_of(log_cumulative_hazard: Tensor) -> Tensor:

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from .._inputs.arrays import ArrayLike
 from .._inputs.checks import Checks
-from .._inputs.metrics import read_scored_outcomes
-from .._tensors import dense_ranks, ratio, sort_floats, suffix_sums
+from .._inputs.subjects import read_outcomes, require_subjects
+from .._tensors import dense_ranks, ratio, sort_floats, suffix_sums, wide
 
 
 class Steps(NamedTuple):
@@ -48,5 +48,8 @@ def kaplan_meier(event: ArrayLike, duration: ArrayLike) -> tuple[Tensor, Tensor]
     >>> kaplan_meier(event=[1, 0, 1, 0], duration=[1, 2, 3, 4])[0]
     tensor([0.7500, 0.7500, 0.3750, 0.3750], dtype=torch.float64)
     """
-    values, times = risk_table(*read_scored_outcomes(event, duration, Checks(), None)).survival()
-    return values, times
+    checks = Checks()
+    event, duration = read_outcomes(event, duration, checks)
+    require_subjects(len(event), "`event`")
+    values, times = risk_table(event, checks.guard(duration).to(wide(duration.device))).survival()
+    return checks.guard(values), times

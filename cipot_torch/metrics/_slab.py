@@ -84,9 +84,11 @@ def search(
     count = len(features)
     if count < 4:
         raise UndefinedMetricError(f"Cal_ws needs at least 4 subjects to split, got {count}.")
-    order = torch.randperm(count, generator=generator).to(features.device)
+    order = torch.randperm(count, generator=generator, device="cpu").to(features.device)
     exploring, scoring = order[: count // 4], order[count // 4 :]
-    draws = torch.randn(directions, features.shape[1], generator=generator, dtype=torch.float64)
+    draws = torch.randn(
+        directions, features.shape[1], generator=generator, dtype=torch.float64, device="cpu"
+    )
     varies = features.amax(0) > features.amin(0)
     axes = ratio(draws.to(features.dtype).to(features.device), features.std(0)) * varies
     axes = ratio(axes, axes.norm(dim=1, keepdim=True))

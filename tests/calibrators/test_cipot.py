@@ -10,6 +10,7 @@ import torch
 from benchmarks import reference
 from cipot_torch import CiPOT, functional
 from cipot_torch._calibrators import percentiles
+from cipot_torch._tensors import wide
 
 from ..helpers import Data, assert_survival, close, cohort, seeded
 
@@ -118,7 +119,7 @@ def test_coverage_of_held_out_subjects_is_exact():
 @pytest.mark.parametrize("levels", [3, 19, 99])
 @pytest.mark.parametrize("grad", [False, True])
 def test_neighbouring_floats_never_swap(dtype, levels, grad, device):
-    dtype = torch.float32 if device.type == "mps" else dtype
+    dtype = torch.float32 if wide(device) == torch.float32 else dtype
     calibrator = CiPOT(levels).fit(*cohort(hazard=5))
     bits = calibrator.percentiles.to(dtype).view(getattr(torch, f"int{8 * dtype.itemsize}"))
     near = (bits[:, None] + torch.arange(-40, 41, dtype=bits.dtype)).clamp(min=0).view(dtype)

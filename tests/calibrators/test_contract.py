@@ -167,14 +167,6 @@ def test_results_follow_the_device(case, device):
         close(result, method(), 1e-3, 1e-3)
 
 
-def test_the_accelerators_kernels_give_the_same(case, monkeypatch):
-    expected = case.forward(), case.inverse()
-    monkeypatch.setattr(torch.Tensor, "is_cpu", False)
-    calibrator = case.new().fit(*case.data, **case.keys)
-    close(case.forward(calibrator), expected[0])
-    close(case.inverse(calibrator), expected[1])
-
-
 def test_arguments_are_left_alone(case):
     data = case.data._replace(curves=case.data.curves + 2e-7)
     before = copy.deepcopy(data)

@@ -4,6 +4,7 @@ from torch import nn
 from torch.utils.data import DataLoader, IterableDataset, TensorDataset
 
 from cipot_torch import CiPOT, GroupCiPOT, LocalCiPOT, adapters
+from cipot_torch._state.formats import decode
 
 from ..helpers import close, seeded
 
@@ -90,7 +91,7 @@ class Cox(Model):
 
     def on_validation_start(self):
         if not self.trainer.sanity_checking:
-            self.breslow.fit(self.net(TRAIN[0]), *TRAIN[1:])
+            self.breslow.fit(self.net(TRAIN[0].to(self.device)), *TRAIN[1:])
 
     def predict_survival(self, x):
         return self.breslow(self.net(x))
@@ -133,7 +134,7 @@ EXTENSIONS = {
 def assert_same_fit(state, model, name):
     keys = {"group": with_groups(VALIDATION)[1]} if name == "group" else {}
     expected = by_hand(model, VALIDATION, EXTENSIONS[name](), **keys).state_dict()
-    found, expected = (own["_extra_state"]["fit"] for own in (state, expected))
+    found, expected = (decode(own["_extra_state"]).fit for own in (state, expected))
     torch.testing.assert_close(found, expected, atol=1e-5, rtol=1e-5)
 
 

@@ -1,10 +1,12 @@
 import io
+from unittest import mock
 
 import pytest
 import torch
 
-from cipot_torch import CiPOT, CiPOTCallback, GroupCiPOT, LocalCiPOT
+from cipot_torch import CiPOT, CiPOTCallback, GroupCiPOT, LocalCiPOT, adapters, metrics
 
+from .. import standin
 from ..helpers import close, cohort
 from .models import VALIDATION, Model, by_hand, train
 
@@ -109,3 +111,59 @@ def test_a_withdrawn_calibrator_is_not_exported(deployed):
     deployed.model.load_state_dict(Model().state_dict())
     with pytest.raises(ValueError, match="not the ones that it was fitted for"):
         torch.export.export(deployed, (X[:5],))
+
+
+def test_older_torch_cannot_pass_off_compiling_as_exporting(deployed, monkeypatch):
+    monkeypatch.setattr(torch.compiler, "is_exporting", lambda: torch.compiler.is_compiling())
+    compiled = torch.compile(deployed, fullgraph=True, backend="eager")
+    assert_same(compiled, deployed)
+    deployed.model.load_state_dict(Model().state_dict())
+    with pytest.raises(RuntimeError, match="not the ones that it was fitted for"):
+        compiled(X[:9])
+
+
+def test_where_assertions_are_dropped_a_failure_is_nan(deployed):
+    def dropping(graph, _):
+        for node in graph.graph.find_nodes(op="call_function", target=torch._assert_async):
+            graph.graph.erase_node(node)
+        graph.recompile()
+        return graph.forward
+
+    compiled, bad = torch.compile(deployed, fullgraph=True, backend=dropping), X[:9].clone()
+    bad[0] = torch.nan
+    assert all(result.isnan().all() for result in compiled(bad))
+    assert not any(result.isnan().any() for result in compiled(X[:9]))
+    deployed.model.load_state_dict(Model().state_dict())
+    assert all(result.isnan().all() for result in compiled(X[:9]))
+
+
+def test_on_an_accelerator_a_traced_failure_is_nan_and_no_assertion(accelerator):
+    class Layer(torch.nn.Module):
+        def forward(self, log_scale, times):
+            curves, times = adapters.from_weibull(log_scale, times)
+            return calibrator(curves, times), calibrator.inverse(curves, times, 0.5)
+
+    calibrator, good = CiPOT().fit(*cohort()), (X[:4, 0].clone(), torch.linspace(0, 3, 9))
+    # Traced on `meta`, since the compiler does not know the stand-in.
+    program = torch.export.export(Layer(), tuple(part.to("meta") for part in good))
+    assert "_assert_async" not in program.graph_module.code
+    with mock.patch("torch.compiler.is_compiling", lambda: True):
+        standin.CALLS.clear()
+        for bad in ((good[0] / 0, good[1]), (good[0], good[1].flip(0))):
+            assert all(r.isnan().all() for r in Layer()(*(part.to(accelerator) for part in bad)))
+        found = Layer()(*(part.to(accelerator) for part in good))
+    assert not standin.CALLS["_assert_async"]
+    for result, expected in zip(found, Layer()(*good)):
+        close(result, expected, 1e-4)
+
+
+def test_update_and_the_metrics_of_scores_compile_in_one_graph():
+    def work(curves):
+        calibrator.update(curves, *data[1:])
+        scores = curves[:, 3]
+        return metrics.marginal_calibration(scores, data.event), metrics.kaplan_meier(*data[2:])[0]
+
+    data, calibrator = cohort(), CiPOT()
+    found = torch.compile(work, fullgraph=True, backend="eager")(data.curves)
+    close(calibrator.compute().percentiles, CiPOT().fit(*data).percentiles)
+    torch.testing.assert_close(found, work(data.curves))

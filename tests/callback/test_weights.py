@@ -7,16 +7,17 @@ from pathlib import Path
 
 import pytest
 import torch
-from pytorch_lightning import Callback
+from pytorch_lightning import Callback, callbacks
 from pytorch_lightning.callbacks import (
     EarlyStopping,
     ModelCheckpoint,
+    ModelPruning,
     StochasticWeightAveraging,
-    WeightAveraging,
 )
 from torch.optim.swa_utils import get_ema_avg_fn
 
-from cipot_torch import CiPOT, CiPOTCallback
+from cipot_torch import CiPOT, CiPOTCallback, adapters
+from cipot_torch._state.formats import decode
 
 from ..helpers import close
 from .models import (
@@ -32,6 +33,18 @@ from .models import (
     train,
     trainer_for,
     with_groups,
+)
+
+AVERAGING = pytest.mark.parametrize(
+    "averaging",
+    [
+        pytest.param(
+            lambda: callbacks.WeightAveraging(avg_fn=get_ema_avg_fn(0.8)),
+            marks=pytest.mark.skipif(not hasattr(callbacks, "WeightAveraging"), reason="too old"),
+        ),
+        lambda: StochasticWeightAveraging(0.01, swa_epoch_start=1),
+    ],
+    ids=["ema", "swa"],
 )
 
 
@@ -125,14 +138,7 @@ def test_weights_only_checkpoints_withdraw_until_a_refit():
 
 
 @pytest.mark.parametrize("order", [1, -1])
-@pytest.mark.parametrize(
-    "averaging",
-    [
-        lambda: WeightAveraging(avg_fn=get_ema_avg_fn(0.8)),
-        lambda: StochasticWeightAveraging(0.01, swa_epoch_start=1),
-    ],
-    ids=["ema", "swa"],
-)
+@AVERAGING
 def test_weight_averaging(averaging, order):
     saver = ModelCheckpoint(".", monitor="score", save_top_k=2)
     model, trainer = train(*[CiPOTCallback(), averaging()][::order], saver)
@@ -203,7 +209,7 @@ def test_a_calibrator_that_the_user_registers():
     callback = CiPOTCallback()
     model, trainer = train(callback)
     model.calibrator = callback.calibrator
-    assert model.state_dict()["calibrator._extra_state"]["fit"]
+    assert decode(model.state_dict()["calibrator._extra_state"]).fit
     assert_predicts_calibrated(trainer, model)
     model.other_name = callback.calibrator
     with pytest.raises(ValueError, match="not be a submodule"):
@@ -231,9 +237,9 @@ def test_loading_beside_a_module():
 @pytest.mark.parametrize(
     ("edit", "message"),
     [
-        (lambda c: c["cipot_torch"].update(format_version=2), "newer"),
+        (lambda c: c["cipot_torch"].update(format_version=99), "newer"),
         (lambda c: c["cipot_torch"].pop("records"), "damaged"),
-        (lambda c: c["cipot_torch"]["records"][0]["calibrator"]["fit"]["knots"].sqrt_(), "damaged"),
+        (lambda c: c["cipot_torch"]["records"][0]["calibrator"][-20:].add_(1), "damaged"),
         (lambda c: c["state_dict"]["net.0.bias"].add_(1), "weights were changed"),
     ],
 )
@@ -291,3 +297,57 @@ def test_a_baseline_hazard_counts_as_weights():
     assert_files_carry_their_calibrators(3, Cox)
     model.breslow.fit(torch.zeros(96), *TRAIN[1:])
     assert_withdrawn(model.calibrator)
+
+
+def assert_baseline_follows(model):
+    log_hz = model.eval().net(TRAIN[0]).detach()
+    close(model.breslow(log_hz)[0], adapters.Breslow().fit(log_hz, *TRAIN[1:])(log_hz)[0], 1e-5)
+
+
+@AVERAGING
+@pytest.mark.parametrize("checkpoints", [True, False])
+def test_the_baseline_follows_averaged_weights(averaging, checkpoints):
+    saver = ModelCheckpoint(".", monitor="score")
+    model, trainer = train(CiPOTCallback(checkpoints=checkpoints), averaging(), saver, model=Cox())
+    assert_baseline_follows(model)
+    assert_fitted_for(model.calibrator, model)
+    trainer.save_checkpoint("after.ckpt")
+    for path in (saver.best_model_path, "after.ckpt"):
+        assert_baseline_follows(Cox.load_from_checkpoint(path))
+    if checkpoints:
+        assert_files_carry_their_calibrators(2, Cox)
+        assert_predicts_calibrated(trainer, model, ckpt_path="best")
+        assert_baseline_follows(model)
+
+
+@AVERAGING
+def test_a_baseline_of_other_subjects_is_kept_with_a_warning(averaging):
+    class Half(Cox):
+        def on_validation_start(self):
+            self.breslow.fit(self.net(TRAIN[0][:48]), TRAIN[1][:48], TRAIN[2][:48])
+
+    with pytest.warns(UserWarning, match="still belongs to other weights"):
+        model, _ = train(CiPOTCallback(), averaging(), model=Half())
+    assert len(model.breslow([0.0])[1]) == 48
+
+
+def test_pruning():
+    def pruning():
+        return ModelPruning("l1_unstructured", amount=0.2, use_lottery_ticket_hypothesis=False)
+
+    model, _ = train(CiPOTCallback(), pruning(), ModelCheckpoint(".", save_top_k=-1))
+    assert_files_carry_their_calibrators(3)
+    assert_fitted_for(model.calibrator, model)
+    torch.testing.assert_close(model.state_dict(), train(pruning())[0].state_dict(), rtol=0, atol=0)
+
+
+class Configured(Model):
+    def __init__(self, template):
+        super().__init__()
+        self.save_hyperparameters()
+
+
+def test_a_calibrator_among_the_hyperparameters():
+    template = CiPOT()
+    train(CiPOTCallback(template), ModelCheckpoint("."), model=Configured(template))
+    assert_files_carry_their_calibrators(1, Configured)

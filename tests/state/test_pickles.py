@@ -15,7 +15,7 @@ from ..callback.models import VALIDATION, Cox, Model, assert_fitted_for, by_hand
 from ..helpers import close, cohort
 
 SAVED = Path(__file__).parents[1] / "data"
-VERSIONS = [1]
+VERSIONS = [1, 2]
 DATA = cohort(64, points=6)  # what the saved calibrators were fitted on
 
 

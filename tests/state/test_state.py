@@ -4,8 +4,11 @@ from pathlib import Path
 
 import pytest
 import torch
+from safetensors.torch import load_model, save_model
+from torch import nn
 
 from cipot_torch import CiPOT, CiPOTCallback, GroupCiPOT, LocalCiPOT, adapters
+from cipot_torch._state.formats import decode
 
 from ..callback.models import Model, assert_fitted_for
 from ..helpers import close, cohort
@@ -22,7 +25,7 @@ def test_version_1_states_open_whole():
         module = kinds[entry["kind"]]()
         module.load_state_dict(entry["state"])
         torch.testing.assert_close(module(**entry["arguments"]), entry["result"])
-        assert module.get_extra_state()["options"] == entry["state"]["_extra_state"]["options"]
+        assert decode(module.get_extra_state()).options == entry["state"]["_extra_state"]["options"]
 
 
 def test_a_version_1_checkpoint_opens():
@@ -33,19 +36,87 @@ def test_a_version_1_checkpoint_opens():
 @pytest.mark.parametrize(
     ("edit", "message"),
     [
-        (lambda state: state.update(format_version=2), "version 2, newer"),
+        (lambda state: state.update(format_version=99), "version 99, newer"),
         (lambda state: state.pop("format_version"), "damaged"),
         (lambda state: state.pop("options"), "damaged"),
         (lambda state: state["options"].update(interpolation="linear"), "damaged"),
         (lambda state: state["fit"].pop("knots"), "damaged"),
         (lambda state: state["fit"]["knots"].sqrt_(), "damaged"),
         (lambda state: state["fit"].update(knots=state["fit"]["knots"].half()), "damaged"),
-        (lambda state: state.update(adapters.Breslow().get_extra_state()), "of a Breslow"),
+        (lambda state: state.update(kind="Breslow"), "damaged"),
     ],
 )
-def test_a_refused_state_leaves_the_calibrator(edit, message):
-    state = CiPOT().fit(*cohort(seed=1)).state_dict()
+def test_a_damaged_version_1_state_is_refused(edit, message):
+    state = torch.load(SAVED / "states_v1.pt", weights_only=True)[0]["state"]
     edit(state["_extra_state"])
+    assert_refused(state, message)
+
+
+def replaced(old, new):
+    return lambda saved: torch.tensor(list(bytes(saved.tolist()).replace(old, new))).byte()
+
+
+@pytest.mark.parametrize(
+    ("edit", "message"),
+    [
+        (replaced(b'version": 2', b'version": 99'), "version 99, newer"),
+        (replaced(b"pchip", b"linear"), "damaged"),
+        (replaced(b"<f8", b"<f4"), "damaged"),
+        (lambda saved: saved[:-1], "damaged"),
+        (lambda saved: saved[:40], "damaged"),
+        (lambda saved: saved // 2, "damaged"),
+        (lambda saved: torch.cat([saved[:-3], saved[-3:] + 1]), "damaged"),
+        (lambda saved: adapters.Breslow().get_extra_state(), "of a Breslow"),
+    ],
+)
+def test_a_damaged_state_is_refused(edit, message):
+    saved = CiPOT().fit(*cohort(seed=1)).get_extra_state()
+    assert_refused({"_extra_state": edit(saved)}, message)
+
+
+def with_parts(fitted):
+    model = nn.ModuleDict({"net": nn.Linear(1, 1), "map": LocalCiPOT(), "base": adapters.Breslow()})
+    if fitted:
+        model["map"].fit(*cohort())
+        model["base"].fit(cohort().curves[:, 3], *cohort()[2:])
+    return model
+
+
+def assert_same_parts(found, expected):
+    close(found["map"](*cohort()[:2]), expected["map"](*cohort()[:2]), 0)
+    close(found["base"]([0.3])[0], expected["base"]([0.3])[0], 0)
+
+
+def test_safetensors(tmp_path):
+    model, loaded = with_parts(True), with_parts(False)
+    save_model(model, tmp_path / "model.safetensors")
+    load_model(loaded, tmp_path / "model.safetensors")
+    assert_same_parts(loaded, model)
+
+
+def test_no_digit_is_lost_on_a_device_or_in_a_cast(device):
+    model = with_parts(True)
+    for move in (lambda value: value.to(device), torch.Tensor.bfloat16):
+        loaded = with_parts(False)
+        loaded.load_state_dict({name: move(value) for name, value in model.state_dict().items()})
+        assert_same_parts(loaded, model)
+
+
+@pytest.mark.parametrize("name", ["cox_v2.ckpt", "objects_v2.pt"])
+def test_files_hold_no_float64_of_ours(name):
+    def leaves(value):
+        if isinstance(value, nn.Module):
+            return leaves(value.__getstate__())
+        if isinstance(value, dict | list):
+            members = value.values() if isinstance(value, dict) else value
+            return [leaf for member in members for leaf in leaves(member)]
+        return [value.dtype] if isinstance(value, torch.Tensor) else []
+
+    dtypes = set(leaves(torch.load(SAVED / name, weights_only=False)))
+    assert torch.uint8 in dtypes and torch.float64 not in dtypes
+
+
+def assert_refused(state, message):
     calibrator = CiPOT(9).fit(*cohort())
     expected = calibrator.percentiles
     with pytest.raises(ValueError, match=message):
