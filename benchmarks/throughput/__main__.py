@@ -8,18 +8,21 @@ from pathlib import Path
 import torch
 
 from ..tables import markdown
-from . import layer, measure, operators, scale, training
+from . import layer, measure, scale, training
 from .workload import Settings
 
 SUITES = {
     "core": layer.core,
+    "plain": layer.plain,
+    "single": layer.single,
+    "start": scale.start,
+    "memory": scale.memory,
     "compiled": layer.compiled,
     "calibrators": layer.calibrators,
     "scoring": layer.scoring,
     "metrics": layer.metrics,
     "batch": training.batch,
     "callback": training.callback,
-    "operators": operators.operators,
     "scaling": scale.scaling,
     "stream": scale.stream,
 }
@@ -40,7 +43,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         default=2_000,
         help="the slowest loops over subjects are timed on this many, and scaled up",
     )
-    parser.add_argument("--suites", nargs="+", default=["core"], choices=[*SUITES, "all"])
+    parser.add_argument("--suites", nargs="+", default=["core", "single"], choices=[*SUITES, "all"])
     parser.add_argument("--json", type=Path, help="write the JSON here instead of printing it")
     parser.add_argument("--plot", type=Path, help="draw the scaling suite here")
     options = parser.parse_args(arguments)

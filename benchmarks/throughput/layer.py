@@ -1,65 +1,158 @@
 """The calibrators and metrics at one size, beside their yardsticks."""
 
+import os
 from functools import partial
+from unittest import mock
 
+import numpy as np
 import torch
 
 from cipot_torch import CiPOT, functional
+from cipot_torch._kernels.back_ends import SWITCH
+from cipot_torch._tensors import allocate
 
 from .. import reference
 from . import measure
-from .workload import CALIBRATORS, Rows, Settings, calibrator_works, cohort, metric_works
+from .workload import CALIBRATORS, Cohort, Rows, Settings, calibrator_works, cohort, metric_works
+
+
+def fair_copy(curves: torch.Tensor) -> torch.Tensor:
+    """One read and one write, into memory that is allocated as our results are."""
+    dtype = torch.promote_types(curves.dtype, torch.float32)
+    return allocate(curves.shape, dtype, curves.device).copy_(curves)
+
+
+def _works(data: Cohort) -> dict[str, measure.Work]:
+    calibrator, at = CiPOT().fit(*data), torch.linspace(0.2, 1.8, 5, device=data.curves.device)
+    own = calibrator_works("CiPOT", data)
+    return {
+        "forward, one map": own["forward"],
+        "forward, group maps": calibrator_works("group", data)["forward"],
+        "forward, local maps": calibrator_works("local", data)["forward"],
+        "at five times": partial(calibrator, *data[:2], at),
+        "the median": partial(calibrator.inverse, *data[:2], 0.5),
+        "inverse at 19 levels": own["inverse"],
+        "fit": own["fit"],
+    }
+
+
+def by_reference(work: measure.Work) -> object:
+    with mock.patch.dict(os.environ, {SWITCH: "reference"}):
+        return work()
 
 
 def core(settings: Settings) -> Rows:
-    """Fit, forward and inverse, beside the plain algorithm and a clone."""
+    """The fused kernels and the reference, in copies of the curves."""
     data, device = cohort(settings), settings.device
-    calibrator = CiPOT().fit(*data)
-    works: dict[str, measure.Work] = {"clone": data.curves.clone, **calibrator_works("CiPOT", data)}
-    memory = {name: measure.peak_megabytes(work, device) for name, work in works.items()}
+    works = _works(data)
+    slow = {name: partial(by_reference, work) for name, work in works.items()}
+    works = {"copy": partial(fair_copy, data.curves), **works}
     seconds = measure.seconds(works, device, settings.repeats)
+    slower = measure.seconds(slow, device, min(3, settings.repeats))
+    # Bandwidth is that of a copy between memory that is already in use.
+    target = fair_copy(data.curves)
+    warm = measure.seconds({"": partial(target.copy_, data.curves)}, device, settings.repeats)[""]
+    bandwidth = (data.curves.nbytes + target.nbytes) / warm
+    rows: Rows = []
+    for name, work in works.items():
+        moved = data.curves.nbytes + getattr(work(), "nbytes", 0)
+        rows.append(
+            {
+                "work": name,
+                "ms": 1000 * seconds[name],
+                "copies": seconds[name] / seconds["copy"],
+                "share of bandwidth": moved / seconds[name] / bandwidth,
+                "extra MB": measure.peak_megabytes(work, device),
+            }
+        )
+        if name in slow:
+            rows[-1]["reference, copies"] = slower[name] / seconds["copy"]
+            rows[-1]["reference, extra MB"] = measure.peak_megabytes(slow[name], device)
+    return rows
 
+
+def plain(settings: Settings) -> Rows:
+    """The paper's algorithm in SciPy, and one call of `numpy.interp`, on the host."""
+    data = cohort(settings)
+    calibrator, ours = CiPOT().fit(*data), calibrator_works("CiPOT", data)
     curves, times = data.curves.cpu().double().numpy(), data.times.cpu().numpy()
     event, duration = data.event.cpu().numpy(), data.duration.cpu().numpy()
-    found, few = calibrator.percentiles.numpy(), curves[: settings.loop_subjects]
-    plain: dict[str, measure.Work] = {
-        "fit": lambda: reference.percentiles(reference.scores(curves, times, duration), event),
-        "forward": lambda: reference.calibrate(curves, found),
-        "inverse": lambda: reference.inverse(few, times, found.tolist()),
-    }
-    for name, work in plain.items():
-        scale = len(curves) / len(few) if name == "inverse" else 1
-        seconds[f"plain {name}"] = measure.once(work, torch.device("cpu")) * scale
+    found, few = calibrator.percentiles.numpy(), slice(settings.loop_subjects)
+    seconds = measure.seconds(
+        {
+            **ours,
+            "copy": partial(fair_copy, data.curves),
+            "interp": partial(np.interp, curves, np.r_[0, found, 1], np.linspace(0, 1, 21)),
+        },
+        settings.device,
+        settings.repeats,
+    )
+    host, scale = torch.device("cpu"), len(curves) / len(curves[few])
+    scored = partial(reference.scores, curves[few], times, duration[few])
+    solved = partial(reference.percentiles, np.resize(scored(), len(curves)), event)
+    inverted = partial(reference.inverse, curves[few], times, found.tolist())
+    theirs = [
+        ("forward", "numpy.interp", seconds["interp"]),
+        ("fit", "SciPy", scale * measure.once(scored, host) + measure.once(solved, host)),
+        ("inverse", "SciPy", scale * measure.once(inverted, host)),
+    ]
     return [
         {
-            "work": name,
-            "ms": 1000 * time,
-            "curves/s": settings.subjects / time,
-            "time / clone": time / seconds["clone"],
-            "plain / time": seconds[f"plain {name}"] / time if name in plain else None,
-            "extra MB": memory.get(name),
+            "work": work,
+            "by": by,
+            "copies": time / seconds["copy"],
+            "time / ours": time / seconds[work],
         }
+        for work, by, time in theirs
+    ]
+
+
+@torch.no_grad()
+def single(settings: Settings) -> Rows:
+    """One subject, beside a square linear layer on the same row."""
+    data = cohort(settings._replace(subjects=1000))
+    calibrator, row = CiPOT().fit(*data), data.curves[:1].clone()
+    layer = torch.nn.Linear(settings.grid, settings.grid).to(row)
+    calls: dict[str, measure.Work] = {
+        "nn.Linear": partial(layer, row),
+        "forward": partial(calibrator, row, data.times),
+        "at five times": partial(calibrator, row, data.times, torch.linspace(0.2, 1.8, 5).to(row)),
+        "the median": partial(calibrator.inverse, row, data.times, 0.5),
+    }
+
+    def hundred(call: measure.Work) -> None:
+        for _ in range(100):
+            call()
+
+    works = {name: partial(hundred, call) for name, call in calls.items()}
+    seconds = measure.seconds(works, settings.device, 5 * settings.repeats)
+    return [
+        {"work": name, "microseconds": 1e4 * time, "time / nn.Linear": time / seconds["nn.Linear"]}
         for name, time in seconds.items()
     ]
 
 
 def compiled(settings: Settings) -> Rows:
-    """Forward under `torch.compile`, which needs a compiler."""
+    """Forward under `torch.compile`, which needs a C++ compiler."""
     data = cohort(settings)
     forward = torch.compile(CiPOT().fit(*data), fullgraph=True)
     works: dict[str, measure.Work] = {
-        "clone": data.curves.clone,
+        "copy": partial(fair_copy, data.curves),
         "compiled forward": partial(forward, data.curves, data.times),
     }
-    return measure.table(works, settings.device, settings.repeats, beside="clone")
+    return measure.table(works, settings.device, settings.repeats, beside="copy")
 
 
 def calibrators(settings: Settings) -> Rows:
     """Each calibrator beside the default one."""
     data, rows = cohort(settings), []
     works = {name: calibrator_works(name, data) for name in CALIBRATORS}
+    few = cohort(settings._replace(subjects=settings.subjects // 3))
     for call in ("fit", "forward", "inverse"):
         chosen = {name: own[call] for name, own in works.items()}
+        if call == "fit" and len(few.event) > 999:
+            most = CiPOT(999, censoring="iterated")
+            chosen["iterated, 999 levels, N / 3"] = partial(most.fit, *few)
         table = measure.table(chosen, settings.device, settings.repeats, "CiPOT", memory=True)
         rows += [{"call": call, **row} for row in table]
     return rows

@@ -1,8 +1,12 @@
 """How time and memory grow with the data."""
 
+import json
 import multiprocessing
+import os
 import resource
+import subprocess
 import sys
+import tempfile
 import time
 from functools import partial
 
@@ -12,7 +16,7 @@ from matplotlib.figure import Figure
 
 from cipot_torch import CiPOT
 
-from . import measure
+from . import layer, measure
 from .workload import CALIBRATORS, Rows, Settings, calibrator_works, cohort, metric_works
 
 STREAM_BATCHES = 111  # of 90,324 subjects: just over 10 million
@@ -71,6 +75,42 @@ def plot(rows: Rows, settings: Settings) -> Figure:
         ax.grid(alpha=0.3)
     axes[0].set_ylabel("milliseconds")
     return figure
+
+
+def memory(settings: Settings) -> Rows:
+    """What the reference needs beyond input and output, at ten times the subjects."""
+    works = calibrator_works("local", cohort(settings._replace(subjects=10 * settings.subjects)))
+    return [
+        {
+            "work": name,
+            "extra MB": measure.peak_megabytes(partial(layer.by_reference, work), settings.device),
+        }
+        for name, work in works.items()
+    ]
+
+
+_FIRST_CALLS = """
+import json, sys, time, torch, cipot_torch
+curves = torch.rand(99, 9, device=sys.argv[1]).sort(descending=True).values
+times, calibrator, seconds = torch.arange(9.0), cipot_torch.CiPOT(), {}
+known = torch.ones(99), 8 * torch.rand(99)
+for call, outcomes in [("fit", known), ("forward", ()), ("inverse", ())]:
+    start = time.perf_counter()
+    getattr(calibrator, call)(curves, times, *outcomes)
+    seconds[f"first {call}, s"] = time.perf_counter() - start
+print(json.dumps(seconds))
+"""
+
+
+def start(settings: Settings) -> Rows:
+    """The first calls of a process, which import the compiler and compile or load the kernels."""
+    with tempfile.TemporaryDirectory() as folder:
+        caches = os.environ | {"NUMBA_CACHE_DIR": folder, "TRITON_CACHE_DIR": folder}
+        command = [sys.executable, "-c", _FIRST_CALLS, str(settings.device)]
+        return [
+            {"process": name, **json.loads(subprocess.check_output(command, env=caches))}
+            for name in ("the installation's first", "a later one")
+        ]
 
 
 def stream(settings: Settings) -> Rows:

@@ -144,7 +144,8 @@ class Calibrator(FittedModule):
         """
         checks = Checks(self.validate)
         found = predictions(self, read_curves(curves, times, checks), per_subject, checks)
-        return found.answer_inverse(self.levels if probs is None else probs, checks)
+        probs = self._method.levels_on(found.curves.device) if probs is None else probs
+        return found.answer_inverse(probs, checks)
 
     def _options(self) -> dict[str, Any]:
         return self._method.options

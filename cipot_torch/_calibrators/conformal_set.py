@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._inputs.subjects import require_subjects
 from .._scores import Intervals
+from .._state.formats import pack, unpack
 from .._tensors import wide
 
 # "low", "high", "event" and "duration", and the calibrator's traits. Each has a row a subject.
@@ -63,21 +64,17 @@ class ConformalSet:
                 grown[: self.count] = old.pop(name)[: self.count]
             self._buffers[name] = grown
 
-    def columns(self, copy: bool = False) -> Columns:
+    def columns(self) -> Columns:
         """All rows, on the CPU."""
-        return {k: v[: self.count].to("cpu", copy=copy) for k, v in self._buffers.items()}
+        return {k: v[: self.count].cpu() for k, v in self._buffers.items()}
 
     def __getstate__(self) -> dict[str, Any]:
-        # Floats go by their bits, so that `map_location` may name a device without float64.
-        columns = self.columns(copy=True)
-        floats = [name for name, column in columns.items() if column.is_floating_point()]
-        columns |= {name: columns[name].view(torch.int64) for name in floats}
-        return {"columns": columns, "as_bits": floats, "refusals": list(self.refusals)}
+        return {"columns": pack(self.columns()) if self.count else None, "refusals": self.refusals}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        columns = {name: column.cpu() for name, column in state["columns"].items()}
-        columns |= {name: columns[name].view(torch.float64) for name in state["as_bits"]}
-        ConformalSet.__init__(self, columns, state["refusals"])
+        ConformalSet.__init__(
+            self, state["columns"] and unpack(*state["columns"]), state["refusals"]
+        )
 
 
 def pool(sets: Sequence[ConformalSet], device: torch.device) -> Subjects:

@@ -9,8 +9,11 @@ Under heavy censoring that takes thousands of steps, so Newton's method finds th
 point, and backs off towards EM's step whenever its own would lower the likelihood.
 """
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .._scores import Intervals
 from .._tensors import blocks
@@ -25,29 +28,26 @@ def iterate(
 ) -> Tensor:
     """Heights at the distinct `knots`, held near the heights `toward` by `prior` subjects."""
     counts = prior * toward.diff(prepend=toward.new_zeros(1))
-    spread = []
-    for part in blocks(len(scores.low), 1):
-        block = scores.select(part)
-        own = torch.ones_like(block.low) if weight is None else weight[part]
-        # A subject inside one segment is counted there once and for all.
-        segment = torch.searchsorted(knots, block.high.contiguous())
-        inside = (segment == 0) | block.event & (block.low >= knots[segment - 1])
-        counts += torch.bincount(segment, own * inside, len(knots))
-        spread.append((block.select(~inside), own[~inside]))
-    total = counts.sum() + sum(own.sum() for _, own in spread)
+    weight = torch.ones_like(scores.low) if weight is None else weight
     live = torch.ones_like(knots)
-    live[0] = counts[0] > 0  # censoring alone must not open a mass at 0
+    # Censoring alone must not open a mass at 0.
+    live[0] = counts[0] + weight[scores.high == 0].sum() > 0
+    spread = []
+    for part in blocks(len(weight), 1):
+        spans = _spans(scores.select(part), weight[part], knots, bool(live[0]))
+        # A subject inside one segment is counted there once and for all.
+        inside = spans.first >= spans.last
+        counts += torch.bincount(spans.last, spans.weight * inside, len(knots))
+        rows = (~inside).nonzero()[:, 0]
+        spread += [_Spans(*(column[rows] for column in spans))] if len(rows) else []
+    total = counts.sum() + sum(spans.weight.sum() for spans in spread)
 
     def expect(mass: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The log likelihood, the subjects in each segment, and the curvature in relative steps."""
         value, found, curvature = counts @ mass.clamp(min=1e-300).log(), counts, counts.diag()
-        for subjects, weights in spread:
-            for part in blocks(len(weights), 2 * len(knots)):
-                shares = _coverage(subjects.select(part), knots).mul_(mass)
-                chance = shares.sum(1).clamp_(min=1e-300)
-                weighted = shares.div_(chance[:, None]) * weights[part, None]
-                value = value + weights[part] @ chance.log()
-                found, curvature = found + weighted.sum(0), curvature + weighted.T @ shares
+        for spans in spread:
+            own = _expect(spans, mass)
+            value, found, curvature = value + own[0], found + own[1], curvature + own[2]
         return value, found, curvature
 
     def normal(mass: Tensor) -> Tensor:
@@ -77,10 +77,57 @@ def iterate(
     return heights / heights[-1]
 
 
-def _coverage(scores: Intervals, knots: Tensor) -> Tensor:
-    """[N, K]: how much of each segment lies in each interval. Only censoring covers the first."""
-    reached = knots.clamp(scores.low[:, None], scores.high[:, None])
-    return torch.cat([~scores.event[:, None], reached.diff().div_(knots.diff())], dim=1)
+class _Spans(NamedTuple):
+    """Each interval covers part of its first and last segments, and all of those between."""
+
+    first: Tensor
+    last: Tensor
+    of_first: Tensor
+    of_last: Tensor
+    weight: Tensor
+
+
+def _spans(scores: Intervals, weight: Tensor, knots: Tensor, mass_at_zero: bool) -> _Spans:
+    last = torch.searchsorted(knots, scores.high.contiguous())
+    first = torch.searchsorted(knots, scores.low.contiguous(), right=True).clamp(max=len(knots) - 1)
+    widths = knots.diff(prepend=knots.new_full((1,), -1))
+    of_first = (knots[first] - scores.low) / widths[first]
+    of_last = (scores.high - knots[last - 1]) / widths[last]
+    # A censored subject's interval starts at 0, and it alone covers a mass there.
+    first = first * scores.event if mass_at_zero else first
+    return _Spans(first, last, of_first, of_last, weight)
+
+
+def _expect(spans: _Spans, mass: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """In N + K ** 2 steps: sums by first and last segment, then cumulative sums over both.
+
+    Only positive terms are added, since masses may differ by hundreds of orders of magnitude.
+    """
+    (first, last, of_first, of_last, weight), size = spans, len(mass)
+    cell = first * size + last
+
+    def table(terms: Tensor) -> Tensor:
+        return torch.bincount(cell, terms, size * size).view(size, size)
+
+    def starting_before(sums: Tensor) -> Tensor:
+        return pad(sums[:-1].cumsum(0), (0, 0, 1, 0))
+
+    def ending_after(sums: Tensor) -> Tensor:
+        return pad(sums[:, 1:].flip(1).cumsum(1).flip(1), (0, 1))
+
+    def by_segment(across: Tensor, at_first: Tensor, at_last: Tensor) -> Tensor:
+        ends = torch.bincount(first, at_first, size) + torch.bincount(last, at_last, size)
+        return starting_before(across).diag() + ends
+
+    between = pad(mass.expand(size, size).triu(1)[:, :-1].cumsum(1), (1, 0)).flatten()
+    chance = (of_first * mass[first] + between[cell] + of_last * mass[last]).clamp_(min=1e-290)
+    once, twice = weight / chance, weight / chance.clamp(min=1e-140).square()
+    found = by_segment(ending_after(table(once)), once * of_first, once * of_last)
+    across, at_first, at_last = ending_after(table(twice)), twice * of_first, twice * of_last
+    pairs = starting_before(across + table(at_last)) + ending_after(table(at_first))
+    pairs = (pairs + table(at_first * of_last)).triu(1)
+    curvature = pairs + pairs.T + by_segment(across, at_first * of_first, at_last * of_last).diag()
+    return weight @ chance.log(), found * mass, curvature * mass * mass[:, None]
 
 
 def _solve(matrix: Tensor, vector: Tensor) -> Tensor:

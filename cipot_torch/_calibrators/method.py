@@ -12,6 +12,7 @@ from .._inputs import options
 from .._inputs.checks import Checks
 from .._kernels import Maps
 from .._state.formats import Fit
+from .._state.slot import Slot
 from .conformal_set import Columns, Subjects
 
 _DEFAULT_LEVELS = options.read_levels(19)
@@ -37,12 +38,17 @@ class Method:
         self.options = {name: _READERS[name](value) for name, value in given.items()}
         self.fractions = self.options.get("levels", _DEFAULT_LEVELS)
         self._levels = [float(level) for level in self.fractions]
+        self._on_devices = Slot()
+        self._on_devices.put({"levels": self.levels})
         if "levels" in given:
             self.options["levels"] = self._levels
 
     @property
     def levels(self) -> Tensor:
         return torch.tensor(self._levels, dtype=torch.float64, device="cpu")
+
+    def levels_on(self, device: torch.device) -> Tensor:
+        return self._on_devices.tables(device, torch.float64)["levels"]
 
     @property
     def fewest_subjects(self) -> int:

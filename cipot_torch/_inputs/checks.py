@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from .._tensors import eager_cpu
 from .._warnings import warn
 
 
@@ -40,6 +41,9 @@ class Checks:
         values = values.detach()
         largest = torch.finfo(values.dtype).max
         floor, ceiling = -largest if low is None else low, largest if high is None else high
+        least, most = values.aminmax()
+        if eager_cpu(values) and floor <= least.item() and most.item() <= ceiling:
+            return
         rule = f"`{name}` must be finite"
         if low is not None:
             rule += f" and at least {low:g}" if high is None else f" and within [{low:g}, {high:g}]"
@@ -51,7 +55,7 @@ class Checks:
             hint = "Count time from each subject's start." if high is None else "Give fractions."
             return f"got {offenders(values, bad)}. {hint}"
 
-        self.require((values.amin() >= floor) & (values.amax() <= ceiling), rule, explain)
+        self.require((least >= floor) & (most <= ceiling), rule, explain)
 
     def guard(self, result: Tensor) -> Tensor:
         """`result`, if all conditions hold. Otherwise a traced graph gives NaN throughout.

@@ -76,7 +76,7 @@ def read_grid(
         )
 
     rule = f"`{name}` must be finite, at least 0 and in ascending order"
-    checks.require(kernels.is_grid(grid if grid.ndim == 2 else grid[None]), rule, explain)
+    checks.require(kernels.is_grid(grid), rule, explain)
     return grid
 
 
@@ -131,4 +131,4 @@ def read_query(
             f"got {list(tensor.shape)}."
         )
     checks.within(name, tensor, low=0, high=high)
-    return torch.atleast_2d(tensor), tensor.ndim == 0
+    return tensor if tensor.ndim == 2 else tensor.reshape(1, tensor.numel()), tensor.ndim == 0

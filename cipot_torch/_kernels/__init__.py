@@ -3,9 +3,9 @@
 Every operation mends the rounding in each row as it reads it, and reports whether that was all.
 """
 
-from .dispatch import area, at_times, check, inverse, is_grid, on_grid, row_blocks
 from .operands import TOLERANCE, Curves, Maps, Reading
-from .reference.rows import mend
+from .operations import area, at_times, check, inverse, is_grid, on_grid
+from .reference.rows import mend, row_blocks
 
 __all__ = [
     "TOLERANCE",

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._tensors import rows_of, working
+from .._tensors import rows_of, wide, working
 
 # How far rounding may push a curve up or out of [0, 1]. float64 allows for float32's rounding,
 # because such values often arrive widened, in lists and frames.
@@ -59,3 +59,31 @@ class Maps(NamedTuple):
 class Reading(NamedTuple):
     values: Tensor
     sound: Tensor | bool  # every row is within `TOLERANCE` of a falling curve in [0, 1]
+
+
+class Call(NamedTuple):
+    """One operation with its operands, as every back end takes it. See `operations`."""
+
+    operation: str  # "on_grid", "at_times", "inverse" or "area"
+    curves: Curves
+    maps: Maps | None = None
+    query: Tensor | None = None  # [N or 1, M]: times, probabilities, or the area's horizon
+    cubic: bool = False
+    exact: bool = False
+
+    def layout(self) -> tuple[tuple[int, int], torch.dtype]:
+        """The shape and dtype of the result."""
+        curves, (count, points) = self.curves, self.curves.values.shape
+        if self.query is None:
+            return (count, points), curves.dtype
+        if self.operation == "area":
+            return (count, 3), wide(curves.device)
+        dtype = curves.time_dtype if self.operation == "inverse" else curves.dtype
+        return (count, self.query.shape[1]), wide(curves.device) if self.exact else dtype
+
+    def select(self, rows: slice) -> "Call":
+        return self._replace(
+            curves=self.curves.select(rows),
+            maps=None if self.maps is None else self.maps.select(rows),
+            query=None if self.query is None else rows_of(self.query, rows),
+        )

@@ -26,29 +26,44 @@ class State(NamedTuple):
 
 
 def encode(state: State) -> Tensor:
-    arrays = {name: value.numpy() for name, value in (state.fit or {}).items()}
-    arrays = {name: array.astype(array.dtype.newbyteorder("<")) for name, array in arrays.items()}
+    return torch.from_numpy(np.frombuffer(to_bytes(state), np.uint8).copy()).clone()
+
+
+def to_bytes(state: State) -> bytes:
+    """Pickles hold these. A tensor made for the occasion would not reach a spawned process."""
+    layout, body = pack(state.fit or {})
     header = {
         "format_version": FORMAT_VERSION,
         "kind": state.kind,
         "options": state.options,
-        "fit": {name: [array.dtype.str, array.shape] for name, array in arrays.items()} or None,
+        "fit": layout or None,
         "checksum": _checksum(state),
     }
-    parts = [
-        _SIGNATURE,
-        json.dumps(header).encode(),
-        b"\n",
-        *(a.tobytes() for a in arrays.values()),
-    ]
-    return torch.from_numpy(np.frombuffer(b"".join(parts), np.uint8).copy()).clone()
+    return _SIGNATURE + json.dumps(header).encode() + b"\n" + body
+
+
+def pack(tensors: Fit) -> tuple[dict[str, Any], bytes]:
+    """The dtype and shape of each tensor, and the bytes of all."""
+    arrays = {name: value.numpy() for name, value in tensors.items()}
+    arrays = {name: array.astype(array.dtype.newbyteorder("<")) for name, array in arrays.items()}
+    layout = {name: [array.dtype.str, array.shape] for name, array in arrays.items()}
+    return layout, b"".join(array.tobytes() for array in arrays.values())
+
+
+def unpack(layout: dict[str, Any], body: bytes) -> Fit:
+    tensors, offset = {}, 0
+    for name, (dtype, shape) in layout.items():
+        array = np.frombuffer(body, dtype, math.prod(shape), offset).reshape(shape)
+        tensors[name] = torch.from_numpy(array.astype(array.dtype.newbyteorder("=")))
+        offset += array.nbytes
+    return tensors
 
 
 def decode(saved: Any) -> State:
     header, body = _open(saved)
     check_version(header)
     try:
-        fit = header["fit"] if body is None else _tensors(header["fit"], body)
+        fit = header["fit"] if body is None else header["fit"] and unpack(header["fit"], body)
         state = State(header["kind"], header["options"], fit)
         if header["checksum"] == _checksum(state):
             return state
@@ -70,26 +85,18 @@ def checksum_in(name: str, value: Any) -> int | None:
 
 def _open(saved: Any) -> tuple[Any, bytes | None]:
     """The entries of either version, and the bytes that follow them in version 2."""
-    if not isinstance(saved, Tensor):
+    if isinstance(saved, Tensor):
+        # Every float holds a byte exactly, so a state dict that was cast as a whole still opens.
+        saved = saved.detach().cpu().to(torch.uint8).numpy().tobytes()
+    if not isinstance(saved, bytes):
         return saved, None
-    # Every float holds a byte exactly, so a state dict that was cast as a whole still opens.
-    contents = saved.detach().cpu().to(torch.uint8).numpy().tobytes()
-    if not contents.startswith(_SIGNATURE):
+    if not saved.startswith(_SIGNATURE):
         return None, None
-    line, _, body = contents[len(_SIGNATURE) :].partition(b"\n")
+    line, _, body = saved[len(_SIGNATURE) :].partition(b"\n")
     try:
         return json.loads(line), body
     except ValueError:
         return None, None
-
-
-def _tensors(layout: dict[str, Any] | None, body: bytes) -> Fit | None:
-    fit, offset = {}, 0
-    for name, (dtype, shape) in (layout or {}).items():
-        array = np.frombuffer(body, dtype, math.prod(shape), offset).reshape(shape)
-        fit[name] = torch.from_numpy(array.astype(array.dtype.newbyteorder("=")))
-        offset += array.nbytes
-    return fit or None
 
 
 def check_version(saved: Any) -> None:

@@ -7,7 +7,7 @@ from torch import nn
 
 from . import old_pickles
 from .fingerprints import Fingerprint
-from .formats import FORMAT_VERSION, State, check_version, decode, encode
+from .formats import FORMAT_VERSION, State, check_version, decode, encode, to_bytes
 from .slot import Slot
 from .weights import TiedSlot
 
@@ -42,7 +42,7 @@ class FittedModule(nn.Module):
         attributes = super().__getstate__()
         return {
             "format_version": FORMAT_VERSION,
-            "state": saved_state(self),
+            "state": to_bytes(State(self._kind, self._options(), self._slot.fit)),
             "tie": attributes.pop("_slot").tie(),
             "attributes": attributes,  # PyTorch's and the user's
         }

@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 
-from .formats import FORMAT_VERSION, State, encode
+from .formats import FORMAT_VERSION, State, pack, to_bytes
 
 
 class _Bag(SimpleNamespace):
@@ -68,16 +68,15 @@ def upgrade_module(old: dict[str, Any], kind: str) -> dict[str, Any]:
         guard, store = old.pop("_guard"), old.pop("_store")
         pickled["tie"] = guard and guard.arguments
         pickled["conformal_set"] = {
-            "columns": _columns(store._buffer, kind),
-            "as_bits": [],
+            "columns": pack(_columns(store._buffer.cpu(), kind)) if len(store._buffer) else None,
             "refusals": store.refusals,
         }
-    return {**pickled, "state": encode(State(kind, options, old.pop("_fit")))}
+    fit = old.pop("_fit")
+    fit = fit and {name: value.cpu() for name, value in fit.items()}  # after a `map_location`
+    return {**pickled, "state": to_bytes(State(kind, options, fit))}
 
 
 def _columns(table: torch.Tensor, kind: str) -> dict[str, torch.Tensor]:
-    if len(table) == 0:
-        return {}
     low, high, event_time = table[:, :3].unbind(1)
     # The durations of the censored were not kept. No fit depends on them.
     columns = {"low": low, "high": high, "event": ~event_time.isnan()}

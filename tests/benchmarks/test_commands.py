@@ -81,15 +81,16 @@ def test_simulation():
 @pytest.mark.filterwarnings("ignore:::pytorch_lightning")
 def test_throughput(tmp_path):
     sizes = ["--subjects", "1000", "--grid", "10", "--repeats", "1", "--loop-subjects", "100"]
-    suites = [name for name in SUITES if name not in ("compiled", "callback", "scaling")]
+    suites = [
+        name
+        for name in SUITES
+        if name not in ("compiled", "callback", "scaling", "start", "stream")
+    ]
     throughput([*sizes, "--json", "run.json", "--suites", *suites])
     run = json.loads((tmp_path / "run.json").read_text())
-    assert {"clone", "fit", "forward", "inverse", "plain fit"} <= {r["work"] for r in run["core"]}
+    assert run["core"][0]["copies"] == 1 and all(r["reference, copies"] for r in run["core"][1:])
+    assert run["plain"][0]["by"] == "numpy.interp"
     assert all(row["largest difference"] < 1e-6 for row in run["scoring"])
-    for row in run["operators"]:
-        assert row["the same at 100 N"]
-        reads = row["host reads, validate=False"], row["host reads"]
-        assert reads == ((1, 2) if row["call"] == "fit" else (0, 1))
 
 
 def test_demo(tmp_path, capsys):

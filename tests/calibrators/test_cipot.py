@@ -160,6 +160,6 @@ def test_import_is_light():
     code = (
         "import sys, cipot_torch;"
         "print([m for m in ('pytorch_lightning', 'lightning', 'matplotlib', 'scipy', 'pandas',"
-        "'torchsurv', 'torch._dynamo') if m in sys.modules])"
+        "'torchsurv', 'torch._dynamo', 'numba', 'triton', 'sklearn') if m in sys.modules])"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"

@@ -10,6 +10,7 @@ from torch import nn
 
 from cipot_torch import CiPOT, GroupCiPOT, LocalCiPOT, _tensors, evaluate, metrics
 
+from .. import standin
 from ..helpers import assert_survival, close, cohort
 
 KINDS = {
@@ -225,3 +226,20 @@ def test_evaluate_scores_the_calibrated_curve(case):
     expected = metrics.marginal_calibration(scores, case.data.event, upper=upper)
     close(report.calibrated["cal_margin"], expected)
     assert expected < report.raw["cal_margin"] / 5
+
+
+@pytest.mark.parametrize("validate", [True, False])
+def test_host_reads(case, validate):
+    def reads(call, *arguments):
+        standin.CALLS.clear()
+        call(*arguments, **keys)
+        return standin.CALLS["host reads"]
+
+    data, keys = (
+        [part.to(standin.DEVICE) for part in case.data],
+        case.keys_of(device=standin.DEVICE),
+    )
+    calibrator = case.new(validate=validate)
+    assert reads(calibrator.update, *data) == validate
+    calibrator.compute()
+    assert reads(calibrator, *data[:2]) == reads(calibrator.inverse, *data[:2]) == validate

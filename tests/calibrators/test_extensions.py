@@ -189,3 +189,14 @@ def test_iteration_settles_on_scores_near_the_smallest_float():
     close(mapped(calibrator, np.array([1e-250])), [3 / (3 + LocalMaps.prior)])
     calibrator.fit([[1e-250], [1e-250], [0.5]], [1], [0, 0, 1], [1, 1, 1])
     close(mapped(calibrator, np.array([1e-250])), [2 / (3 + LocalMaps.prior)])
+
+
+def test_iterated_with_the_most_levels_is_a_fixed_point():
+    data = cohort(3000, hazard=0.8)
+    calibrator = CiPOT(999, censoring="iterated").fit(*data)
+    knots = np.unique([0, *CiPOT(999).fit(*data).percentiles, 1])
+    heights = mapped(calibrator, knots).numpy()
+    scores = functional.survival_at(*data[:2], data.duration[:, None]).numpy()
+    spread = np.minimum(1, heights / np.interp(scores, knots, heights))
+    below = np.where(data.event[:, None], scores <= knots, spread).sum(0)
+    close(heights, (below + LocalMaps.prior * knots) / (3000 + LocalMaps.prior), 1e-8)

@@ -1,66 +1,59 @@
-"""The operations of `dispatch`, for any device, with gradients, and for export."""
+"""The operations, for any device, with gradients, and for export."""
 
 import torch
 from torch import Tensor
 
-from ..._tensors import ratio, rows_of, wide
-from ..operands import Curves, Maps, Reading
+from ..._tensors import gather_blocks, ratio
+from ..operands import TOLERANCE, Call, Curves, Reading
 from .interpolation import QUERY_COST, evaluate, invert
 from .maps import spell_out
-from .rows import read
+from .rows import mend, row_blocks
 
 
-def on_grid(curves: Curves, maps: Maps) -> Reading:
-    def kernel(block: Curves, rows: slice) -> Tensor:
-        return spell_out(maps.select(rows)).apply(block.values.to(block.dtype))
+def run(call: Call) -> Reading:
+    values, dtype, verdicts = call.curves.values, call.layout()[1], []
 
-    return read(curves, kernel, _cost(maps))
+    def compute(part: slice) -> Tensor:
+        block = call.select(part)
+        given, mended = block.curves.values, mend(block.curves.values)
+        if call.curves.verify and mended is not given:
+            verdicts.append(((given - mended).abs() <= TOLERANCE[given.dtype]).all())
+        return _compute(block._replace(curves=Curves(mended, block.curves.times))).to(dtype)
 
-
-def at_times(curves: Curves, maps: Maps | None, at: Tensor, cubic: bool, exact: bool) -> Reading:
-    def kernel(block: Curves, rows: slice) -> Tensor:
-        raw = evaluate(block, rows_of(at, rows), cubic)
-        raw = raw if exact else raw.to(block.dtype)
-        if maps is None:
-            return raw.clamp(min=0)
-        return spell_out(maps.select(rows)).apply_with_tail(raw)
-
-    return read(curves, kernel, QUERY_COST * at.shape[1] + _cost(maps))
-
-
-def inverse(curves: Curves, maps: Maps | None, probs: Tensor, cubic: bool) -> Reading:
-    def kernel(block: Curves, rows: slice) -> Tensor:
-        p = rows_of(probs, rows).to(block.dtype)
-        if maps is None:
-            return invert(block, p, cubic).to(block.time_dtype)
-        g = spell_out(maps.select(rows))
-        return (invert(block, g.invert(p), cubic) * g.tail_stretch(p)).to(block.time_dtype)
-
-    return read(curves, kernel, QUERY_COST * probs.shape[1] + _cost(maps))
+    width = values.shape[1] + (0 if call.query is None else QUERY_COST * call.query.shape[1])
+    if call.maps is not None and call.maps.row is not None:
+        width += 2 * call.maps.heights.shape[1]
+    result = gather_blocks(compute, row_blocks(values, width), values.shape[0])
+    return Reading(result, torch.stack(verdicts).all() if verdicts else True)
 
 
-def area(curves: Curves, horizon: Tensor | None) -> Reading:
-    dtype = wide(curves.device)
-
-    def kernel(block: Curves, rows: slice) -> Tensor:
-        times = block.times.to(dtype)
-        zero = torch.zeros_like(times[:, :1])
-        width = times.diff(prepend=zero)
-        used = width if horizon is None else times.minimum(horizon).diff(prepend=zero)
-        # What each segment's end point contributes; its start point contributes the rest.
-        by_end = used * ratio(used, width) / 2
-        by_start = used - by_end
-        weights = (by_end + torch.cat([by_start[:, 1:], zero], dim=1)).to(block.dtype)
-        total = by_start[:, 0] + (block.values * weights).sum(1)
-        last = block.values[:, -1].to(dtype)
-        return torch.stack([total, times[:, -1].expand_as(total), last], 1)
-
-    return read(curves, kernel, 2 * curves.values.shape[1])
-
-
-def check(curves: Curves) -> Reading:
-    return read(curves, lambda block, rows: block.values[:, :0].to(block.dtype))
+def _compute(call: Call) -> Tensor:
+    operation, curves, maps, query, cubic, exact = call
+    g = None if maps is None else spell_out(maps)
+    if query is None:
+        assert g is not None
+        return g.apply(curves.values.to(curves.dtype))
+    if operation == "area":
+        return _area(curves, query)
+    if query.shape[1] == 0:
+        return query.expand(curves.values.shape[0], 0)
+    if operation == "at_times":
+        raw = evaluate(curves, query, cubic)
+        raw = raw if exact else raw.to(curves.dtype)
+        return raw.clamp(min=0) if g is None else g.apply_with_tail(raw)
+    p = query.to(curves.dtype)
+    if g is None:
+        return invert(curves, p, cubic)
+    return invert(curves, g.invert(p), cubic) * g.tail_stretch(p)
 
 
-def _cost(maps: Maps | None) -> int:
-    return 0 if maps is None or maps.row is None else 2 * maps.heights.shape[1]
+def _area(curves: Curves, horizon: Tensor) -> Tensor:
+    times = curves.times.to(horizon.dtype)
+    zero = torch.zeros_like(times[:, :1])
+    width, used = times.diff(prepend=zero), times.minimum(horizon).diff(prepend=zero)
+    # What each segment's end point contributes; its start point contributes the rest.
+    by_end = used * ratio(used, width) / 2
+    by_start = used - by_end
+    weights = by_end + torch.cat([by_start[:, 1:], zero], dim=1)
+    total = by_start[:, 0] + (curves.values * weights).sum(1)
+    return torch.stack([total, times[:, -1].expand_as(total), curves.values[:, -1].to(total)], 1)

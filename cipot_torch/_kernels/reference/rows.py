@@ -1,12 +1,9 @@
-"""Walk through the rows of a batch in blocks, checking and mending them."""
-
-from collections.abc import Callable
+"""Cut a batch into blocks of rows, mend them, and check their grid."""
 
 import torch
 from torch import Tensor
 
-from ..._tensors import blocks, eager_cpu, gather_blocks, tracks_grad
-from ..operands import TOLERANCE, Curves, Reading
+from ..._tensors import blocks, eager_cpu, tracks_grad
 
 # An accelerator's blocks are this many times a CPU's: few launches, yet under 512 MB.
 _LARGER = 8
@@ -17,22 +14,6 @@ def row_blocks(rows: Tensor, width: int) -> list[slice]:
     if torch.compiler.is_compiling() or torch.jit.is_tracing() or tracks_grad(rows):
         return [slice(None)]
     return blocks(rows.shape[0], width, 1 if rows.is_cpu else _LARGER)
-
-
-def read(curves: Curves, kernel: Callable[[Curves, slice], Tensor], width: int = 0) -> Reading:
-    """Run `kernel(block, rows)` over mended blocks. It needs `width` numbers for each row."""
-    verdicts = []
-
-    def compute(part: slice) -> Tensor:
-        block = curves.select(part)
-        mended = mend(block.values)
-        if curves.verify and mended is not block.values:
-            verdicts.append(((block.values - mended).abs() <= TOLERANCE[mended.dtype]).all())
-        return kernel(Curves(mended, block.times), part)
-
-    parts = row_blocks(curves.values, max(width, curves.values.shape[1]))
-    values = gather_blocks(compute, parts, curves.values.shape[0])
-    return Reading(values, torch.stack(verdicts).all() if verdicts else True)
 
 
 def mend(values: Tensor) -> Tensor:
@@ -48,8 +29,8 @@ def mend(values: Tensor) -> Tensor:
 
 
 def is_grid(times: Tensor) -> Tensor | bool:
-    """Whether every row of `times` [N, T] is finite, and never falls from 0 on."""
-    verdicts = []
+    """Whether every row of `times` is finite, and never falls from 0 on."""
+    times, verdicts = torch.atleast_2d(times), []
     for part in row_blocks(times, times.shape[1]):
         block = times[part]
         ends = (block[:, 0] >= 0) & (block[:, -1] < torch.inf)

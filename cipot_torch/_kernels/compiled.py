@@ -1,0 +1,55 @@
+"""Under `torch.compile` a fused kernel is one operator. An export gets the reference.
+
+So an exported program needs neither this library nor a compiler.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._tracing import constant_while_tracing, exporting
+from . import back_ends
+from .operands import Call, Curves, Maps, Reading
+from .reference import operations as reference
+
+
+def run(call: Call) -> Reading:
+    fusable = call.curves.device.type in back_ends.FUSED and _wanted()
+    if not fusable or back_ends.needs_derivatives(back_ends.tensors_of(call)):
+        return reference.run(call)
+    operation, curves, maps, *rest = call
+    maps_or_none = (None,) * 4 if maps is None else maps
+    return Reading(*torch.ops.cipot_torch.read(operation, *curves, *maps_or_none, *rest))
+
+
+@constant_while_tracing
+def _wanted() -> bool:
+    return back_ends.fused_allowed() and not exporting()
+
+
+def _call(operation: str, *flat: Any) -> Call:
+    return Call(
+        operation, Curves(*flat[:3]), None if flat[3] is None else Maps(*flat[3:7]), *flat[7:]
+    )
+
+
+def _read(*flat: Any) -> tuple[Tensor, Tensor]:
+    with torch.no_grad():
+        values, sound = back_ends.run(_call(*flat))
+    return values.contiguous(), torch.as_tensor(sound, device=values.device)
+
+
+def _read_layout(*flat: Any) -> tuple[Tensor, Tensor]:
+    call = _call(*flat)
+    (shape, dtype), values = call.layout(), call.curves.values
+    return values.new_empty(shape, dtype=dtype), values.new_empty((), dtype=torch.bool)
+
+
+_library = torch.library.Library("cipot_torch", "FRAGMENT")
+_library.define(
+    "read(str operation, Tensor values, Tensor times, bool verify, Tensor? knots, Tensor? heights, "
+    "Tensor? row, Tensor? share, Tensor? query, bool cubic, bool exact) -> (Tensor, Tensor)"
+)
+_library.impl("read", _read, "CompositeExplicitAutograd")
+torch.library.register_fake("cipot_torch::read", _read_layout, lib=_library)

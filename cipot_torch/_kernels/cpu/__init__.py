@@ -1,0 +1,1 @@
+"""Fused kernels for CPU tensors, compiled by Numba. Imported on first use."""

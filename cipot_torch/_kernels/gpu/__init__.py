@@ -1,0 +1,1 @@
+"""Fused kernels for GPU tensors, compiled by Triton. Imported on first use."""

@@ -1,0 +1,50 @@
+"""What can be asked of curves."""
+
+import torch
+from torch import Tensor
+
+from .._tensors import wide
+from . import back_ends, compiled
+from .operands import Call, Curves, Maps, Reading
+from .reference import rows
+
+
+def on_grid(curves: Curves, maps: Maps) -> Reading:
+    """[N, T]: g(S) at the curves' own points."""
+    return _run(Call("on_grid", curves, maps))
+
+
+def at_times(curves: Curves, maps: Maps | None, at: Tensor, cubic: bool, exact: bool) -> Reading:
+    """[N, M]: g(S(at)) for `at` [N or 1, M]. Without maps, `exact` keeps the widest float."""
+    return _run(Call("at_times", curves, maps, at, cubic, exact))
+
+
+def inverse(curves: Curves, maps: Maps | None, probs: Tensor, cubic: bool) -> Reading:
+    """[N, M]: the first times at which g(S) is at or below `probs` [N or 1, M], or inf."""
+    return _run(Call("inverse", curves, maps, probs, cubic))
+
+
+def area(curves: Curves, horizon: Tensor | None) -> Reading:
+    """[N, 3]: the area up to the last point or `horizon`, and that point's time and value.
+
+    The area is that under straight lines through the points.
+    """
+    if horizon is None:
+        horizon = torch.full((), torch.inf, dtype=wide(curves.device), device=curves.device)
+    return _run(Call("area", curves, None, horizon.view(1, 1)))
+
+
+def check(curves: Curves) -> Reading:
+    """The verdict on the rows, and no values."""
+    return at_times(curves, None, curves.times[:1, :0], False, False)
+
+
+def is_grid(times: Tensor) -> Tensor | bool:
+    """Whether every row of `times` [T] or [N, T] is finite, and never falls from 0 on."""
+    if torch.compiler.is_compiling():
+        return rows.is_grid(times)
+    return back_ends.is_grid(times)
+
+
+def _run(call: Call) -> Reading:
+    return compiled.run(call) if torch.compiler.is_compiling() else back_ends.run(call)

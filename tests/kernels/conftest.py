@@ -1,0 +1,39 @@
+import importlib.util
+
+import pytest
+import torch
+
+from cipot_torch._kernels import back_ends
+
+from .. import standin
+
+NEEDS_TRITON = pytest.mark.skipif(not importlib.util.find_spec("triton"), reason="no Triton")
+
+
+@pytest.fixture
+def choose(monkeypatch):
+    """Make a back end serve, and return the device of its tensors."""
+
+    def choose(name):
+        monkeypatch.setattr(back_ends, "_chosen", {})
+        monkeypatch.setenv(back_ends.SWITCH, "reference" if name == "reference" else "auto")
+        interpreted = name == "triton" and not torch.cuda.is_available()
+        fused = ("triton", "gpu") if interpreted else ("numba", "cpu")
+        monkeypatch.setitem(back_ends.FUSED, "cpu", fused)
+        if name == "reference on a device":
+            return standin.DEVICE
+        return torch.device("cuda" if name == "triton" and not interpreted else "cpu")
+
+    return choose
+
+
+@pytest.fixture(
+    params=[
+        "reference",
+        "reference on a device",
+        "numba",
+        pytest.param("triton", marks=NEEDS_TRITON),
+    ]
+)
+def back_end(request):
+    return request.param

@@ -1,0 +1,120 @@
+"""Which back end serves, and that a failing one costs a warning and no result."""
+
+import importlib
+import multiprocessing
+import os
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import pytest
+import torch
+
+from cipot_torch import CiPOT, LocalCiPOT
+from cipot_torch._kernels import back_ends
+from cipot_torch._kernels.cpu import launch, loops
+from cipot_torch._kernels.reference import operations as reference
+
+from ..helpers import close, cohort
+from .conftest import NEEDS_TRITON
+
+DATA = cohort(dtype=torch.float32)
+
+
+@pytest.fixture(scope="module")
+def fitted():
+    return CiPOT().fit(*DATA)
+
+
+def refuse(*_, **__):
+    raise OSError("broken")
+
+
+def test_the_switch(fitted, choose, monkeypatch):
+    choose("numba")
+    with monkeypatch.context() as patch:
+        patch.setattr(reference, "run", refuse)
+        expected = LocalCiPOT().fit(*DATA).inverse(*DATA[:2]), fitted(*DATA[:2])
+    choose("reference")
+    monkeypatch.setattr(launch, "run", refuse)
+    close(fitted(*DATA[:2]), expected[1], 0)
+    monkeypatch.setenv(back_ends.SWITCH, "numba")
+    with pytest.raises(ValueError, match="CIPOT_TORCH_BACKEND must be"):
+        fitted(*DATA[:2])
+
+
+@pytest.mark.parametrize("fault", [(importlib, "import_module"), (loops, "on_grid")], ids=str)
+def test_without_numba_the_reference_serves_after_one_warning(fitted, fault, choose, monkeypatch):
+    expected = fitted(*DATA[:2])
+    choose("numba")
+    with monkeypatch.context() as patch, pytest.warns(UserWarning, match="broken") as caught:
+        patch.setattr(*fault, refuse)
+        found = [fitted(*DATA[:2]) for _ in range(2)]
+    assert len(caught) == 1 and all(torch.equal(result, expected) for result in found)
+
+
+def test_a_kernel_compiles_where_no_cache_can_be_written(monkeypatch):
+    monkeypatch.setattr("numba.core.caching._CacheLocator.ensure_cache_path", refuse)
+    kernel = loops._kernel(lambda x: x > 1)
+    assert kernel(2) and kernel.stats.cache_path is None
+
+
+def test_transforms_get_the_reference(fitted):
+    calibrator, curves, times = CiPOT(validate=False), DATA.curves[:4, 1:], DATA.times[1:]
+    calibrator.load_state_dict(fitted.state_dict())
+    tracked = curves.clone().requires_grad_()
+    calibrator(tracked, times).sum().backward()
+    ones = torch.ones_like(curves)
+    close(torch.func.jvp(lambda c: calibrator(c, times), (curves,), (ones,))[1], tracked.grad, 1e-5)
+    at = torch.tensor(0.4, requires_grad=True)
+    calibrator(curves, times, at).sum().backward()
+    assert at.grad < 0
+
+
+def test_threads_and_forked_workers(fitted, monkeypatch):
+    expected = fitted(*DATA[:2])
+    monkeypatch.setattr(launch, "_LEAST_WORK", 100)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
+    with ThreadPoolExecutor(4) as pool:
+        assert all(pool.map(lambda _: torch.equal(fitted(*DATA[:2]), expected), range(16)))
+    bad = DATA.curves.index_fill(0, torch.tensor(299), 2)
+    with pytest.raises(ValueError, match=r"rows \[299\]"):
+        fitted(bad, DATA.times)
+    worker = multiprocessing.get_context("fork").Process(
+        target=lambda: os._exit(int(not torch.equal(fitted(*DATA[:2]), expected))), daemon=True
+    )
+    worker.start()
+    worker.join(60)
+    assert worker.exitcode == 0
+
+
+@NEEDS_TRITON
+@pytest.mark.parametrize("fault", ["error", "values", "verdict"])
+def test_a_gpu_kernel_that_fails_its_trial_is_not_used(fitted, fault, choose, monkeypatch):
+    from cipot_torch._kernels.gpu import launch
+
+    def faulty(call):
+        found = refuse() if fault == "error" else reference.run(call)
+        return found._replace(
+            **{"sound": True} if fault == "verdict" else {"values": found[0] + 1e-3}
+        )
+
+    expected, curves = fitted(*DATA[:2]), DATA.curves.to(choose("triton"))
+    monkeypatch.setattr(launch, "_trusted", set())
+    monkeypatch.setattr(launch, "_launch", faulty)
+    with pytest.warns(UserWarning, match="fused kernels cannot be used") as caught:
+        for _ in range(2):
+            close(fitted(curves, DATA.times), expected, 1e-6)
+    assert len(caught) == 1
+
+
+@NEEDS_TRITON
+def test_the_gpu_kernels_compile_ahead_of_time(tmp_path):
+    printed = subprocess.check_output(
+        [sys.executable, "-m", "tests.kernels.ahead_of_time"],
+        cwd=Path(__file__).parents[2],
+        env={**os.environ, "TRITON_INTERPRET": "0", "TRITON_CACHE_DIR": str(tmp_path)},
+        text=True,
+    )
+    assert len(printed.splitlines()) == 12

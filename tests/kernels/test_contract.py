@@ -1,0 +1,128 @@
+"""Every back end gives what the reference gives, which other tests compare with SciPy."""
+
+import pytest
+import torch
+
+from cipot_torch import CiPOT, _kernels, functional
+from cipot_torch._kernels import Curves, Maps
+from cipot_torch._kernels.operands import Call
+from cipot_torch._kernels.reference import operations as reference
+
+from ..helpers import assert_survival, close, cohort, rough_curves, seeded
+
+# The interpreter computes both sides of a `where` in NumPy.
+pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning:triton")
+KNOTS = torch.tensor([[0, 1e-40, 0.25, 0.5, 0.5, 0.9, 1], [0, 0, 0.1, 0.3, 0.8, 1, 1]])
+HEIGHTS = torch.tensor([[0, 0.1, 0.2, 0.4, 0.6, 0.6, 1], [0.2, 0.3, 0.3, 0.5, 0.7, 0.9, 1]])
+MAPS = {
+    "none": None,
+    "one": Maps(KNOTS[:1], HEIGHTS[:1]),
+    "own": Maps(KNOTS[:1], HEIGHTS[[1, 0, 1]]),
+    "group": Maps(KNOTS, HEIGHTS, torch.tensor([1, 0, 1])),
+    "mixed": Maps(KNOTS[1:], HEIGHTS, torch.tensor([0, 0, 0]), torch.tensor([0.3, 0, 1])),
+}
+TIES = torch.tensor([[1, 1, 0.5, 0.5, 0.25, 0, 0], [1] * 7, [0.9, 0.9, 0.5, 0.3, 0.3, 0.1, 5e-41]])
+
+
+def rounded(dtype, points):
+    values, times = rough_curves(3, points)
+    values = values ** (9 / points)
+    noise = _kernels.TOLERANCE[dtype] / 4 * torch.rand(3, points, generator=seeded())
+    values[0, :2], values[1, -2:] = 1, 0
+    return (values + noise * (values - 0.5).sign()).to(dtype), times[None].float()
+
+
+def strided():
+    values, times = rough_curves(6, 18, per_row=True)
+    return values.T.contiguous().T[::2, ::2], times[1::2, 1::2]
+
+
+CASES = {
+    "odd strides, per-row grids": (*strided(), "group", True),
+    "one curve for all": (TIES[2].expand(3, 7), rough_curves(3, 7, per_row=True)[1], "none", True),
+    "ties and jumps": (TIES, torch.tensor([[0.0, 1, 1, 2, 3, 3, 4]]), "one", True),
+    "ties, linear": (TIES.double(), torch.tensor([[0.0, 0, 1, 2, 2, 2, 4]]), "group", False),
+    "one point": (TIES[:, 2:3], torch.tensor([[2.0]]), "own", True),
+    "float16": (*rounded(torch.float16, 9), "mixed", True),
+    "bfloat16": (*rounded(torch.bfloat16, 9), "one", False),
+    "long and rounded": (*rounded(torch.float32, 270), "mixed", True),
+    "empty": (TIES[:0], torch.arange(7.0)[None], "one", True),
+}
+
+
+def on(device, dtype, parts):
+    return [
+        p if p is None else p.to(device, dtype if p.is_floating_point() else None) for p in parts
+    ]
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_equals_the_reference(name, back_end, choose):
+    values, times, maps, cubic = CASES[name]
+    device, curves = choose(back_end), Curves(values, times, True)
+    maps = MAPS[maps] and Maps(*on("cpu", curves.dtype, MAPS[maps]))
+    probs = torch.tensor([[0, 0.05, 0.1, 0.25, 0.3, 0.4, 0.45, 0.5, 0.6, 0.9, 0.97, 1]])
+    at = torch.cat([times[:, :9], times[:, -1:] * torch.arange(9) / 6.1], 1)
+    calls = [
+        Call("at_times", curves, maps, at, cubic, exact=maps is None),
+        Call("inverse", curves, maps, probs, cubic),
+        Call("area", curves, None, 0.7 * times[:1, -1:].double()),
+        *([Call("on_grid", curves, maps)] if maps else []),
+    ]
+    for call in calls:
+        moved = call._replace(
+            curves=Curves(values.to(device), times.to(device), True),
+            maps=call.maps and Maps(*on(device, None, call.maps)),
+            query=on(device, None, [call.query])[0],
+        )
+        found, expected = _kernels.back_ends.run(moved), reference.run(call)
+        assert found.sound and (found.values.shape, found.values.dtype) == call.layout()
+        close(found.values, expected.values, 0, 1e-12 if values.dtype == torch.float64 else 1e-6)
+
+
+@pytest.fixture(scope="module")
+def fitted():
+    return CiPOT(4).fit(*cohort())
+
+
+@pytest.mark.parametrize("value", [torch.nan, torch.inf, 1.001, -0.001])
+@pytest.mark.parametrize("column", [0, 3])
+def test_bad_rows_get_the_same_message(fitted, value, column, back_end, choose):
+    curves, times = TIES[:2, :4].clone(), torch.arange(4.0)
+    curves[1, column] = value
+
+    def messages(device):
+        for call in (fitted, lambda *a: fitted(*a, at=1), lambda *a: fitted.inverse(*a, 0.5)):
+            with pytest.raises(ValueError, match=r"rows \[1\]") as caught:
+                call(curves.to(device), times)
+            yield str(caught.value)
+
+    assert list(messages(choose(back_end))) == list(messages(choose("reference")))
+
+
+def test_a_slow_climb_is_no_rounding(back_end, choose):
+    curves = (0.5 + 1e-7 * torch.arange(270.0))[None].to(choose(back_end))
+    with pytest.raises(ValueError, match="survival probabilities"):
+        functional.survival_at(curves, range(270), 1)
+
+
+def test_without_checks_nan_is_no_probability(back_end, choose):
+    calibrator = CiPOT(4, validate=False)
+    calibrator.load_state_dict(CiPOT(4).fit(*cohort()).state_dict())
+    curves = torch.tensor([[1, 0.9, torch.nan, 0.5, 0.4, 0.3, 0.2]]).to(choose(back_end))
+    assert calibrator(curves, range(7)).isnan().tolist() == [[False] * 2 + [True] * 5]
+    assert calibrator(curves, range(7), at=[2, 5.5, torch.nan]).isnan().all()
+    assert calibrator.inverse(curves, range(7), 0.1).isnan().all()
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_order_is_exact_and_the_batch_does_not_matter(fitted, dtype, back_end, choose):
+    device = choose(back_end)
+    bits = fitted.percentiles.to(dtype).view(getattr(torch, f"int{8 * dtype.itemsize}"))
+    near = (bits[:, None] + torch.arange(-7, 8, dtype=bits.dtype)).view(dtype).flatten().flip(0)
+    curves, times = torch.stack([near[:-1], near[1:], near[:-1]]).to(device), torch.arange(59.0)
+    result = fitted(curves, times).cpu()
+    assert_survival(result)
+    assert torch.equal(result[0, 1:], result[1, :-1])
+    for call in (fitted, lambda *a: fitted(*a, at=30.5), lambda *a: fitted.inverse(*a, 0.5)):
+        close(call(curves[1:2], times), call(curves, times)[1:2], 0)
