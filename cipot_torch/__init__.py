@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 from . import adapters, functional, metrics, plots
+from ._calibrators.auto.calibrator import AutoCiPOT
 from ._calibrators.cipot import CiPOT
 from ._calibrators.group import GroupCiPOT
 from ._calibrators.local import LocalCiPOT
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
     from ._callback.callback import CiPOTCallback
 
 __all__ = [
+    "AutoCiPOT",
     "CiPOT",
     "CiPOTCallback",
     "GroupCiPOT",

@@ -1,7 +1,7 @@
 """Pictures of calibration, raw beside calibrated. They need matplotlib: the `plots` extra.
 
 Each function takes the raw curves and an optional calibrator, draws on `ax` or on new axes, and
-returns the axes. `group`, `covariate` and `resolution` are as in `evaluate`.
+returns the axes. `group`, `covariate`, `features` and `resolution` are as in `evaluate`.
 """
 
 import warnings
@@ -38,9 +38,10 @@ def survival_curves(
     group: ArrayLike | None = None,
     covariate: ArrayLike | None = None,
     ax: "Axes | None" = None,
+    features: ArrayLike | None = None,
 ) -> "Axes":
     """Curves before and after: the rows in `subjects`, or five from high risk to low."""
-    comparison = compare(curves, times, calibrator, group, covariate)
+    comparison = compare(curves, times, calibrator, group, covariate, features)
     count = len(comparison.values)
     if subjects is None:
         ranked = comparison.values.float().mean(1).argsort().cpu()
@@ -72,9 +73,12 @@ def pp_plot(
     covariate: ArrayLike | None = None,
     resolution: float | None = None,
     ax: "Axes | None" = None,
+    features: ArrayLike | None = None,
 ) -> "Axes":
     """The share of scores at or below each level: overall, or for each group."""
-    comparison = compare(curves, times, calibrator, group, covariate, resolution=resolution)
+    comparison = compare(
+        curves, times, calibrator, group, covariate, features, resolution=resolution
+    )
     scores = comparison.scores(*comparison.outcomes(event, duration))
     groups: dict[Any, Any] = {None: slice(None)}
     if group is not None:
@@ -111,10 +115,13 @@ def d_calibration(
     covariate: ArrayLike | None = None,
     resolution: float | None = None,
     ax: "Axes | None" = None,
+    features: ArrayLike | None = None,
 ) -> "Axes":
     """The histogram of scores, which is flat for a calibrated model, with the test's p-value."""
     bins = read_count("bins", bins, 2, MOST_LEVELS)
-    comparison = compare(curves, times, calibrator, group, covariate, resolution=resolution)
+    comparison = compare(
+        curves, times, calibrator, group, covariate, features, resolution=resolution
+    )
     scores = comparison.scores(*comparison.outcomes(event, duration))
     ax, width = _axes(ax), 0.84 / bins / len(scores)
     for number, (side, own) in enumerate(scores.items()):
@@ -143,13 +150,14 @@ def predicted_vs_observed(
     group: ArrayLike | None = None,
     covariate: ArrayLike | None = None,
     ax: "Axes | None" = None,
+    features: ArrayLike | None = None,
 ) -> "Axes":
     """Mean predicted against Kaplan-Meier survival at `at`, in quantile bins of the prediction.
 
     Bars are 95% log-log intervals. A bin whose follow-up ends before `at` is left out.
     """
     at, bins = read_number("at", at), read_count("bins", bins, 1, MOST_LEVELS)
-    comparison = compare(curves, times, calibrator, group, covariate)
+    comparison = compare(curves, times, calibrator, group, covariate, features)
     event, duration = comparison.outcomes(event, duration)
     points = {
         side: _binned(own.survival(duration.new_tensor([[at]]))[:, 0], event, duration, at, bins)

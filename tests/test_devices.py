@@ -12,6 +12,7 @@ from sksurv.functions import StepFunction
 from torch.utils._pytree import tree_leaves
 
 from cipot_torch import (
+    AutoCiPOT,
     CiPOT,
     GroupCiPOT,
     LocalCiPOT,
@@ -65,6 +66,8 @@ CALLS = {
     "GroupCiPOT": lambda g: calibrate(GroupCiPOT(), g, group=g.group),
     "LocalCiPOT": lambda g: calibrate(LocalCiPOT(), g),
     "covariate": lambda g: calibrate(LocalCiPOT(), g, covariate=g.duration),
+    "AutoCiPOT": lambda g: calibrate(AutoCiPOT(), g),
+    "features": lambda g: calibrate(AutoCiPOT(resolution=30), g, features=g.features),
     "evaluate": report,
     "functional.survival_at": lambda g: functional.survival_at(g.curves, g.times, g.at),
     "functional.inverse_survival": lambda g: functional.inverse_survival(*g.data[:2], g.probs),

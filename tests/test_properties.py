@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from matplotlib.figure import Figure
 
 from cipot_torch import (
+    AutoCiPOT,
     CiPOT,
     GroupCiPOT,
     LocalCiPOT,
@@ -109,6 +110,10 @@ def calibrate(kind, g, **keys):
     return calibrator
 
 
+def auto(interpolation, resolution, **_):
+    return AutoCiPOT(interpolation=interpolation, resolution=resolution)
+
+
 def report(g):
     found = evaluate(*g.data, calibrate(CiPOT, g), g.features, g.group, resamples=5)
     values = [*found.raw.values(), *found.calibrated.values()]
@@ -144,6 +149,8 @@ CALLS = {
     "GroupCiPOT": lambda g: calibrate(GroupCiPOT, g, group=g.group),
     "LocalCiPOT": lambda g: calibrate(LocalCiPOT, g),
     "covariate": lambda g: calibrate(LocalCiPOT, g, covariate=g.duration),
+    "AutoCiPOT": lambda g: calibrate(auto, g).summary(),
+    "features": lambda g: calibrate(auto, g, features=g.features).summary(),
     "evaluate": report,
     "survival_at": lambda g: probabilities(functional.survival_at(*g.data[:2], g.at)),
     "inverse_survival": lambda g: nonnegative(functional.inverse_survival(*g.data[:2], g.probs)),

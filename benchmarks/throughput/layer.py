@@ -29,6 +29,7 @@ def _works(data: Cohort) -> dict[str, measure.Work]:
         "forward, one map": own["forward"],
         "forward, group maps": calibrator_works("group", data)["forward"],
         "forward, local maps": calibrator_works("local", data)["forward"],
+        "forward, AutoCiPOT": calibrator_works("auto", data)["forward"],
         "at five times": partial(calibrator, *data[:2], at),
         "the median": partial(calibrator.inverse, *data[:2], 0.5),
         "inverse at 19 levels": own["inverse"],

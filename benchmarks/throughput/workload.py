@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from cipot_torch import CiPOT, GroupCiPOT, LocalCiPOT, functional, metrics
+from cipot_torch import AutoCiPOT, CiPOT, GroupCiPOT, LocalCiPOT, functional, metrics
 
 from .measure import Work
 
@@ -49,6 +49,7 @@ CALIBRATORS: dict[str, Callable[..., Any]] = {
     "iterated": partial(CiPOT, censoring="iterated"),
     "group": GroupCiPOT,
     "local": LocalCiPOT,
+    "auto": AutoCiPOT,
 }
 
 

@@ -19,10 +19,10 @@ from .._state import old_pickles
 from .._state.formats import State
 from .._state.module import FittedModule
 from .._state.slot import Slot
-from .conformal_set import Columns, ConformalSet, pool
+from .conformal_set import ConformalSet, Rows, pool
 from .fit_warnings import warn_of_doubts
 from .method import Method
-from .traits import read_traits
+from .traits import fitted_with_features, read_traits
 
 
 class Calibrator(FittedModule):
@@ -174,6 +174,13 @@ def method_of(calibrator: Calibrator) -> Method:
     return calibrator._method
 
 
+def keyword_of(calibrator: Calibrator) -> str | None:
+    """The argument for each subject that its present fit may take."""
+    keyword = calibrator._method.keyword
+    unused = keyword == "features" and not fitted_with_features(calibrator._slot.fit or {})
+    return None if unused else keyword
+
+
 def blank_copy(calibrator: Calibrator) -> Calibrator:
     """A calibrator with the same options, and no data, fit or tie to a model."""
     blanks = {id(calibrator._slot): Slot(), id(calibrator._conformal_set): ConformalSet()}
@@ -188,7 +195,7 @@ def score(
     event: ArrayLike,
     duration: ArrayLike,
     **per_subject: ArrayLike,
-) -> Columns:
+) -> Rows:
     """One batch of a conformal set."""
     checks, method = Checks(calibrator.validate), calibrator._method
     batch = read_curves(curves, times, checks)
@@ -196,13 +203,15 @@ def score(
     traits = read_traits(method, batch, per_subject, {}, checks)
     raw = Predictions(batch, method.options["interpolation"])
     scores = raw.scores(event, duration, method.options["resolution"], checks, exact=True)
-    return {**scores._asdict(), "high": checks.guard(scores.high), "duration": duration, **traits}
+    columns = {**scores._asdict(), "high": checks.guard(scores.high), "duration": duration}
+    return Rows({**columns, **traits.columns}, traits.names)
 
 
 def fit_on(calibrator: Calibrator, sets: Sequence[ConformalSet], device: torch.device) -> None:
     subjects, method = pool(sets, device), calibrator._method
     checks = Checks()  # NaN gets this far without validation, and from a compiled `update`
     checks.within("curves at the subjects' durations", subjects.scores.high)
+    checks.within("features", subjects.columns.get("features", subjects.scores.high[:0]))
     checks.run()
     with torch.device("cpu"):  # whatever the default device
         fit = method.fit_maps(subjects)
@@ -218,5 +227,5 @@ def predictions(
     slot.require(calibrator, checks)
     tables = slot.tables(curves.device, curves.dtype)
     traits = read_traits(method, curves, per_subject, tables, checks)
-    maps = method.choose_maps(tables, traits, checks)
+    maps = method.choose_maps(tables, traits.columns, checks)
     return Predictions(curves, method.options["interpolation"], maps)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._inputs.labels import Names
 from .._inputs.subjects import require_subjects
 from .._scores import Intervals
 from .._state.formats import pack, unpack
@@ -15,11 +16,19 @@ from .._tensors import wide
 Columns = dict[str, Tensor]
 
 
+class Rows(NamedTuple):
+    """A batch of subjects."""
+
+    columns: Columns
+    names: Names
+
+
 class Subjects(NamedTuple):
     """A whole conformal set, on the CPU, with floats in float64."""
 
     scores: Intervals
     columns: Columns
+    names: Names
     device: torch.device  # where the curves were
 
 
@@ -30,21 +39,23 @@ class ConformalSet:
     be copied to be used.
     """
 
-    def __init__(self, columns: Columns | None = None, refusals: Sequence[str] = ()) -> None:
+    def __init__(self, rows: Rows | None = None, refusals: Sequence[str] = ()) -> None:
         self._buffers: Columns = {}
         self.count = 0
         self.refusals = list(refusals)  # why batches are missing
-        if columns:
-            self.append(columns)
+        self.names: Names = {}
+        if rows is not None:
+            self.append(rows)
 
     @property
     def device(self) -> torch.device:
         return self._buffers["high"].device if self._buffers else torch.device("cpu")
 
-    def append(self, columns: Columns) -> None:
+    def append(self, rows: Rows) -> None:
+        columns = rows.columns
         start, stop = self.count, self.count + len(columns["high"])
         if start:
-            _require_same_columns(self._buffers, columns)
+            _require_alike(Rows(self._buffers, self.names), rows)
         device = self.device if start else columns["high"].device
         if wide(device) != torch.float64:
             device = torch.device("cpu")
@@ -53,6 +64,7 @@ class ConformalSet:
         for name, column in columns.items():
             self._buffers[name][start:stop] = column.to(device)
         self.count = stop
+        self.names.update(rows.names)
 
     def _grow(self, like: Columns, rows: int, device: torch.device) -> None:
         old, self._buffers = self._buffers, {}
@@ -69,24 +81,34 @@ class ConformalSet:
         return {k: v[: self.count].cpu() for k, v in self._buffers.items()}
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"columns": pack(self.columns()) if self.count else None, "refusals": self.refusals}
+        columns = pack(self.columns()) if self.count else None
+        return {"columns": columns, "names": self.names, "refusals": self.refusals}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        ConformalSet.__init__(
-            self, state["columns"] and unpack(*state["columns"]), state["refusals"]
-        )
+        rows = state["columns"] and Rows(unpack(*state["columns"]), state["names"])
+        ConformalSet.__init__(self, rows, state["refusals"])
 
 
 def pool(sets: Sequence[ConformalSet], device: torch.device) -> Subjects:
-    parts = [one.columns() for one in sets if one.count]
+    parts = [Rows(one.columns(), one.names) for one in sets if one.count]
     require_subjects(len(parts), "Fitting a calibrator")
-    _require_same_columns(*parts)
-    columns = (
-        parts[0] if len(parts) == 1 else {k: torch.cat([p[k] for p in parts]) for k in parts[0]}
-    )
-    return Subjects(Intervals(columns["low"], columns["high"], columns["event"]), columns, device)
+    _require_alike(*parts)
+    columns = parts[0].columns
+    if len(parts) > 1:
+        columns = {name: torch.cat([part.columns[name] for part in parts]) for name in columns}
+    names = {key: name for part in parts for key, name in part.names.items()}
+    scores = Intervals(columns["low"], columns["high"], columns["event"])
+    return Subjects(scores, columns, names, device)
 
 
-def _require_same_columns(first: Columns, *others: Columns) -> None:
-    if any(other.keys() != first.keys() for other in others):
-        raise ValueError("`covariate` must be given for every batch or for none, got a mix.")
+def _require_alike(first: Rows, *others: Rows) -> None:
+    for other in others:
+        if other.columns.keys() != first.columns.keys():
+            name = "features" if "features" in {*first.columns, *other.columns} else "covariate"
+            raise ValueError(f"`{name}` must be given for every batch or for none, got a mix.")
+        titles = [rows.names["features"] for rows in (first, other) if "features" in rows.names]
+        if titles[:1] != titles[-1:] or any(
+            column.shape[1:] != first.columns[name].shape[1:]
+            for name, column in other.columns.items()
+        ):
+            raise ValueError("`features` must have the same columns in every batch, in one order.")

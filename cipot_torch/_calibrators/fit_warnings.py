@@ -10,14 +10,18 @@ from .method import Method
 def warn_of_doubts(subjects: Subjects, method: Method) -> None:
     event, fewest = subjects.scores.event, method.fewest_subjects
     observed, doubts = subjects.columns["duration"][event], []
-    if len(event) < fewest:
+    by_levels = "levels" in method.options
+    if len(event) < fewest and by_levels:
         doubts.append(
             f"Too few subjects: the levels need at least {fewest}, got {len(event)}. "
             "The map is valid but coarse. Add subjects or lower `levels`."
         )
+    elif len(event) < fewest:
+        doubts.append(f"Too few subjects to learn much from, got {len(event)}. The map is valid.")
     if len(observed) == 0:
+        result = "the map rests on censored subjects alone" if by_levels else "nothing is corrected"
         doubts.append(
-            "The conformal set has no events, so the map rests on censored subjects alone. "
+            f"The conformal set has no events, so {result}. "
             "Check that `event` is 1 for an observed event."
         )
     if method.options["resolution"] == 0 and _heavily_tied(observed):

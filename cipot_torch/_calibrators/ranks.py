@@ -26,10 +26,14 @@ def fit_ranks(columns: Columns) -> Fit:
 def rank(tables: Fit, columns: Columns) -> Tensor:
     """[N]: the share of the conformal set that lies below each subject."""
     covariate, quantiles, ranks = _covariate(tables, columns), tables["quantiles"], tables["ranks"]
-    above = torch.searchsorted(quantiles, covariate.detach().contiguous())
-    left, right = (above - 1).clamp(min=0), above.clamp(max=len(quantiles) - 1)
-    share = ratio(covariate - quantiles[left], quantiles[right] - quantiles[left]).clamp(0, 1)
-    return torch.lerp(ranks[left], ranks[right], share)
+    # Each quantile starts a segment, and the last one's is flat.
+    widths, rises = quantiles.diff(append=quantiles[-1:]), ranks.diff(append=ranks[-1:])
+    covariate = covariate.clamp(quantiles[0], quantiles[-1])
+    left = torch.searchsorted(quantiles[1:], covariate.detach().contiguous(), right=True)
+    start, width, low, rise = (
+        column.index_select(0, left) for column in (quantiles, widths + (widths == 0), ranks, rises)
+    )
+    return low + (covariate - start) / width * rise
 
 
 def between_anchors(place: Tensor, anchors: int, dtype: torch.dtype) -> tuple[Tensor, Tensor]:

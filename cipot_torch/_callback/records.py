@@ -5,6 +5,7 @@ from typing import Any, TypedDict
 
 import torch
 
+from .._calibrators.auto.calibrator import AutoCiPOT
 from .._calibrators.base import Calibrator
 from .._calibrators.cipot import CiPOT
 from .._calibrators.group import GroupCiPOT
@@ -15,7 +16,7 @@ from .._state.module import load_for, saved_state, slot_of
 from .._state.weights import TiedSlot
 
 KEY = "cipot_torch"
-KINDS = {kind.__name__: kind for kind in (CiPOT, GroupCiPOT, LocalCiPOT)}
+KINDS = {kind.__name__: kind for kind in (AutoCiPOT, CiPOT, GroupCiPOT, LocalCiPOT)}
 
 
 class Record(TypedDict):

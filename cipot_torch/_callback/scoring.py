@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._calibrators.base import Calibrator
-from .._inputs.arrays import to_column, to_tensor
+from .._inputs.arrays import to_tensor
 from .._inputs.checks import Checks
 from .._inputs.curves import read_verified
 from .._inputs.subjects import read_outcomes
@@ -50,7 +50,7 @@ def _keep(batches: Iterator[dict[str, Any]]) -> tuple[list[Batch], Tensor]:
         batch = read_verified(given.pop("curves"), given.pop("times"), checks)
         outcomes = read_outcomes(given.pop("event"), given.pop("duration"), checks, batch.values)
         checks.run()
-        columns = {k: to_column(k, to_tensor(k, v), len(batch.values)) for k, v in given.items()}
+        columns = {k: to_tensor(k, v) for k, v in given.items()}
         columns |= dict(zip(("curves", "times", "event", "duration"), (*batch[:2], *outcomes)))
         own = {name: value.to("cpu", copy=True) for name, value in columns.items()}
         if len(batch.values):

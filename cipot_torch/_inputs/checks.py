@@ -38,7 +38,7 @@ class Checks:
         """Require finite values, inside the bounds that are given."""
         if not self.enabled or values.numel() == 0:
             return
-        values = values.detach()
+        values = values.detach() if values.requires_grad else values
         largest = torch.finfo(values.dtype).max
         floor, ceiling = -largest if low is None else low, largest if high is None else high
         least, most = values.aminmax()

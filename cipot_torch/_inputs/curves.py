@@ -5,6 +5,7 @@ from torch import Tensor
 
 from .. import _kernels as kernels
 from .._kernels import TOLERANCE, Curves, Reading
+from .._tensors import eager_cpu
 from .arrays import ArrayLike, is_frame, to_floats, to_tensor
 from .checks import Checks, not_finite, offenders
 
@@ -123,6 +124,8 @@ def read_query(
     name: str, query: ArrayLike, values: Tensor, checks: Checks, high: float | None = None
 ) -> tuple[Tensor, bool]:
     """A scalar, [M] or [N, M] query as [N or 1, M], and whether it was a scalar."""
+    if type(query) is float and eager_cpu(values) and 0 <= query <= (high or 1e300):
+        return torch.full((1, 1), query, dtype=torch.float64, device="cpu"), True  # the usual call
     tensor = to_floats(name, query, values.device)
     count = values.shape[0]
     if tensor.ndim > 2 or (tensor.ndim == 2 and tensor.shape[0] != count):

@@ -3,17 +3,18 @@
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from .._kernels import TOLERANCE, Curves
 from .._scores import Intervals, to_intervals
 from .._tensors import wide, working
-from .arrays import ArrayLike, to_column, to_floats, to_tensor
+from .arrays import ArrayLike, to_column, to_tensor
 from .checks import Checks, offenders
 from .curves import read_verified
-from .options import MOST_GROUPS
+from .features import read_features
+from .labels import distinct_labels
+from .options import MOST_CATEGORIES, MOST_GROUPS
 from .subjects import read_event, read_outcomes, read_values, require_subjects
 
 
@@ -82,17 +83,21 @@ def read_training(
     return read_scored_outcomes(train_event, train_duration, Checks(), like, "train_")
 
 
-def read_features(features: ArrayLike, like: Tensor) -> Tensor:
-    """Finite features [N, F] in the widest float."""
-    table, checks = to_floats("features", features, like.device).detach(), Checks()
-    table = table[:, None] if table.ndim == 1 else table
-    if table.ndim != 2 or len(table) != len(like) or table.shape[1] == 0:
-        raise ValueError(
-            f"`features` must be [{len(like)}, F] with F >= 1, got {list(table.shape)}."
-        )
-    checks.within("features", table)
+def read_numeric_features(features: ArrayLike, like: Tensor) -> Tensor:
+    """Finite features [N, F] in the widest float. Text and categories are one-hot encoded."""
+    checks = Checks()
+    numbers, categories, _ = read_features(features, like, checks)
     checks.run()
-    return table.to(wide(table.device))
+    marks = []
+    for column in categories.T:
+        codes = column.unique()
+        if len(codes) > MOST_CATEGORIES:
+            raise ValueError(
+                f"A text column of `features` may have {MOST_CATEGORIES:,} values at most, got "
+                f"{len(codes):,}. Drop identifiers, and convert numbers that are stored as text."
+            )
+        marks.append((column[:, None] == codes).to(numbers.dtype))
+    return torch.cat([numbers, *marks], 1)
 
 
 def read_groups(group: ArrayLike | Mapping[Any, ArrayLike], like: Tensor) -> dict[Any, Tensor]:
@@ -104,31 +109,8 @@ def read_groups(group: ArrayLike | Mapping[Any, ArrayLike], like: Tensor) -> dic
         for name, mask in masks.items():
             require_subjects(int(mask.any()), f"`group[{name!r}]`")
         return {name: mask.nonzero()[:, 0] for name, mask in masks.items()}
-    names, slots = _distinct_labels(group)
+    names, slots = distinct_labels("group", group)
     slots = to_column("group", slots, len(like)).to(like.device)
     if len(names) > MOST_GROUPS:
         raise ValueError(f"`group` may have {MOST_GROUPS:,} labels at most, got {len(names):,}.")
     return dict(zip(names, slots.argsort(stable=True).split(slots.bincount().tolist())))
-
-
-def _distinct_labels(group: ArrayLike) -> tuple[list[Any], Tensor]:
-    if isinstance(group, Tensor):
-        group = group.detach().cpu()
-        group = group.double() if group.is_floating_point() else group
-    labels = np.atleast_1d(group)
-    # In a list of strings NumPy would turn NaN into the label "nan".
-    boxed = np.atleast_1d(np.array(group, dtype=object)) if isinstance(group, list) else labels
-    if hasattr(group, "isna"):
-        missing = np.asarray(group.isna())
-    else:
-        missing = (boxed != boxed) | (boxed.dtype == object and np.equal(boxed, np.array(None)))
-    if missing.any():
-        raise ValueError(
-            f"`group` must give every subject a label, got NaN or None in rows "
-            f"{np.flatnonzero(missing)[:5].tolist()}. Give those a label of their own."
-        )
-    try:
-        names, slots = np.unique(labels, return_inverse=True)
-    except TypeError:
-        raise ValueError("`group` must hold numbers or strings, got a mix of kinds.") from None
-    return names.tolist(), torch.from_numpy(slots.reshape(labels.shape))

@@ -12,6 +12,7 @@ from .arrays import ArrayLike, to_floats
 
 MOST_LEVELS = 1_000
 MOST_REPETITIONS = 1_000_000
+MOST_CATEGORIES = 1_000
 MOST_GROUPS = 10_000
 
 

@@ -4,8 +4,9 @@ import importlib
 import importlib.util
 import os
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from types import ModuleType
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -18,30 +19,30 @@ from .reference import rows
 
 SWITCH = "CIPOT_TORCH_BACKEND"
 FUSED = {"cpu": ("numba", "cpu"), "cuda": ("triton", "gpu")}  # the compiler, and our package
+_PLAIN = {Tensor, torch.nn.Parameter}
 _chosen: dict[torch.device, ModuleType | None] = {}
 _warning_once = threading.Lock()
 
 
 def run(call: Call) -> Reading:
-    device = call.curves.values.device
-    fused = _fused(device) if _are_plain(tensors_of(call)) else None
+    return _serve("run", call, tensors_of(call), reference.run)
+
+
+def is_grid(times: Tensor) -> Tensor | bool:
+    return _serve("is_grid", times, [times], rows.is_grid)
+
+
+def _serve(name: str, operand: Any, tensors: list[Tensor], plain: Callable[[Any], Any]) -> Any:
+    device = tensors[0].device
+    fused = _fused(device) if _are_plain(tensors) else None
     if fused is not None:
         try:
-            return fused.run(call)
+            return getattr(fused, name, plain)(operand)
         except (MemoryError, torch.OutOfMemoryError):
             raise
         except Exception as error:
             _give_up(device, error)
-    return reference.run(call)
-
-
-def is_grid(times: Tensor) -> Tensor | bool:
-    direct = times.is_cpu and times.element_size() > 2 and _are_plain([times])
-    if direct and times.numel() <= 2**16 and fused_allowed():
-        grid = times.numpy(force=True)  # on a short grid NumPy's calls cost a fifth of PyTorch's
-        if grid.ndim == 1:
-            return bool(grid[0] >= 0 and grid[-1] < torch.inf and (grid[1:] >= grid[:-1]).all())
-    return rows.is_grid(times)
+    return plain(operand)
 
 
 def fused_allowed() -> bool:
@@ -70,7 +71,7 @@ def _are_plain(tensors: Sequence[Tensor]) -> bool:
         needs_derivatives(tensors)
         or torch._C._len_torch_dispatch_stack()
         or torch._C._is_tracing()
-        or any(type(tensor) not in (Tensor, torch.nn.Parameter) for tensor in tensors)
+        or not _PLAIN.issuperset(map(type, tensors))
     )
 
 

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from .._calibrators.base import Calibrator, method_of, predictions
+from .._calibrators.base import Calibrator, keyword_of, method_of, predictions
 from .._inputs.arrays import ArrayLike, to_floats
 from .._inputs.checks import Checks
 from .._inputs.curves import read_verified
@@ -35,6 +35,7 @@ def compare(
     calibrator: Calibrator | None,
     group: Any,
     covariate: ArrayLike | None,
+    features: ArrayLike | None,
     interpolation: str | None = None,
     resolution: float | None = None,
 ) -> Comparison:
@@ -53,11 +54,11 @@ def compare(
     batch = read_verified(curves, times, checks)
     sides = {"raw": Predictions(batch, read_interpolation(interpolation))}
     if calibrator is not None:
-        given = (
-            {} if covariate is None else {"covariate": to_floats("covariate", covariate).detach()}
-        )
-        if method_of(calibrator).keyword == "group":
-            given["group"] = group
+        given: dict[str, Any] = {}
+        if covariate is not None:
+            given["covariate"] = to_floats("covariate", covariate).detach()
+        if (keyword := keyword_of(calibrator)) in ("group", "features"):
+            given[str(keyword)] = group if keyword == "group" else features
         maps = predictions(calibrator, batch, given, checks).maps
         sides["calibrated"] = sides["raw"]._replace(maps=maps)
     checks.run()

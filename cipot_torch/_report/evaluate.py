@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._calibrators.base import Calibrator
 from .._inputs.arrays import ArrayLike
-from .._inputs.metrics import read_features, read_groups, read_training
+from .._inputs.metrics import read_groups, read_numeric_features, read_training
 from .._inputs.options import read_count, read_number, read_seed
 from .._tensors import blocks
 from ..metrics import UndefinedMetricError
@@ -46,7 +46,7 @@ def evaluate(
     Use subjects that neither the model nor the calibrator has seen.
 
     Args:
-        features: [N, F], adds Cal_ws.
+        features: [N, F], adds Cal_ws, and is passed on to an `AutoCiPOT` that was fitted with them.
         group: adds Cal_margin for each group, and is passed on to a `GroupCiPOT`.
         covariate: is passed on to a `LocalCiPOT`.
         train_event, train_duration: the outcomes for the Kaplan-Meier weights of IBS and MAE-PO;
@@ -56,10 +56,12 @@ def evaluate(
         resamples: of the paired bootstrap for the change in Cal_margin and IBS; 0 skips it.
         seed: of the bootstrap and of Cal_ws.
     """
-    comparison = compare(curves, times, calibrator, group, covariate, interpolation, resolution)
+    comparison = compare(
+        curves, times, calibrator, group, covariate, features, interpolation, resolution
+    )
     event, duration = comparison.outcomes(event, duration)
     table = risk_table(*read_training(train_event, train_duration, event, duration))
-    features = None if features is None else read_features(features, event)
+    features = None if features is None else read_numeric_features(features, event)
     groups = {} if group is None else read_groups(group, event)
     resamples, generator = read_count("resamples", resamples, 0, 10**6), read_seed(seed)
     if horizon is None:

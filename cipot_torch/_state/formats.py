@@ -59,6 +59,15 @@ def unpack(layout: dict[str, Any], body: bytes) -> Fit:
     return tensors
 
 
+def text_tensor(value: Any) -> Tensor:
+    """Plain values, such as labels, as a part of a fit."""
+    return torch.tensor(list(json.dumps(value).encode()), dtype=torch.uint8, device="cpu")
+
+
+def text_of(tensor: Tensor) -> Any:
+    return json.loads(bytes(tensor.tolist()))
+
+
 def decode(saved: Any) -> State:
     header, body = _open(saved)
     check_version(header)

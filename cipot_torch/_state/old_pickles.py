@@ -69,6 +69,7 @@ def upgrade_module(old: dict[str, Any], kind: str) -> dict[str, Any]:
         pickled["tie"] = guard and guard.arguments
         pickled["conformal_set"] = {
             "columns": pack(_columns(store._buffer.cpu(), kind)) if len(store._buffer) else None,
+            "names": {},
             "refusals": store.refusals,
         }
     fit = old.pop("_fit")

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._inputs.arrays import ArrayLike
-from .._inputs.metrics import read_features, read_scores
+from .._inputs.metrics import read_numeric_features, read_scores
 from .._inputs.options import read_count, read_number, read_seed
 from .._scores import Intervals
 from .._state.public_names import pickled_from
@@ -65,7 +65,7 @@ def worst_slab(
     intervals = read_scores(scores, event, upper)
     return search(
         intervals,
-        read_features(features, intervals.low),
+        read_numeric_features(features, intervals.low),
         level_values(levels, intervals),
         read_seed(seed),
         read_number("min_mass", min_mass, high=1),

@@ -6,9 +6,9 @@ import pandas as pd
 import pytest
 
 from baselines import MODELS
-from benchmarks import simulation
 from benchmarks.paper import datasets, summary
 from benchmarks.paper.__main__ import main as paper
+from benchmarks.simulation import __main__ as simulation
 from benchmarks.throughput.__main__ import SUITES
 from benchmarks.throughput.__main__ import main as throughput
 from cipot_torch import demo
@@ -75,7 +75,7 @@ def test_wins_losses_and_ties():
 def test_simulation():
     simulation.main(["--repeats", "1", "--sizes", "100", "--censored", "0.5", "--output", "s.csv"])
     found = pd.read_csv("s.csv").set_index(["error", "method"])["distance"]
-    assert len(found) == 48 and found["none", "raw"] < 1e-4 < found["hazard high", "raw"]
+    assert len(found) == 13 * 8 and found["none", "raw"] < 1e-4 < found["hazard high", "raw"]
 
 
 @pytest.mark.filterwarnings("ignore:::pytorch_lightning")

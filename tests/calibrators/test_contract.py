@@ -8,7 +8,7 @@ import pytest
 import torch
 from torch import nn
 
-from cipot_torch import CiPOT, GroupCiPOT, LocalCiPOT, _tensors, evaluate, metrics
+from cipot_torch import AutoCiPOT, CiPOT, GroupCiPOT, LocalCiPOT, _tensors, evaluate, metrics
 
 from .. import standin
 from ..helpers import assert_survival, close, cohort
@@ -23,6 +23,8 @@ KINDS = {
     "local": (LocalCiPOT, {"anchors": 4}),
     "local blur": (LocalCiPOT, {"censoring": "blur"}),
     "local covariate": (LocalCiPOT, {"resolution": 0.1}),
+    "auto": (AutoCiPOT, {}),
+    "auto features": (AutoCiPOT, {"resolution": 0.1, "interpolation": "linear"}),
 }
 
 
@@ -33,6 +35,10 @@ class Case:
         self.keys = {"group": torch.arange(300) % 2 + 2**60} if self.kind is GroupCiPOT else {}
         if name == "local covariate":
             self.keys = {"covariate": torch.arange(300.0).sin()}
+        if name == "auto features":
+            self.keys = {
+                "features": torch.stack([self.data.curves[:, 4].float(), torch.arange(300) % 3], 1)
+            }
         self.calibrator = self.new().fit(*self.data, **self.keys)
 
     def new(self, **options):

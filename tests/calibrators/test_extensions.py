@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 import torch
 
-from benchmarks import reference, simulation
+from benchmarks import reference
+from benchmarks.simulation import trials as simulation
 from cipot_torch import CiPOT, GroupCiPOT, LocalCiPOT, functional
 from cipot_torch._calibrators import iteration
 from cipot_torch._calibrators.local import LocalMaps
@@ -154,8 +155,9 @@ def test_too_many_groups():
         GroupCiPOT().fit(*cohort(10_001), group=range(10_001))
 
 
-def simulate(error, measure="distance"):
-    trials = [simulation.trial(error, 0.5, 3000, seed, simulation.CALIBRATORS) for seed in range(3)]
+def simulate(error, *methods, measure="distance"):
+    chosen = {name: simulation.CALIBRATORS[name] for name in ("cipot", *methods)}
+    trials = [simulation.trial(error, 0.5, 3000, seed, chosen) for seed in range(3)]
     return {name: np.mean([trial[name][measure] for trial in trials]) for name in trials[0]}
 
 
@@ -169,12 +171,12 @@ def simulate(error, measure="distance"):
     ],
 )
 def test_closer_to_the_truth_than_the_papers_method(error, method, share):
-    distance = simulate(error)
+    distance = simulate(error, method)
     assert distance[method] < share * distance["cipot"]
 
 
 def test_opposite_errors_are_mended_in_each_group():
-    worst = simulate("opposite groups", "worst_group_cal")
+    worst = simulate("opposite groups", "group", "group iterated", measure="worst_group_cal")
     assert worst["group iterated"] < 1e-3
     assert worst["group"] < worst["cipot"] / 4
 
@@ -182,6 +184,7 @@ def test_opposite_errors_are_mended_in_each_group():
 def test_resolution_keeps_a_right_model_right():
     distance = simulation.rounded_trial(20_000, 0)
     assert distance["resolution"] < 0.01 < 0.04 < distance["cipot"]
+    assert distance["auto with resolution"] < 0.01
 
 
 def test_iteration_settles_on_scores_near_the_smallest_float():

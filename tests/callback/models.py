@@ -3,7 +3,7 @@ import torch
 from torch import nn
 from torch.utils.data import DataLoader, IterableDataset, TensorDataset
 
-from cipot_torch import CiPOT, GroupCiPOT, LocalCiPOT, adapters
+from cipot_torch import AutoCiPOT, CiPOT, GroupCiPOT, LocalCiPOT, adapters
 from cipot_torch._state.formats import decode
 
 from ..helpers import close, seeded
@@ -120,19 +120,21 @@ def by_hand(model, data=VALIDATION, calibrator=None, **per_subject):
 def with_groups(data):
     """A loader of mapping batches, and the groups that it adds."""
     group = (data[0][:, 1] > 0).long()
-    names = "x", "event", "duration", "group"
-    return DataLoader([dict(zip(names, row)) for row in zip(*data, group)], 16), group
+    names = "x", "event", "duration", "group", "features"
+    return DataLoader([dict(zip(names, row)) for row in zip(*data, group, data[0])], 16), group
 
 
 EXTENSIONS = {
     "iterated": lambda: CiPOT(censoring="iterated", resolution=50),
     "group": lambda: GroupCiPOT(9, min_size=9),
     "local": LocalCiPOT,
+    "auto": AutoCiPOT,
 }
 
 
 def assert_same_fit(state, model, name):
     keys = {"group": with_groups(VALIDATION)[1]} if name == "group" else {}
+    keys |= {"features": VALIDATION[0]} if name == "auto" else {}
     expected = by_hand(model, VALIDATION, EXTENSIONS[name](), **keys).state_dict()
     found, expected = (decode(own["_extra_state"]).fit for own in (state, expected))
     torch.testing.assert_close(found, expected, atol=1e-5, rtol=1e-5)

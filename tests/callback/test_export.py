@@ -4,7 +4,7 @@ from unittest import mock
 import pytest
 import torch
 
-from cipot_torch import CiPOT, CiPOTCallback, GroupCiPOT, LocalCiPOT, adapters, metrics
+from cipot_torch import AutoCiPOT, CiPOT, CiPOTCallback, GroupCiPOT, LocalCiPOT, adapters, metrics
 
 from .. import standin
 from ..helpers import close, cohort
@@ -77,14 +77,14 @@ def test_compile_with_gradients_follows_a_refit(deployed):
     assert_same(compiled, deployed)
 
 
-@pytest.mark.parametrize("kind", [GroupCiPOT, LocalCiPOT])
-def test_group_and_local_maps_are_traced(kind):
+@pytest.mark.parametrize("kind", [GroupCiPOT, LocalCiPOT, AutoCiPOT])
+def test_maps_for_each_subject_are_traced(kind):
     class Layer(torch.nn.Module):
         def forward(self, curves, group):
-            return calibrator(curves, data.times, **({"group": group} if keys else {}))
+            return calibrator(curves, data.times, **dict.fromkeys(keys, group))
 
     data, group = cohort(), torch.arange(300) % 2
-    keys = {"group": group} if kind is GroupCiPOT else {}
+    keys = {GroupCiPOT: {"group": group}, AutoCiPOT: {"features": group}}.get(kind, {})
     calibrator, batch = kind().fit(*data, **keys), {0: torch.export.Dim("batch")}
     example = data.curves[:5].clone(), group[:5].clone()
     exported = torch.export.export(Layer(), example, dynamic_shapes=[batch, batch]).module()

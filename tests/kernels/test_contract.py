@@ -100,6 +100,18 @@ def test_bad_rows_get_the_same_message(fitted, value, column, back_end, choose):
     assert list(messages(choose(back_end))) == list(messages(choose("reference")))
 
 
+@pytest.mark.parametrize("queries", [1, 50, 300])
+def test_more_queries_than_a_tile(queries, choose):
+    values, times = rough_curves(140, 9)
+    maps = Maps(KNOTS.double(), HEIGHTS.double(), torch.arange(140) % 2)
+    query = torch.rand(1, queries, generator=seeded(), dtype=torch.float64)
+    choose("numba")
+    for own in (None, maps, Maps(maps.knots[:1], maps.heights[:1])):
+        for operation, scale in [("at_times", 7), ("inverse", 1)]:
+            call = Call(operation, Curves(values, times[None]), own, scale * query, True)
+            close(_kernels.back_ends.run(call).values, reference.run(call).values, 1e-14, 1e-12)
+
+
 def test_a_slow_climb_is_no_rounding(back_end, choose):
     curves = (0.5 + 1e-7 * torch.arange(270.0))[None].to(choose(back_end))
     with pytest.raises(ValueError, match="survival probabilities"):

@@ -2,19 +2,21 @@
 
 import threading
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..._tensors import allocate, blocks
+from ..._tensors import allocate, blocks, working
 from ..operands import TOLERANCE, Call, Reading
 from . import loops
 
 # Numbers that make a thread worth starting, and what a query costs beside a point on the grid.
 _LEAST_WORK, _QUERY_COST = 2**18, 32
 _REALS = {torch.float32: np.float32, torch.float64: np.float64}
+_DIRECT = {*_REALS, torch.int64}
 
 
 def run(call: Call) -> Reading:
@@ -26,6 +28,13 @@ def run(call: Call) -> Reading:
     # The loops take one layout, so that they compile once. Any other is copied a block at a time.
     parts = blocks(count, values.shape[1], 4)
     return Reading(out, all([_launch(call.select(part), out[part]) for part in parts]))  # noqa: C419
+
+
+def is_grid(times: Tensor) -> bool:
+    if times.ndim == 1:
+        return loops.is_grid(_array(times, np.float64, 1)[None])
+    parts = blocks(*times.shape)
+    return all(loops.is_grid(_array(times[part], np.float64, 2)) for part in parts)
 
 
 def _launch(call: Call, out: Tensor) -> bool:
@@ -49,8 +58,11 @@ def _launch(call: Call, out: Tensor) -> bool:
     (count, points), queries = values.shape, query.shape[1]
 
     def work(start: int, stop: int) -> bool:
-        spare, mixed = np.empty(points, real), np.empty(tables[0].shape[1], real)
-        return loop(*arguments, spare, mixed, np.zeros((10, max(points, queries))), start, stop)
+        spare, mixed = (
+            np.zeros(points + loops.LANES, real)[:points],
+            np.empty(tables[0].shape[1], real),
+        )
+        return loop(*arguments, spare, mixed, np.zeros(max(points, loops.WORK)), start, stop)
 
     threads = min(count * (points + _QUERY_COST * queries) // _LEAST_WORK, count)
     if threads < 2:
@@ -60,10 +72,15 @@ def _launch(call: Call, out: Tensor) -> bool:
 
 def _array(tensor: Tensor | None, dtype: Any, axes: int) -> np.ndarray:
     if tensor is None:
-        return np.empty((0,) * axes, dtype)
-    if tensor.element_size() == 2:
-        tensor = tensor.float()
-    return np.ascontiguousarray(tensor.numpy(force=True), dtype)
+        return _nothing(dtype, axes)
+    if tensor.requires_grad or tensor.dtype not in _DIRECT:
+        tensor = tensor.detach().to(working(tensor.dtype))
+    return np.ascontiguousarray(tensor.numpy(), dtype)
+
+
+@cache
+def _nothing(dtype: Any, axes: int) -> np.ndarray:
+    return np.empty((0,) * axes, dtype)
 
 
 def _in_threads(work: Callable[[int, int], bool], count: int, threads: int) -> bool:

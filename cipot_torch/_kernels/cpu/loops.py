@@ -4,7 +4,7 @@ They are in one file because Numba's cache notices changes to a function's own f
 
 Every kernel has the same arguments, and works on the rows from `start` to `stop`. A table with
 one row serves all subjects, and an empty `knots`, `row` or `share` is absent. `spare` [T], `mixed`
-[K] and `work` [10, max(M, T)] are scratch space. A kernel returns whether its rows were sound.
+[K] and `work` [max(WORK, T)] are scratch space. A kernel returns whether its rows were sound.
 """
 
 from collections.abc import Callable
@@ -20,7 +20,13 @@ from numpy import ndarray as Array
 # Without reference counts, for which threads would contend at each view of a row.
 _jit: Any = partial(numba.njit, nogil=True, error_model="numpy", no_cfunc_wrapper=True, _nrt=False)
 _helper = _jit(forceinline=True, no_cpython_wrapper=True)
-_LANES = 16
+LANES = 16
+_COUNTED = 256  # up to this many values, counting in vectors beats the branches of a search
+# Queries are gathered from their rows into a tile, on which the arithmetic runs in vectors. These
+# are the offsets of its columns in `work`; as constants they show the compiler that none overlap.
+TILE = 128
+_TIMES, _VALUES, _CUBIC = 0, 4 * TILE, 8 * TILE
+_TAIL, _QUERY, _ROOT, _STRETCHED, _LEVEL, _STRETCH, WORK = range(11 * TILE, 18 * TILE, TILE)
 _TINY = float(np.finfo(np.float64).tiny)
 _u = np.uint64  # an unsigned index spares the test for a negative one
 
@@ -41,7 +47,7 @@ def _clamp(x: Any, low: Any, high: Any) -> Any:
 
 @_helper
 def _ratio(above: Any, below: Any) -> Any:
-    return above if below == 0 else above / below
+    return above / (type(below)(1) if below == 0 else below)
 
 
 @_helper
@@ -49,8 +55,26 @@ def _own(table: Array, i: int) -> int:
     return i if table.shape[0] > 1 else 0
 
 
+@intrinsic
+def _prefetch(_: Any, y: Any, j: Any) -> tuple[Any, Callable[..., Any]]:
+    """Ask for `y[j]` to be cached. That is harmless at any address."""
+
+    def emit(context: Any, build: Any, signature: Any, arguments: Any) -> None:
+        data = context.make_array(y)(context, build, arguments[0]).data
+        byte, word = ir.IntType(8).as_pointer(), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [byte, word, word, word])
+        function = build.module.declare_intrinsic("llvm.prefetch.p0", fnty=kind)
+        address = build.bitcast(build.gep(data, [arguments[1]]), byte)
+        build.call(function, [address, word(0), word(2), word(1)])
+
+    return numba.void(y, j), emit
+
+
 @_helper
 def _is_clean(y: Array) -> bool:
+    """Also starts to fetch later rows, which then arrive during this one's arithmetic."""
+    for j in range(0, min(len(y), 512), 64 // y.itemsize):
+        _prefetch(y, 2 * len(y) + j)  # type: ignore[call-arg]
     rises = np.int32(0)
     for j in range(len(y) - 1):
         rises |= np.int32(not y[_u(j + 1)] <= y[_u(j)])
@@ -73,27 +97,31 @@ def _mend(y: Array, spare: Array, tolerance: float) -> bool:
 @_helper
 def _count(table: Array, x: Any, ties: bool) -> Any:
     """How many of the ascending `table` are below `x`, or with `ties` at most `x`."""
-    first, size = np.int64(0), len(table)
-    while size > 1:  # the steps depend on the size alone, so no branch is mispredicted
+    first, size = 0, len(table)
+    while size > _COUNTED:
         half = size >> 1
         found = table[_u(first + half - 1)]
-        first += half & -np.int64((found <= x) if ties else (found < x))
+        first += half if ((found <= x) if ties else (found < x)) else 0
         size -= half
-    found = table[_u(first)]
-    return first + np.int64((found <= x) if ties else (found < x))
+    count = np.int32(0)
+    for j in range(size):
+        found = table[_u(first + j)]
+        count = np.int32(count + ((found <= x) if ties else (found < x)))
+    return first + count
 
 
 @_helper
-def _count_above(y: Array, levels: Array, count: int, found: Array) -> None:
-    """How many of a falling row lie above each level. The searches step together, to overlap."""
-    size = len(y)
-    for m in range(count):
-        found[m] = 0
-    while size > 0:
-        half = max(size >> 1, 1)
-        for m in range(count):
-            found[m] += half & -np.int64(y[_u(found[m] + half - 1)] > levels[m])
+def _count_above(y: Array, level: Any) -> Any:
+    """How many points of a falling row lie above `level`."""
+    first, size = 0, len(y)
+    while size > _COUNTED:
+        half = size >> 1
+        first += half if y[_u(first + half - 1)] > level else 0
         size -= half
+    count = np.int32(0)
+    for j in range(size):
+        count = np.int32(count + (y[_u(first + j)] > level))
+    return first + count
 
 
 @_helper
@@ -109,14 +137,23 @@ def _mix(heights: Array, row: Array, share: Array, i: int, mixed: Array) -> int:
 
 
 @_helper
-def _neighbours(t: Array, y: Array, index: int) -> tuple[Any, ...]:
-    """Times, then values, of the points `index - 2` to `index + 1`. (0, 1) is implied."""
+def _gather(t: Array, y: Array, index: int, work: Array, n: int) -> None:
+    """Put the points `index - 2` to `index + 1` into place `n` of the tile. (0, 1) is implied."""
     last = len(y) - 1
-    a, b = _u(max(index - 2, 0)), _u(max(index - 1, 0))
-    c, d = _u(min(index, last)), _u(min(index + 1, last))
-    t0, y0 = (t[a], np.float64(y[a])) if index > 1 else (0.0, 1.0)
-    t1, y1 = (t[b], np.float64(y[b])) if index > 0 else (0.0, 1.0)
-    return t0, t1, t[c], t[d], y0, y1, np.float64(y[c]), np.float64(y[d])
+    for k in range(4):
+        j = index - 2 + k
+        at = _u(min(max(j, 0), last))
+        work[_u(_TIMES + k * TILE + n)] = t[at] * np.float64(j >= 0)
+        work[_u(_VALUES + k * TILE + n)] = y[at] if j >= 0 else 1
+    work[_u(_TAIL + n)] = index > last
+
+
+@_helper
+def _points(work: Array, n: int) -> tuple[Any, ...]:
+    t, y = _TIMES + n, _VALUES + n
+    times = work[_u(t)], work[_u(t + TILE)], work[_u(t + 2 * TILE)], work[_u(t + 3 * TILE)]
+    values = work[_u(y)], work[_u(y + TILE)], work[_u(y + 2 * TILE)], work[_u(y + 3 * TILE)]
+    return times + values
 
 
 @_helper
@@ -144,17 +181,19 @@ def _cubic(u: float, first: float, second: float, third: float) -> float:
 
 
 @_helper
-def _evaluate(t: Array, y: Array, at: float, cubic: bool) -> float:
-    index = _count(t, at, True) if at == at else len(t)
-    points = _neighbours(t, y, index)
-    t1, t2, y1, y2 = points[1], points[2], points[5], points[6]
-    if index == len(t):
-        return y1 - (1 - y1) * (at - t1) / max(t1, _TINY)
-    u = _clamp(_ratio(at - t1, t2 - t1), -np.inf, 1.0)
-    if cubic:
-        first, second, third = _coefficients(points)
-        return _clamp(y1 - _cubic(u, first, second, third), y2, y1)
-    return _clamp(y1 - (y1 - y2) * u, y2, y1)
+def _evaluate(work: Array, count: int, cubic: bool) -> None:
+    """Replace the tile's times by the curves' values there."""
+    for n in range(count):
+        points, at = _points(work, n), work[_u(_QUERY + n)]
+        t1, t2, y1, y2 = points[1], points[2], points[5], points[6]
+        tail = work[_u(_TAIL + n)] > 0
+        u = _ratio((1 - y1) * (at - t1) if tail else at - t1, max(t1, _TINY) if tail else t2 - t1)
+        inside = _clamp(u, -np.inf, 1.0)
+        fallen = (y1 - y2) * inside
+        if cubic:
+            first, second, third = _coefficients(points)
+            fallen = _cubic(inside, first, second, third)
+        work[_u(_QUERY + n)] = y1 - u if tail else _clamp(y1 - fallen, y2, y1)
 
 
 @_helper
@@ -167,19 +206,19 @@ def _along(x: Any, left: Any, right: Any, low: Any, high: Any) -> Any:
 def _along_lanes(
     _: Any, y: Any, result: Any, j: Any, left: Any, width: Any, low: Any, high: Any, floor: Any
 ) -> tuple[Any, Callable[..., Any]]:
-    """`_along` for `_LANES` points from `j` on. Returns how many of them lie above `floor`.
+    """`_along` for `LANES` points from `j` on. Returns how many precede the first at `floor`.
 
     The others are written again, with their own segment. This is spelled out in vectors because a
     segment holds too few points for the compiler to use them.
     """
 
     def emit(context: Any, build: Any, signature: Any, arguments: Any) -> Any:
-        lanes = ir.VectorType(arguments[3].type, _LANES)
+        lanes = ir.VectorType(arguments[3].type, LANES)
         source, target = (
             build.gep(context.make_array(kind)(context, build, array).data, [arguments[2]])
             for kind, array in zip(signature.args, arguments[:2])
         )
-        first = ir.Constant(ir.VectorType(ir.IntType(32), _LANES), None)
+        first = ir.Constant(ir.VectorType(ir.IntType(32), LANES), None)
         left, width, low, high, floor = (
             build.shuffle_vector(
                 build.insert_element(lanes(None), x, ir.IntType(32)(0)), lanes(None), first
@@ -191,8 +230,10 @@ def _along_lanes(
         mapped = build.fadd(low, build.fmul(share, build.fsub(high, low)))
         mapped = build.select(build.fcmp_ordered(">", mapped, high), high, mapped)
         build.store(mapped, build.bitcast(target, lanes.as_pointer()), align=1)
-        above = build.bitcast(build.fcmp_unordered(">", x, floor), ir.IntType(_LANES))
-        return build.zext(build.ctpop(above), ir.IntType(64))
+        below = build.bitcast(build.fcmp_ordered("<=", x, floor), ir.IntType(LANES))
+        # Never 0, so the loop ends even if another thread writes to the curves.
+        below = build.and_(below, below.type(-2))
+        return build.zext(build.cttz(below, ir.IntType(1)(0)), ir.IntType(64))
 
     return numba.int64(y, result, j, left, width, low, high, floor), emit
 
@@ -217,21 +258,20 @@ def on_grid(
         while j < points and y[_u(j)] >= 1:
             result[_u(j)] = 1
             j += 1
+        # Lanes may run on into rows that are still to be written, and into the end of `spare`.
+        room = min(points, (stop - i) * points - LANES + 1)
         while j < points:
             # The row falls, so its segment of the map only ever moves down.
             while k > 1 and y[_u(j)] <= x[_u(k - 1)]:
                 k -= 1
             left, right, low, high = x[_u(k - 1)], x[_u(k)], g[_u(k - 1)], g[_u(k)]
-            floor = left if k > 1 else -x[len(x) - 1]
-            width = right - left if right > left else x[len(x) - 1]
-            inside, begun = _LANES, j
-            while inside == _LANES and j + _LANES <= points:
-                inside = _along_lanes(y, result, j, left, width, low, high, floor)  # type: ignore[call-arg]
-                j += inside
-            # `begun` ensures progress even if another thread is writing to the curves.
-            while j == begun or (inside == _LANES and j < points and not y[_u(j)] <= floor):
+            if j >= room:
                 result[_u(j)] = _along(y[_u(j)], left, right, low, high)
                 j += 1
+                continue
+            floor = left if k > 1 else -x[len(x) - 1]
+            width = right - left if right > left else x[len(x) - 1]
+            j += _along_lanes(y, result, j, left, width, low, high, floor)  # type: ignore[call-arg]
     return all_sound
 
 
@@ -243,29 +283,42 @@ def at_times(
     spare: Array, mixed: Array, work: Array, start: int, stop: int,
 ) -> bool:
     # fmt: on
-    all_sound, real = True, values.dtype.type
-    zero, one = real(0), real(1)
-    for i in range(start, stop):
-        y = values[i]
-        if not _is_clean(y):
-            all_sound &= _mend(y, spare, tolerance)
-            y = spare
-        t, at, found = times[_own(times, i)], query[_own(query, i)], work[0]
-        for m in range(len(at)):
-            found[m] = _evaluate(t, y, at[m], cubic)
-        if knots.size == 0:
-            for m in range(len(at)):
-                out[i, m] = _clamp(found[m], 0.0, np.inf)
-            continue
-        own = _mix(heights, row, share, i, mixed)
-        x, g = knots[_own(knots, own)], mixed if len(share) else heights[own]
-        for m in range(len(at)):
-            raw = real(found[m])
-            inside = _clamp(raw, zero, one)
-            k = min(max(_count(x, inside, False), 1), len(x) - 1)
-            mapped = _along(inside, x[_u(k - 1)], x[_u(k)], g[_u(k - 1)], g[_u(k)])
-            overrun = _clamp(raw, real(-1e30), zero) * (one - g[0])
-            out[i, m] = one if raw >= 1 else _clamp(mapped + overrun, zero, one)
+    all_sound, real, width = True, values.dtype.type, query.shape[1]
+    zero, one, rows = real(0), real(1), max(1, TILE // max(1, width))
+    same_places = times.shape[0] == 1 and query.shape[0] == 1 and width <= TILE
+    for first in range(start, stop, rows):
+        for left in range(0, max(1, width), TILE):
+            last, right, n = min(first + rows, stop), min(left + TILE, width), 0
+            for i in range(first, last):
+                y = values[i]
+                if not _is_clean(y):
+                    all_sound &= _mend(y, spare, tolerance)
+                    y = spare
+                t, at = times[_own(times, i)], query[_own(query, i)]
+                for m in range(left, right):
+                    if i == start or not same_places:
+                        work[_u(_LEVEL + m - left)] = _count(t, at[_u(m)], True)
+                    _gather(t, y, np.int64(work[_u(_LEVEL + m - left)]), work, n)
+                    work[_u(_QUERY + n)] = at[_u(m)]
+                    n += 1
+            _evaluate(work, n, cubic)
+            n = 0
+            for i in range(first, last):
+                if knots.size == 0:
+                    for m in range(left, right):
+                        out[i, m] = _clamp(work[_u(_QUERY + n)], 0.0, np.inf)
+                        n += 1
+                    continue
+                own = _mix(heights, row, share, i, mixed)
+                x, g = knots[_own(knots, own)], mixed if len(share) else heights[own]
+                for m in range(left, right):
+                    raw = real(work[_u(_QUERY + n)])
+                    inside = _clamp(raw, zero, one)
+                    k = min(max(_count(x, inside, False), 1), len(x) - 1)
+                    mapped = _along(inside, x[_u(k - 1)], x[_u(k)], g[_u(k - 1)], g[_u(k)])
+                    overrun = _clamp(raw, real(-1e30), zero) * (one - g[0])
+                    out[i, m] = one if raw >= 1 else _clamp(mapped + overrun, zero, one)
+                    n += 1
     return all_sound
 
 
@@ -282,16 +335,45 @@ def _unmap(x: Array, g: Array, p: Any) -> tuple[Any, Any]:
 
 
 @_helper
-def _bisect(work: Array, count: int, halvings: int) -> float:
-    """All queries of a row take each step together, which lets the compiler use vectors."""
-    first, second, third, target, u = work[0], work[1], work[2], work[3], work[4]
-    step = 0.5
-    for _ in range(2, halvings + 1):
-        step *= 0.5
-        for m in range(count):
-            gap = target[m] - _cubic(u[m], first[m], second[m], third[m])
-            u[m] += (step if gap > 0 else 0.0) - (step if gap < 0 else 0.0)
-    return step
+def _cubic_at(work: Array, n: int, u: float) -> float:
+    at = _CUBIC + n
+    return _cubic(u, work[_u(at)], work[_u(at + TILE)], work[_u(at + 2 * TILE)])
+
+
+@_helper
+def _bisect(work: Array, count: int, halvings: int) -> None:
+    """Where each of the tile's cubics has fallen to its level: bisection, then a secant."""
+    for n in range(count):
+        first, second, third = _coefficients(_points(work, n))
+        work[_u(_CUBIC + n)], work[_u(_CUBIC + TILE + n)] = first, second
+        work[_u(_CUBIC + 2 * TILE + n)], work[_u(_ROOT + n)] = third, 0.5
+    half = 0.5
+    for _ in range(1, halvings):
+        half *= 0.5
+        for n in range(count):
+            u = work[_u(_ROOT + n)]
+            gap = work[_u(_QUERY + n)] - _cubic_at(work, n, u)
+            work[_u(_ROOT + n)] = u + half if gap > 0 else (u - half if gap < 0 else u)
+    for n in range(count):
+        u = work[_u(_ROOT + n)]
+        low, high = _cubic_at(work, n, u - half), _cubic_at(work, n, u + half)
+        secant = _clamp(_ratio(work[_u(_QUERY + n)] - low, high - low), 0.0, 1.0)
+        work[_u(_ROOT + n)] = u - half + 2 * half * secant
+
+
+@_helper
+def _invert(work: Array, count: int, halvings: int) -> None:
+    """Replace the tile's falls, from each segment's start, by their times."""
+    if halvings:
+        _bisect(work, count, halvings)
+    for n in range(count):
+        points, fall, tail = _points(work, n), work[_u(_QUERY + n)], work[_u(_TAIL + n)] > 0
+        t1, y1, drop = points[1], points[5], points[5] - points[6]
+        u, root = _ratio(fall, 1 - y1 if tail else drop), work[_u(_ROOT + n)]
+        share = _clamp(root if (halvings > 0) & (fall < drop) else u, 0.0, 1.0)
+        inside = _between(t1, points[2], share)
+        beyond = np.inf if y1 == 1 else t1 + t1 * u
+        work[_u(_QUERY + n)] = (beyond if tail else inside) * work[_u(_STRETCHED + n)]
 
 
 # fmt: off
@@ -302,47 +384,38 @@ def inverse(
     spare: Array, mixed: Array, work: Array, start: int, stop: int,
 ) -> bool:
     # fmt: on
-    all_sound, real, count = True, values.dtype.type, query.shape[1]
-    first, second, third, target, u = work[0], work[1], work[2], work[3], work[4]
-    begin, end, stretch, level = work[5], work[6], work[7], work[8]
-    above = work[9].view(np.int64)
-    same_levels = knots.size == 0 or (heights.shape[0] == 1 and query.shape[0] == 1)
-    for i in range(start, stop):
-        y = values[i]
-        if not _is_clean(y):
-            all_sound &= _mend(y, spare, tolerance)
-            y = spare
-        t, probs = times[_own(times, i)], query[_own(query, i)]
-        if knots.size == 0:
-            for m in range(count):
-                level[m], stretch[m] = real(probs[m]), 1
-        elif i == start or not same_levels:
-            own = _mix(heights, row, share, i, mixed)
-            x, g = knots[_own(knots, own)], mixed if len(share) else heights[own]
-            for m in range(count):
-                level[m], stretch[m] = _unmap(x, g, real(probs[m]))
-        _count_above(y, level, count, above)
-        for m in range(count):
-            p, index = level[m], above[m]
-            points = _neighbours(t, y, index)
-            t1, y1, drop = points[1], points[5], points[5] - points[6]
-            begin[m], end[m], target[m], u[m] = t1, points[2], y1 - p, 0.5
-            if index == len(y):
-                begin[m] = end[m] = np.inf if y1 == 1 else t1 + t1 * _ratio(y1 - p, 1 - y1)
-            elif not (cubic and y1 - p < drop):
-                share_of_drop = _clamp(_ratio(y1 - p, drop), 0.0, 1.0)
-                begin[m] = end[m] = _between(t1, points[2], share_of_drop)
-            else:
-                first[m], second[m], third[m] = _coefficients(points)
-        half = _bisect(work, count, 26 if values.itemsize == 8 else 16) if cubic else 0.0
-        for m in range(count):
-            time = begin[m]
-            if begin[m] < end[m]:
-                low = _cubic(u[m] - half, first[m], second[m], third[m])
-                high = _cubic(u[m] + half, first[m], second[m], third[m])
-                secant = _clamp(_ratio(target[m] - low, high - low), 0.0, 1.0)
-                time = _between(begin[m], end[m], _clamp(u[m] - half + 2 * half * secant, 0.0, 1.0))
-            out[i, m] = time * stretch[m]
+    all_sound, real, width = True, values.dtype.type, query.shape[1]
+    rows, halvings = max(1, TILE // max(1, width)), (26 if values.itemsize == 8 else 16) * cubic
+    same_levels = heights.shape[0] <= 1 and query.shape[0] == 1 and width <= TILE
+    for first in range(start, stop, rows):
+        for left in range(0, max(1, width), TILE):
+            last, right, n = min(first + rows, stop), min(left + TILE, width), 0
+            for i in range(first, last):
+                y = values[i]
+                if not _is_clean(y):
+                    all_sound &= _mend(y, spare, tolerance)
+                    y = spare
+                t, probs = times[_own(times, i)], query[_own(query, i)]
+                if knots.size and (i == start or not same_levels):
+                    own = _mix(heights, row, share, i, mixed)
+                    x, g = knots[_own(knots, own)], mixed if len(share) else heights[own]
+                    for m in range(right - left):
+                        work[_LEVEL + m], work[_STRETCH + m] = _unmap(x, g, real(probs[left + m]))
+                elif i == start or not same_levels:
+                    for m in range(right - left):
+                        work[_LEVEL + m], work[_STRETCH + m] = real(probs[left + m]), 1
+                for m in range(right - left):
+                    level = work[_u(_LEVEL + m)]
+                    _gather(t, y, _count_above(y, real(level)), work, n)
+                    work[_u(_QUERY + n)] = work[_u(_VALUES + TILE + n)] - level
+                    work[_u(_STRETCHED + n)] = work[_u(_STRETCH + m)]
+                    n += 1
+            _invert(work, n, halvings)
+            n = 0
+            for i in range(first, last):
+                for m in range(left, right):
+                    out[i, m] = work[_u(_QUERY + n)]
+                    n += 1
     return all_sound
 
 
@@ -369,7 +442,7 @@ def area(
     spare: Array, mixed: Array, work: Array, start: int, stop: int,
 ) -> bool:
     # fmt: on
-    all_sound, weights, horizon, last = True, work[0], query[0, 0], values.shape[1] - 1
+    all_sound, weights, horizon, last = True, work, query[0, 0], values.shape[1] - 1
     implied = 0.0
     for i in range(start, stop):
         y = values[i]
@@ -386,3 +459,14 @@ def area(
                 weights[j], implied = by_end + implied, used - by_end
         out[i, 0], out[i, 1], out[i, 2] = implied + _dot(y, weights), t[last], y[last]
     return all_sound
+
+
+@_kernel
+def is_grid(times: Array) -> bool:
+    ok = True
+    for i in range(len(times)):
+        t = times[i]
+        ok &= t[0] >= 0 and t[len(t) - 1] < np.inf
+        for j in range(len(t) - 1):
+            ok &= t[_u(j + 1)] >= t[_u(j)]
+    return ok

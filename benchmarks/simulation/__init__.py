@@ -1,0 +1,1 @@
+"""Calibrators against known true curves."""

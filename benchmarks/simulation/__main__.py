@@ -1,0 +1,106 @@
+"""Calibrators against known true curves, across model errors, censoring and sample sizes."""
+
+import argparse
+from collections.abc import Callable, Sequence
+from functools import partial
+from itertools import product
+from pathlib import Path
+from typing import Any, Self
+from unittest import mock
+
+import pandas as pd
+from tqdm.auto import tqdm
+
+from cipot_torch import AutoCiPOT, CiPOT, LocalCiPOT
+from cipot_torch._calibrators.auto.terms import BELIEFS
+from cipot_torch._calibrators.base import method_of
+
+from ..tables import markdown
+from .cases import CASES
+from .trials import CALIBRATORS, rounded_trial, trial
+
+
+class _Believing(AutoCiPOT):
+    """With all prior odds and typical sizes scaled."""
+
+    def __init__(self, odds: float, size: float) -> None:
+        super().__init__()
+        self.beliefs = {kind: (odds * own[0], size * own[1]) for kind, own in BELIEFS.items()}
+
+    def fit(self, *data: Any, **per_subject: Any) -> Self:
+        with mock.patch.dict(BELIEFS, self.beliefs):
+            return super().fit(*data, **per_subject)
+
+
+def candidates() -> dict[str, Callable[[], Any]]:
+    """The priors and numbers of anchors that `--tune` compares."""
+
+    def variant(kind: Any, prior: str, subjects: int, **options: Any) -> Callable[[], Any]:
+        def make() -> Any:
+            calibrator = kind(**options)
+            setattr(method_of(calibrator), prior, subjects)
+            return calibrator
+
+        return make
+
+    pooled = {
+        f"iterated, prior {m}": variant(CiPOT, "prior", m, censoring="iterated")
+        for m in (2, 5, 10, 20, 40)
+    }
+    auto = {
+        f"auto, odds x {odds:g}, sizes x {size:g}": partial(_Believing, odds, size)
+        for odds, size in [(1, 1), (0.3, 1), (3, 1), (1, 0.5), (1, 2)]
+    }
+    return (
+        pooled
+        | auto
+        | {
+            f"local, prior {m}, {a} anchors": variant(LocalCiPOT, "anchor_prior", m, anchors=a)
+            for m, a in product((3, 10, 30, 100), (3, 5, 8))
+        }
+    )
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.simulation", description=__doc__)
+    parser.add_argument("--repeats", type=int, default=10)
+    parser.add_argument("--sizes", type=int, nargs="+", default=[100, 500, 3000])
+    parser.add_argument("--censored", type=float, nargs="+", default=[0.2, 0.5, 0.8])
+    parser.add_argument("--errors", nargs="+", choices=CASES, default=[*CASES], metavar="ERROR")
+    parser.add_argument("--methods", nargs="+", default=[""], help="those whose names start so")
+    parser.add_argument("--tune", action="store_true", help="compare priors, on other seeds")
+    parser.add_argument("--output", type=Path, help="write the means as CSV here")
+    options = parser.parse_args(arguments)
+    if min(options.repeats, *options.sizes) < 1 or not all(0 < c < 1 for c in options.censored):
+        parser.error("repeats and sizes must be positive, and --censored between 0 and 1")
+    calibrators, first = (candidates(), 10**6) if options.tune else (CALIBRATORS, 0)
+    calibrators = {k: v for k, v in calibrators.items() if k.startswith(tuple(options.methods))}
+    seeds = range(first, first + options.repeats)
+    cell = ["error", "censored", "size"]
+    cases = [
+        (error, censored, size, seed)
+        for error in options.errors
+        for censored in dict.fromkeys(CASES[error].censored or c for c in options.censored)
+        for size, seed in product(options.sizes, seeds)
+    ]
+    rows = [
+        {**dict(zip(cell, (error, censored, size))), "method": method, **values}
+        for error, censored, size, seed in tqdm(cases, disable=None)
+        for method, values in trial(error, censored, size, seed, calibrators).items()
+    ]
+    keys = ["method"] if options.tune else [*cell, "method"]
+    means = pd.DataFrame(rows).groupby(keys, sort=False)[list(rows[0])[4:]].mean()
+    if options.output:
+        means.to_csv(options.output, float_format="%.4g")
+    if options.tune:
+        print(markdown(means.reset_index().to_dict("records")))
+        return
+    for measure in means:
+        table = means[measure].unstack()[list(calibrators)].reset_index()
+        print(f"{measure}\n\n{markdown(table.to_dict('records'))}\n")
+    rounded = pd.DataFrame([rounded_trial(20_000, 2 * seed) for seed in seeds]).mean()
+    print(f"distance on four time steps, 20,000 subjects\n\n{markdown([rounded.to_dict()])}")
+
+
+if __name__ == "__main__":
+    main()

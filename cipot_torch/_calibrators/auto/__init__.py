@@ -1,0 +1,1 @@
+"""AutoCiPOT: a regression of the true hazard on the raw one, shrunk by the evidence."""

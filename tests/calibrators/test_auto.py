@@ -1,0 +1,138 @@
+"""AutoCiPOT against a known truth, a plain Poisson regression, and awkward data."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from matplotlib.figure import Figure
+from sklearn.linear_model import PoissonRegressor
+
+from benchmarks.simulation import cases, trials
+from cipot_torch import AutoCiPOT, evaluate, functional, plots
+from cipot_torch._calibrators.auto import regression, terms
+
+from ..helpers import assert_survival, close, cohort, seeded
+
+
+def distances(error, size, methods, seeds):
+    chosen = {name: trials.CALIBRATORS[name] for name in methods}
+    found = [trials.trial(error, 0.5, size, seed, chosen) for seed in range(seeds)]
+    return [np.mean([trial[name]["distance"] for trial in found]) for name in methods]
+
+
+@pytest.mark.parametrize(("size", "seeds"), [(100, 10), (3000, 3)])
+def test_a_right_model_is_harmed_half_as_much(size, seeds):
+    auto, cipot = distances("none", size, ["auto", "cipot"], seeds)
+    assert auto < cipot / 2
+
+
+@pytest.mark.parametrize(
+    ("error", "rival"),
+    [
+        ("hazard high", "iterated"),
+        ("too sure", "local"),
+        ("wrong shape", "local"),
+        ("forced to 0", "local"),
+        ("cure fraction", "local"),
+        ("opposite groups", "group iterated"),
+    ],
+)
+def test_as_close_to_the_truth_as_the_best_other(error, rival):
+    auto, other = distances(error, 3000, ["auto", rival], 2)
+    assert auto < 1.15 * other
+
+
+def test_with_flat_priors_it_is_a_poisson_regression(monkeypatch):
+    for kind in terms.BELIEFS:
+        flat = kind in ("level", "all features")
+        monkeypatch.setitem(terms.BELIEFS, kind, (1e30, 1e3) if flat else (1e-30, 1e-9))
+    monkeypatch.setattr(regression, "_SETTLED", 1e-8)
+    data, x = cohort(hazard=0.7), torch.randn(300, 2, generator=seeded(5), dtype=torch.float64)
+    hazard = -functional.survival_at(*data[:2], data.duration[:, None])[:, 0].log()
+    plain = PoissonRegressor(alpha=0, tol=1e-10).fit(x, data.event / hazard, hazard)
+    found = AutoCiPOT().fit(*data, features=x)(torch.full((300, 1), 0.975), [1], features=x)
+    close(found[:, 0], 0.975 ** plain.predict(x), 1e-6)
+
+
+def simulated(error, size=3000):
+    subjects = cases.draw(size, cases.study(0.5)[0], 7, error)
+    return subjects, (*cases.predict(error, subjects, 0.5, 7), subjects.event, subjects.duration)
+
+
+@pytest.mark.parametrize(
+    ("error", "words"),
+    [
+        ("none", "no evidence of miscalibration"),
+        ("hazard high", "hazards were about twice too high"),
+        ("hazard low", "hazards were about twice too low"),
+        ("too sure", "too sure"),
+        ("too timid", "too timid"),
+        ("wrong shape", "wrong shape"),
+    ],
+)
+def test_the_summary_names_the_error(error, words):
+    calibrator, loaded = AutoCiPOT().fit(*simulated(error)[1]), AutoCiPOT()
+    loaded.load_state_dict(calibrator.state_dict())
+    assert words in loaded.summary() and loaded.summary() == calibrator.summary()
+
+
+def test_a_frame_with_categories():
+    subjects, data = simulated("opposite groups", 1500)
+    frame = pd.DataFrame(
+        {"site": np.array(["a\nb", "c"])[subjects.group], "age": subjects.noise[:, 0]}
+    )
+    calibrator, order = AutoCiPOT(), subjects.group.argsort()
+    for rows in order.chunk(3):  # the first batch has one category
+        calibrator.update(
+            data[0][rows], data[1], data[2][rows], data[3][rows], features=frame.iloc[rows]
+        )
+    found = calibrator.compute()(*data[:2], at=0.5, features=frame.astype({"site": "category"}))
+    assert (found - (-subjects.x.exp() * 0.5**1.5).exp()).abs().mean() < 0.02
+    assert "'site' = " in calibrator.summary() and "age" not in calibrator.summary()
+    assert "a\nb" not in calibrator.summary()
+    assert evaluate(*data, calibrator, frame, resamples=0).calibrated["cal_ws"] < 1e-3
+    assert plots.pp_plot(*data, calibrator, features=frame, ax=Figure().subplots()).lines
+    with pytest.warns(UserWarning, match="Unseen categories"):
+        calibrator(*data[:2], features=frame.assign(site="new"))
+    for wrong in (frame.rename(columns={"age": "weight"}), frame[["age"]].to_numpy(), None):
+        with pytest.raises(ValueError, match="`features`"):
+            calibrator(*data[:2], features=wrong)
+
+
+def test_bad_features():
+    data = cohort()
+    for features, message in [
+        (torch.zeros(300, 101), "100 columns at most"),
+        ([f"id {k}" for k in range(300)], "100 columns at most"),
+        (torch.full((300, 2), torch.nan), "NaN"),
+        (torch.zeros(299, 2), r"\[300, F\]"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            AutoCiPOT().fit(*data, features=features)
+    with pytest.raises(ValueError, match="same columns in every batch"):
+        AutoCiPOT().update(*data, features=data.curves).update(*data, features=data.duration)
+    with pytest.raises(ValueError, match="fitted without"):
+        AutoCiPOT().fit(*data)(*data[:2], features=data.duration)
+
+
+RIGHT = cohort(40, hazard=1)
+AWKWARD = {
+    "three subjects": (RIGHT.rows(slice(3)), None),
+    "no events": (RIGHT._replace(event=torch.zeros(40)), None),
+    "identical curves": (
+        RIGHT._replace(curves=RIGHT.curves.mean(0).expand(40, -1)),
+        torch.ones(40),
+    ),
+    "separable": (RIGHT.rows(slice(12)), RIGHT.event[:12]),
+}
+
+
+@pytest.mark.filterwarnings("ignore:(Too few|The conformal set has no)")
+@pytest.mark.parametrize("name", AWKWARD)
+def test_awkward_data_give_a_map_near_the_identity(name):
+    data, features = AWKWARD[name]
+    calibrator = AutoCiPOT().fit(*data, features=features)
+    found = calibrator(*data[:2], features=features)
+    assert_survival(found)
+    close(found, data.curves, 1e-6 if name == "no events" else 0.06)
+    assert "nan" not in calibrator.summary()
