@@ -64,8 +64,8 @@ def candidates() -> dict[str, Callable[[], Any]]:
 def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.simulation", description=__doc__)
     parser.add_argument("--repeats", type=int, default=10)
-    parser.add_argument("--sizes", type=int, nargs="+", default=[100, 500, 3000])
-    parser.add_argument("--censored", type=float, nargs="+", default=[0.2, 0.5, 0.8])
+    parser.add_argument("--sizes", type=int, nargs="+", default=[100, 3000])
+    parser.add_argument("--censored", type=float, nargs="+", default=[0.5, 0.8])
     parser.add_argument("--errors", nargs="+", choices=CASES, default=[*CASES], metavar="ERROR")
     parser.add_argument("--methods", nargs="+", default=[""], help="those whose names start so")
     parser.add_argument("--tune", action="store_true", help="compare priors, on other seeds")

@@ -9,7 +9,8 @@ from .method import Method
 
 def warn_of_doubts(subjects: Subjects, method: Method) -> None:
     event, fewest = subjects.scores.event, method.fewest_subjects
-    observed, doubts = subjects.columns["duration"][event], []
+    some = slice(None, None, int(event.sum()) // 4096 + 1)
+    observed, doubts = subjects.columns["duration"][some][event[some]], []
     by_levels = "levels" in method.options
     if len(event) < fewest and by_levels:
         doubts.append(
@@ -18,7 +19,7 @@ def warn_of_doubts(subjects: Subjects, method: Method) -> None:
         )
     elif len(event) < fewest:
         doubts.append(f"Too few subjects to learn much from, got {len(event)}. The map is valid.")
-    if len(observed) == 0:
+    if not event.any():
         result = "the map rests on censored subjects alone" if by_levels else "nothing is corrected"
         doubts.append(
             f"The conformal set has no events, so {result}. "
@@ -35,6 +36,6 @@ def warn_of_doubts(subjects: Subjects, method: Method) -> None:
 
 def _heavily_tied(times: Tensor) -> bool:
     """Whether two events share their time with a chance above 3%, judged on 30 or more."""
-    counts = times[:: len(times) // 4096 + 1].unique(return_counts=True)[1]
+    counts = times.unique(return_counts=True)[1]
     total = int(counts.sum())
     return total >= 30 and int((counts * (counts - 1)).sum()) > 0.03 * total * (total - 1)
