@@ -10,6 +10,7 @@ from ._calibrators.local import LocalCiPOT
 from ._report.evaluate import evaluate
 from ._report.report import Report as Report  # for pickles
 from ._state import old_pickles as _old_pickles
+from ._warnings import CiPOTWarning
 
 if TYPE_CHECKING:
     from ._callback.callback import CiPOTCallback
@@ -18,6 +19,7 @@ __all__ = [
     "AutoCiPOT",
     "CiPOT",
     "CiPOTCallback",
+    "CiPOTWarning",
     "GroupCiPOT",
     "LocalCiPOT",
     "adapters",

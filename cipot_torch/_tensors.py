@@ -120,3 +120,9 @@ def dense_ranks(values: Tensor) -> tuple[Tensor, Tensor]:
 def suffix_sums(values: Tensor) -> Tensor:
     """`result[i] = values[i:].sum()`, for i from 0 to `len(values)`."""
     return torch.cat([values.new_zeros(1), values.flip(0)]).cumsum(0).flip(0)
+
+
+def quantiles(values: Tensor, shares: list[float]) -> Tensor:
+    """`torch.quantile` of a vector of any length."""
+    ordered, place = sort_floats(values)[0], values.new_tensor(shares) * (len(values) - 1)
+    return torch.lerp(ordered[place.floor().long()], ordered[place.ceil().long()], place.frac())

@@ -4,7 +4,6 @@ Each function takes the raw curves and an optional calibrator, draws on `ax` or 
 returns the axes. `group`, `covariate`, `features` and `resolution` are as in `evaluate`.
 """
 
-import warnings
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,17 +15,16 @@ from ._inputs.arrays import ArrayLike, to_tensor
 from ._inputs.metrics import read_groups
 from ._inputs.options import MOST_LEVELS, read_count, read_number
 from ._report.comparison import compare
-from ._tensors import ratio
+from ._report.figure import COLOURS, IDEAL, pyplot
+from ._warnings import warn
 from .metrics._calibration import flatness, level_values, mean_excess
-from .metrics._kaplan_meier import risk_table
+from .metrics._kaplan_meier import risk_table, snap
+from .metrics._observed import observe
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 __all__ = ["d_calibration", "pp_plot", "predicted_vs_observed", "survival_curves"]
-
-_COLOURS = {"raw": "tab:orange", "calibrated": "tab:blue"}
-_IDEAL: dict[str, Any] = {"color": "0.4", "linestyle": ":", "linewidth": 1}
 
 
 def survival_curves(
@@ -84,14 +82,14 @@ def pp_plot(
     if group is not None:
         groups = read_groups(group, comparison.values)
     levels, ax, lines = level_values(49, scores["raw"]), _axes(ax), []
-    ax.plot([0, 1], [0, 1], **_IDEAL)
+    ax.plot([0, 1], [0, 1], **IDEAL)
     for number, (name, rows) in enumerate(groups.items()):
         for side, own in scores.items():
             shares = mean_excess(own.select(rows), levels) + levels
             lines += ax.plot(
                 [0, *levels.tolist(), 1],
                 [0, *shares.tolist(), 1],
-                color=_COLOURS[side] if group is None else f"C{number}",
+                color=COLOURS[side] if group is None else f"C{number}",
                 linestyle=_dashes(side, calibrator),
                 label=side if group is None else f"{name}, {side}",
             )
@@ -129,9 +127,9 @@ def d_calibration(
         left = (np.arange(bins) + 0.08) / bins + number * width
         label = f"{side}, p = {result.p_value:.2g}"
         ax.bar(
-            left, result.histogram.tolist(), width, align="edge", color=_COLOURS[side], label=label
+            left, result.histogram.tolist(), width, align="edge", color=COLOURS[side], label=label
         )
-    ax.axhline(len(comparison.values) / bins, **_IDEAL)
+    ax.axhline(len(comparison.values) / bins, **IDEAL)
     ax.margins(y=0.25)
     ax.set(xlabel="survival probability at the observed time", ylabel="subjects", xlim=(0, 1))
     ax.legend()
@@ -159,6 +157,7 @@ def predicted_vs_observed(
     at, bins = read_number("at", at), read_count("bins", bins, 1, MOST_LEVELS)
     comparison = compare(curves, times, calibrator, group, covariate, features)
     event, duration = comparison.outcomes(event, duration)
+    at = snap(duration.new_tensor([at]), duration).item()
     points = {
         side: _binned(own.survival(duration.new_tensor([[at]]))[:, 0], event, duration, at, bins)
         for side, own in comparison.sides.items()
@@ -168,10 +167,10 @@ def predicted_vs_observed(
         bars = torch.stack([observed - low, high - observed]).clamp(min=0).tolist()
         style: dict[str, Any] = {"fmt": "o", "markersize": 4, "linewidth": 1, "capsize": 2}
         ax.errorbar(
-            predicted.tolist(), observed.tolist(), bars, color=_COLOURS[side], label=side, **style
+            predicted.tolist(), observed.tolist(), bars, color=COLOURS[side], label=side, **style
         )
     start = min(values.min().item() for values in points.values())
-    ax.plot([start, 1], [start, 1], **_IDEAL)
+    ax.plot([start, 1], [start, 1], **IDEAL)
     ax.set(xlabel=f"predicted survival at {at:g}", ylabel="Kaplan-Meier survival")
     ax.legend()
     return ax
@@ -191,23 +190,14 @@ def _binned(predicted: Tensor, event: Tensor, duration: Tensor, at: float, bins:
         raise ValueError(f"`at` must be within follow-up, which ends at {duration.max():g}.")
     if len(kept) < len(points):
         left_out = f"{len(points) - len(kept)} of {len(points)} bins are left out"
-        warnings.warn(f"{left_out}: their follow-up ends before {at:g}.", stacklevel=3)
+        warn(f"{left_out}: their follow-up ends before {at:g}.")
     return torch.tensor(kept, dtype=torch.float64, device="cpu").T
 
 
 def _observed(event: Tensor, duration: Tensor, at: float) -> list[float]:
     """Kaplan-Meier at `at` with Greenwood's log-log bounds, or nothing if it is unknown."""
-    table = risk_table(event, duration)
-    survival = table.survival().at(duration.new_tensor([at]))[0]
-    if survival > 0 and at > table.times[-1]:
-        return []
-    if survival in (0, 1):  # Greenwood's variance vanishes, so the exact binomial bound stands in
-        known = (duration >= at).sum().item() if survival else event.sum().item()
-        bound = 0.025 ** (1 / known)
-        return [1, bound, 1] if survival else [0, 0, 1 - bound]
-    terms = ratio(table.events, table.at_risk * (table.at_risk - table.events))
-    spread = (1.959964 * terms[table.times <= at].sum().sqrt() / -survival.log()).exp()
-    return torch.stack([survival, survival**spread, survival ** (1 / spread)]).tolist()
+    seen = observe(risk_table(event.cpu(), duration.cpu().double()), at)
+    return [] if seen is None else [1 - seen.risk, 1 - seen.interval[1], 1 - seen.interval[0]]
 
 
 def _dashes(side: str, calibrator: Calibrator | None) -> str:
@@ -215,10 +205,4 @@ def _dashes(side: str, calibrator: Calibrator | None) -> str:
 
 
 def _axes(ax: "Axes | None") -> "Axes":
-    if ax is not None:
-        return ax
-    try:
-        from matplotlib import pyplot
-    except ImportError:
-        raise ImportError("Plots need matplotlib: install it, or the `plots` extra.") from None
-    return pyplot.subplots(layout="constrained")[1]
+    return pyplot().subplots(layout="constrained")[1] if ax is None else ax

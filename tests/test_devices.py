@@ -45,7 +45,7 @@ def calibrate(calibrator, g, **keys):
     calibrator.fit(*g.data, **keys).update(*g.data, **keys).compute()
     given = g.curves, g.times
     found = calibrator(*given, **keys), calibrator(*given, g.at, **keys)
-    report = evaluate(*g.data, calibrator, resamples=0, **keys).calibrated
+    report = evaluate(*g.data, calibrator, resamples=0, at=[], **keys).calibrated
     return found, calibrator.inverse(*given, **keys), list(report.values())
 
 
@@ -88,6 +88,9 @@ CALLS = {
     "metrics.worst_slab_calibration": lambda g: metrics.worst_slab_calibration(
         g.scores, g.event, g.features, directions=5
     ),
+    "metrics.horizon_calibration": lambda g: vars(
+        metrics.horizon_calibration(g.scores, *g.outcomes, g.at[0])
+    ),
     "metrics.concordance": lambda g: metrics.concordance(g.scores, *g.outcomes),
     "metrics.antolini_concordance": lambda g: metrics.antolini_concordance(*g.data, points=9),
     "metrics.auroc": lambda g: metrics.auroc(g.scores, *g.outcomes, g.at[0], *g.outcomes),
@@ -117,7 +120,7 @@ def placed(first, others):
 
 
 def test_every_public_name_is_covered():
-    elsewhere = {"CiPOTCallback", "metrics.UndefinedMetricError"}
+    elsewhere = {"CiPOTCallback", "CiPOTWarning", "metrics.UndefinedMetricError"}
     assert {name for name, _ in public()} - elsewhere <= set(CALLS)
 
 

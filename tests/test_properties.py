@@ -1,5 +1,6 @@
 """Odd shapes, dtypes, ties and non-finite values: a valid result, or a clear error of ours."""
 
+import json
 import traceback
 from types import SimpleNamespace
 
@@ -25,9 +26,7 @@ from cipot_torch import (
 
 from .helpers import assert_survival
 
-pytestmark = pytest.mark.filterwarnings(
-    "ignore:(Too few|The conformal set has no|Durations are|Groups|Unseen|There are no|.* bins are)"
-)
+pytestmark = pytest.mark.filterwarnings("ignore::cipot_torch.CiPOTWarning")  # the data are random
 FLOATS = [torch.float16, torch.bfloat16, torch.float32, torch.float64]
 PROBABILITIES = [0, 1e-300, 1e-40, 1e-9, 0.25, 0.5, 0.5 + 1e-7, 1 - 1e-7, 1]
 TIMES = [0, 1e-30, 1e-3, 1, 2, 2, 3, 6e4]
@@ -174,6 +173,9 @@ CALLS = {
     ),
     "worst_slab_calibration": lambda g: probabilities(
         metrics.worst_slab_calibration(g.scores, g.event, g.duration, 0, 2)
+    ),
+    "horizon_calibration": lambda g: json.dumps(
+        vars(metrics.horizon_calibration(g.scores, *g.data[2:], g.time)), allow_nan=False
     ),
     "concordance": lambda g: probabilities(metrics.concordance(g.scores, *g.data[2:])),
     "antolini_concordance": lambda g: probabilities(

@@ -13,6 +13,7 @@ from .._inputs.checks import Checks
 from .._inputs.curves import read_curves
 from .._inputs.options import read_flag
 from .._inputs.subjects import read_outcomes
+from .._inputs.units import unit_totals
 from .._kernels import Curves
 from .._predictions import Predictions
 from .._state import old_pickles
@@ -20,7 +21,7 @@ from .._state.formats import State
 from .._state.module import FittedModule
 from .._state.slot import Slot
 from .conformal_set import ConformalSet, Rows, pool
-from .fit_warnings import warn_of_doubts
+from .fit_warnings import stored_faults, warn_of_fit
 from .method import Method
 from .traits import fitted_with_features, read_traits
 
@@ -181,6 +182,11 @@ def keyword_of(calibrator: Calibrator) -> str | None:
     return None if unused else keyword
 
 
+def faults_of(calibrator: Calibrator) -> list[str]:
+    """The warnings of its fit that a report must repeat."""
+    return stored_faults(calibrator._slot.fit or {})
+
+
 def blank_copy(calibrator: Calibrator) -> Calibrator:
     """A calibrator with the same options, and no data, fit or tie to a model."""
     blanks = {id(calibrator._slot): Slot(), id(calibrator._conformal_set): ConformalSet()}
@@ -204,7 +210,8 @@ def score(
     raw = Predictions(batch, method.options["interpolation"])
     scores = raw.scores(event, duration, method.options["resolution"], checks, exact=True)
     columns = {**scores._asdict(), "high": checks.guard(scores.high), "duration": duration}
-    return Rows({**columns, **traits.columns}, traits.names)
+    totals = unit_totals(batch, scores.high, event, duration)
+    return Rows({**columns, **traits.columns}, traits.names, totals)
 
 
 def fit_on(calibrator: Calibrator, sets: Sequence[ConformalSet], device: torch.device) -> None:
@@ -215,7 +222,7 @@ def fit_on(calibrator: Calibrator, sets: Sequence[ConformalSet], device: torch.d
     checks.run()
     with torch.device("cpu"):  # whatever the default device
         fit = method.fit_maps(subjects)
-    warn_of_doubts(subjects, method)
+        fit |= warn_of_fit(subjects, method, fit)
     calibrator._slot.put(fit)
 
 

@@ -21,6 +21,7 @@ class Rows(NamedTuple):
 
     columns: Columns
     names: Names
+    totals: Tensor | None = None  # `unit_totals`
 
 
 class Subjects(NamedTuple):
@@ -29,6 +30,7 @@ class Subjects(NamedTuple):
     scores: Intervals
     columns: Columns
     names: Names
+    totals: Tensor
     device: torch.device  # where the curves were
 
 
@@ -44,6 +46,7 @@ class ConformalSet:
         self.count = 0
         self.refusals = list(refusals)  # why batches are missing
         self.names: Names = {}
+        self.totals = torch.zeros(6, dtype=torch.float64, device="cpu")
         if rows is not None:
             self.append(rows)
 
@@ -65,6 +68,8 @@ class ConformalSet:
             self._buffers[name][start:stop] = column.to(device)
         self.count = stop
         self.names.update(rows.names)
+        if rows.totals is not None:
+            self.totals = rows.totals.to(device) + (self.totals.to(device) if start else 0)
 
     def _grow(self, like: Columns, rows: int, device: torch.device) -> None:
         old, self._buffers = self._buffers, {}
@@ -82,10 +87,12 @@ class ConformalSet:
 
     def __getstate__(self) -> dict[str, Any]:
         columns = pack(self.columns()) if self.count else None
-        return {"columns": columns, "names": self.names, "refusals": self.refusals}
+        rest = {"names": self.names, "totals": self.totals.tolist(), "refusals": self.refusals}
+        return {"columns": columns, **rest}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        rows = state["columns"] and Rows(unpack(*state["columns"]), state["names"])
+        totals = torch.tensor(state["totals"], dtype=torch.float64, device="cpu")
+        rows = state["columns"] and Rows(unpack(*state["columns"]), state["names"], totals)
         ConformalSet.__init__(self, rows, state["refusals"])
 
 
@@ -98,7 +105,8 @@ def pool(sets: Sequence[ConformalSet], device: torch.device) -> Subjects:
         columns = {name: torch.cat([part.columns[name] for part in parts]) for name in columns}
     names = {key: name for part in parts for key, name in part.names.items()}
     scores = Intervals(columns["low"], columns["high"], columns["event"])
-    return Subjects(scores, columns, names, device)
+    totals = torch.stack([one.totals.cpu().double() for one in sets]).sum(0)
+    return Subjects(scores, columns, names, totals, device)
 
 
 def _require_alike(first: Rows, *others: Rows) -> None:

@@ -1,13 +1,64 @@
-"""Warn of conformal sets that give a valid map, but a doubtful one."""
+"""Warn of fits that give a valid map, but a doubtful one."""
+
+import math
 
 from torch import Tensor
 
+from .._inputs.checks import Checks
+from .._inputs.units import unit_mistake
+from .._kernels.reference.maps import spell_out
+from .._state.formats import Fit, text_of, text_tensor
 from .._warnings import warn
 from .conformal_set import Subjects
 from .method import Method
 
+_FLAT_MEDIANS = (
+    "The raw curves end at 0 while most subjects outlive them, so all calibrated curves end at one "
+    "height above 0.5, and medians no longer rank subjects. Rank by the risk at a time, or use "
+    "`AutoCiPOT`."
+)
 
-def warn_of_doubts(subjects: Subjects, method: Method) -> None:
+
+def warn_of_fit(subjects: Subjects, method: Method, fit: Fit) -> Fit:
+    """Returns the faults that are to be saved with the fit, so that a report can repeat them."""
+    mistake = unit_mistake(subjects.totals, subjects.columns["duration"])
+    fault = mistake or _left_uncorrected(subjects, method, fit)
+    saved = {"fault": text_tensor(fault)} if fault else {}
+    for message in [*_doubts(subjects, method, ties=not mistake), *stored_faults(fit | saved)]:
+        warn(message)
+    return saved
+
+
+def stored_faults(fit: Fit) -> list[str]:
+    faults = [text_of(fit["fault"])] if "fault" in fit else []
+    flat = "ranks" not in fit and "heights" in fit and (fit["heights"][..., 0] > 0.5).any()
+    return faults + [_FLAT_MEDIANS] * bool(flat)
+
+
+def _left_uncorrected(subjects: Subjects, method: Method, fit: Fit) -> str | None:
+    """The blur trusts the raw model about the censored, so with few events it corrects little."""
+    scores, observed = subjects.scores, int(subjects.scores.event.sum())
+    if method.options.get("censoring") != "blur" or not observed:
+        return None
+    some = slice(None, None, len(scores.event) // 8192 | 1)
+    low, high, event = scores.select(some)
+    tables = fit | {name: fit[name].view(-1, fit[name].shape[-1]) for name in ("knots", "heights")}
+    columns = {name: column[some] for name, column in subjects.columns.items()}
+    maps = spell_out(method.choose_maps(tables, columns, Checks(False)))
+    mapped = maps.apply(high.where(~event, (low + high) / 2)[:, None])
+    expected = float(-mapped.clamp(min=0.005).log().mean()) * len(scores.event)
+    if 3 / 4 <= expected / observed <= 4 / 3 or abs(expected - observed) < 2.58 * math.sqrt(
+        expected
+    ):
+        return None
+    return (
+        f"After calibration the curves still expect {expected:,.0f} events in the conformal set, "
+        f"where {observed:,} happen. This method corrects too little here, as it does when most "
+        "subjects are censored: use `AutoCiPOT`."
+    )
+
+
+def _doubts(subjects: Subjects, method: Method, ties: bool) -> list[str]:
     event, fewest = subjects.scores.event, method.fewest_subjects
     some = slice(None, None, int(event.sum()) // 4096 + 1)
     observed, doubts = subjects.columns["duration"][some][event[some]], []
@@ -25,13 +76,12 @@ def warn_of_doubts(subjects: Subjects, method: Method) -> None:
             f"The conformal set has no events, so {result}. "
             "Check that `event` is 1 for an observed event."
         )
-    if method.options["resolution"] == 0 and _heavily_tied(observed):
+    if ties and method.options["resolution"] == 0 and _heavily_tied(observed):
         doubts.append(
             "Durations are heavily tied, as when they are whole months or years. Treating "
             "them as exact can spoil a right model: set `resolution` to their unit."
         )
-    for doubt in doubts:
-        warn(doubt)
+    return doubts
 
 
 def _heavily_tied(times: Tensor) -> bool:

@@ -4,10 +4,12 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from .._distributed import describe
+from .._inputs.arrays import to_tensor
 
 Step = Callable[[Any, Any], Mapping[str, Any]]
 _REQUIRED = ("curves", "times", "event", "duration")
@@ -35,7 +37,7 @@ class BatchReader:
     def arguments(self, batch: Any, position: int) -> dict[str, Any]:
         batch = self._transfer(batch, position)
         if self._step is not None:
-            return self._call_step(self._step, batch)
+            return _as_batch(self._call_step(self._step, batch))
         x, outcomes = self._split(batch)
         try:
             with self._context():
@@ -46,11 +48,11 @@ class BatchReader:
             raise ValueError(
                 f"`predict_survival` must return `(curves, times)`, got {_layout(prediction)}."
             )
-        return {"curves": prediction[0], "times": prediction[1], **outcomes}
+        return _as_batch({"curves": prediction[0], "times": prediction[1], **outcomes})
 
     def outcomes(self, batch: Any, position: int) -> tuple[Any, Any]:
         """`event` and `duration` of a batch in a standard layout, without running the model."""
-        outcomes = self._split(self._transfer(batch, position))[1]
+        outcomes = _as_batch(self._split(self._transfer(batch, position))[1])
         return outcomes["event"], outcomes["duration"]
 
     def _convert(self, batch: Any) -> Any:
@@ -95,6 +97,18 @@ class BatchReader:
         with _casting_inputs(self._module, self._half):
             exact = step(self._module, batch)
         return {**exact, "curves": given["curves"], "times": given["times"]}
+
+
+def _as_batch(arguments: dict[str, Any]) -> dict[str, Any]:
+    """Scalar outcomes, as from a loader with `batch_size=None`, are a batch of one subject."""
+    if to_tensor("duration", arguments["duration"]).ndim:
+        return arguments
+    batch = dict(arguments)
+    for name, value in arguments.items():
+        axes = value.ndim if hasattr(value, "ndim") else np.ndim(value)
+        if name != "times" and axes < (2 if name in ("curves", "features") else 1):
+            batch[name] = value[None] if isinstance(value, Tensor | np.ndarray) else [value]
+    return batch
 
 
 @contextmanager

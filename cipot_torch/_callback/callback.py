@@ -211,12 +211,20 @@ class CiPOTCallback(_Callback):
     def on_test_epoch_end(self, trainer: Any, pl_module: Any) -> None:
         if not self._log_metrics:
             return
-        calibrator = None if self._attachment.slot.objection() else self.calibrator
+        objection = self._attachment.slot.objection()
+        calibrator = None if objection else self.calibrator
+        if objection:
+            warn(
+                "`calibrated/*` is not logged, as when `test_step` changes weights or buffers. "
+                + withdrawn(objection)
+            )
         sources = loop_sources(trainer.test_loop, trainer.limit_test_batches)
         run = Pass(pl_module, self._step, self.calibrator)
         for source in sources:
             suffix = f"/dataloader_idx_{source.position}" if len(sources) > 1 else ""
-            for name, value in metrics_to_log(run, source, calibrator).items():
+            with warnings_never_raise(set()):
+                found = metrics_to_log(run, source, calibrator)
+            for name, value in found.items():
                 # As float32, since under "bf16-true" a plain number would be rounded.
                 # On the device, since NCCL syncs nothing else.
                 value32 = torch.tensor(value, dtype=torch.float32, device=pl_module.device)

@@ -2,14 +2,19 @@
 
 import copy
 import random
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from itertools import islice
+from itertools import chain, islice
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch.utils import data
+
+from .._warnings import MISTAKE
+from .soft_warnings import warn
+
+_MOST_EPOCHS = 40
 
 
 class Source(NamedTuple):
@@ -93,22 +98,32 @@ def _each_subject_once(loader: Any) -> Any:
     if not isinstance(loader, data.DataLoader):
         return loader
     changes: dict[str, Any] = {"_iterator": None, "persistent_workers": False, "drop_last": False}
-    rows = _rows(_sampler(loader))
-    if rows is not None and loader.batch_sampler is None:
+    sampler, batches = _sampler(loader), loader.batch_sampler
+    rows = None if sampler is None else _rows(sampler, loader.dataset)
+    if rows is not None and batches is None:
         changes["sampler"] = rows
     elif rows is not None:
-        changes["batch_sampler"] = copy.copy(loader.batch_sampler)
+        changes["batch_sampler"] = copy.copy(batches)
         vars(changes["batch_sampler"]).update(sampler=rows, drop_last=False)
+    batches = changes.get("batch_sampler", batches)
+    if (
+        batches is not None
+        and type(batches) is not data.BatchSampler
+        and hasattr(batches, "__len__")
+    ):
+        rows = _drawn_from(lambda: chain.from_iterable(batches), loader.dataset)
+        if rows is not None:
+            changes["batch_sampler"] = data.BatchSampler(rows, len(next(iter(batches))), False)
     loader = copy.copy(loader)
     vars(loader).update(changes)
     return loader
 
 
-def _rows(sampler: Any) -> Any:
-    """The rows that a sampler draws from. None for a sampler that is not understood."""
+def _rows(sampler: Any, dataset: Any) -> Any:
+    """The rows that a sampler draws from. None if it already gives each once."""
     if isinstance(sampler, data.DistributedSampler):
         inner = getattr(sampler.dataset, "_sampler", None)  # Lightning wraps other samplers
-        rows = range(len(sampler.dataset)) if inner is None else _rows(inner)  # type: ignore[arg-type]
+        rows = range(len(sampler.dataset)) if inner is None else _rows(inner, dataset)  # type: ignore[arg-type]
         rows = sorted(inner) if rows is None and inner is not None else rows
         rows = _shuffled(rows) if sampler.shuffle else rows
         return rows[sampler.rank :: sampler.num_replicas]
@@ -118,9 +133,39 @@ def _rows(sampler: Any) -> Any:
         return _shuffled(range(len(sampler.data_source)))
     if type(sampler) is data.SubsetRandomSampler:
         return _shuffled(sampler.indices)
-    if type(sampler) is data.WeightedRandomSampler:
+    if type(sampler).__iter__ is data.WeightedRandomSampler.__iter__:
         return _shuffled(sampler.weights.nonzero()[:, 0])
-    return None
+    return _drawn_from(lambda: sampler, dataset)
+
+
+def _drawn_from(draw: Callable[[], Iterable[Any]], dataset: Any) -> Any:
+    """The rows of a sampler that is not understood, from what it draws in several epochs."""
+    size = _length(dataset)
+    if not size:
+        return None
+
+    def epoch() -> np.ndarray:
+        return np.array(list(islice(draw(), 10 * size)))
+
+    try:
+        first = epoch()
+    except ValueError:  # uneven lists
+        return None
+    if first.ndim != 1 or first.dtype.kind not in "iu":
+        return None  # keys of the data set's own
+    seen = np.unique(first)
+    if len(seen) == len(first) and np.array_equal(seen, np.unique(epoch())):
+        return None
+    for _ in range(_MOST_EPOCHS):
+        if len(seen) < size:
+            seen = np.union1d(seen, epoch())
+    if len(seen) < size:
+        warn(
+            f"{MISTAKE} a loader's sampler repeats or skips subjects, and drew {len(seen):,} of "
+            f"the data set's {size:,} in {_MOST_EPOCHS} epochs. Those count once each, which is "
+            "biased if it can draw others. Pass a plain loader as `conformal_set`."
+        )
+    return _shuffled(seen)
 
 
 def _shuffled(rows: Any) -> list[Any]:

@@ -1,7 +1,6 @@
 """Passes of a model over data, which leave the model and the random state as they were."""
 
 import copy
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from typing import Any, TypeVar
@@ -18,6 +17,7 @@ from .._inputs.checks import Checks
 from .._inputs.subjects import read_outcomes
 from .._state.fingerprints import fingerprint, plain_name
 from .._state.slot import NotFittedError
+from .._warnings import warn
 from .batches import BatchReader, ModelError, Step
 from .loaders import Source
 
@@ -136,10 +136,7 @@ class Pass:
             pass  # a part such as `Breslow` is fitted during training
         except ModelError as error:
             if not isinstance(error.__cause__, NotFittedError):
-                warnings.warn(
-                    f"Before training, {error}. Calibration will fail unless that works later.",
-                    stacklevel=2,
-                )
+                warn(f"Before training, {error}. Calibration will fail unless that works later.")
 
     @contextmanager
     def _batches(self, source: Source) -> Iterator[Any]:

@@ -33,7 +33,7 @@ def metrics_to_log(run: Pass, source: Source, calibrator: Calibrator | None) -> 
             batch["curves"] = batch["curves"][:, columns]
     joined: dict[str, Any] = {k: torch.cat([batch[k] for batch in batches]) for k in batches[0]}
     joined["times"] = grids[0][0] if shared else joined["times"]
-    report = evaluate(**joined, calibrator=calibrator, resamples=0)
+    report = evaluate(**joined, calibrator=calibrator, resamples=0, at=[])
     sides = {"raw": report.raw, "calibrated": report.calibrated or {}}
     return {
         f"{side}/{name}": float(value)

@@ -5,11 +5,13 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from .._warnings import CiPOTWarning
+
 
 def warn(message: str | Warning) -> None:
     """Warn, or log where warnings are errors."""
     try:
-        warnings.warn(message, stacklevel=2)
+        warnings.warn(message, CiPOTWarning, stacklevel=2)
     except Warning:
         logging.getLogger("cipot_torch").warning(message)
 

@@ -1,5 +1,6 @@
 """Turn tensors, arrays, lists and pandas columns into tensors."""
 
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -44,15 +45,12 @@ def _to_array(name: str, value: ArrayLike, remedy: str) -> np.ndarray:
             f"`{name}` must be a rectangular array of numbers, got rows of unequal length or "
             "mixed kinds. Give every row the same length."
         ) from None
-    if array.dtype == object and array.ndim:
-        if hasattr(value, "isna"):
+    if array.dtype == object:
+        if hasattr(value, "isna") and array.ndim:
             array = np.where(np.asarray(value.isna()), np.nan, array)
-        array = _unbox(array)
+        array = _unbox(name, array)
     if array.dtype.kind not in "biuf":
-        kinds = {"U": "strings", "S": "strings", "m": "time spans", "M": "dates"}
-        kind = kinds.get(array.dtype.kind, f"{type(value).__name__} of {array.dtype}")
-        first = array.ravel()[:3].tolist()
-        raise ValueError(f"`{name}` must hold numbers, got {kind}, starting {first}. {remedy}")
+        raise ValueError(f"`{name}` must hold numbers, got {_not_numbers(value, array, remedy)}")
     dtype = np.dtype(np.float64) if array.itemsize > 8 else array.dtype.newbyteorder("=")
     shareable = array.flags.writeable and all(
         s >= 0 and not s % array.itemsize for s in array.strides
@@ -60,12 +58,42 @@ def _to_array(name: str, value: ArrayLike, remedy: str) -> np.ndarray:
     return array.astype(dtype, copy=False) if shareable else np.array(array, dtype, order="C")
 
 
-def _unbox(array: np.ndarray) -> np.ndarray:
+def _unbox(name: str, array: np.ndarray) -> np.ndarray:
     """An array of Python objects as the plain array that they make, with None as NaN."""
+    kinds = set(map(type, array.flat))
+    if array.ndim == 1 and any(
+        issubclass(kind, np.ndarray | list | tuple | Tensor) for kind in kinds
+    ):
+        return _to_array(name, array.tolist(), "")  # one array for each subject
     try:
-        return np.array(np.where(np.equal(array, np.array(None)), np.nan, array).tolist())
+        filled = np.where(np.equal(array, np.array(None)), np.nan, array)
+        if Decimal in kinds and not any(issubclass(kind, str | bytes) for kind in kinds):
+            return filled.astype(np.float64)
+        return np.array(filled.tolist())
     except (ValueError, TypeError):
         return array
+
+
+def _not_numbers(value: ArrayLike, array: np.ndarray, remedy: str) -> str:
+    flat = array.ravel()
+    if len(flat) and type(flat[0]).__name__ == "StepFunction":
+        return "scikit-survival's step functions. Use `curves, times = adapters.from_sksurv(...)`."
+    if array.dtype.kind in "USO":
+        bad = np.flatnonzero(~np.vectorize(_is_number, [bool])(flat))
+        if 0 < len(bad) < len(flat):
+            rows = np.unique(bad // (len(flat) // len(array)))[:5].tolist()
+            return f"{str(flat[bad[0]])[:40]!r} in rows {rows}. Repair those rows, then convert it."
+    kinds = {"U": "strings", "S": "strings", "m": "time spans", "M": "dates"}
+    kind = kinds.get(array.dtype.kind, f"{type(value).__name__} of {array.dtype}")
+    return f"{kind}, starting {str(flat[:3].tolist())[:80]}. {remedy}"
+
+
+def _is_number(value: Any) -> bool:
+    try:
+        float(value)
+    except (TypeError, ValueError):
+        return False
+    return True
 
 
 def to_floats(name: str, value: ArrayLike, device: torch.device | None = None) -> Tensor:

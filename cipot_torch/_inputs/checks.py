@@ -1,12 +1,14 @@
 """Collect the value checks of one call, so that they cost a single read from the device."""
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._tensors import eager_cpu
 from .._warnings import warn
+from .order import disorder, labels_of
 
 
 class Checks:
@@ -16,6 +18,17 @@ class Checks:
         self.enabled = enabled
         self._pending: list[tuple[Tensor, Callable[[], str], bool]] = []
         self._traced: list[tuple[Tensor, str]] = []
+        self._labels: tuple[str, Any] | None = None
+        self.mistakes: list[str] = []  # those that were warned of
+
+    def compare_order(self, name: str, value: Any) -> None:
+        """Warn if this argument's labels are those of an earlier one in another order."""
+        if not self.enabled or self.mistakes or (labels := labels_of(value)) is None:
+            return
+        if self._labels and (message := disorder(self._labels, (name, labels))):
+            self.mistakes.append(message)
+            warn(message)
+        self._labels = name, labels
 
     def require(self, ok: Tensor | bool, rule: str, explain: Callable[[], str]) -> None:
         """Refuse unless the 0-d `ok` holds. A traced graph can only state the `rule`."""
@@ -33,9 +46,14 @@ class Checks:
             self._pending.append((ok, explain, False))
 
     def within(
-        self, name: str, values: Tensor, low: float | None = None, high: float | None = None
+        self,
+        name: str,
+        values: Tensor,
+        low: float | None = None,
+        high: float | None = None,
+        remedy: Callable[[], str | None] = lambda: None,
     ) -> None:
-        """Require finite values, inside the bounds that are given."""
+        """Require finite values inside the bounds. `remedy` may know better than the usual one."""
         if not self.enabled or values.numel() == 0:
             return
         values = values.detach() if values.requires_grad else values
@@ -50,10 +68,10 @@ class Checks:
 
         def explain() -> str:
             if not values.isfinite().all():
-                return not_finite(values)
+                return not_finite(values, remedy())
             bad = (values < floor) | (values > ceiling)
             hint = "Count time from each subject's start." if high is None else "Give fractions."
-            return f"got {offenders(values, bad)}. {hint}"
+            return f"got {offenders(values, bad)}. {remedy() or hint}"
 
         self.require((least >= floor) & (most <= ceiling), rule, explain)
 
@@ -105,6 +123,6 @@ def offenders(values: Tensor, bad: Tensor) -> str:
     )
 
 
-def not_finite(values: Tensor) -> str:
+def not_finite(values: Tensor, remedy: str | None = None) -> str:
     found = offenders(values, ~values.isfinite())
-    return f"got NaN or infinity: {found}. Drop or repair those rows."
+    return f"got NaN or infinity: {found}. {remedy or 'Drop or repair those rows.'}"

@@ -19,6 +19,7 @@ def read_curves(curves: ArrayLike, times: ArrayLike, checks: Checks) -> Curves:
             "If its rows are subjects, pass `frame.to_numpy()`."
         )
     values = to_floats("curves", curves)
+    checks.compare_order("curves", curves)
     grid = read_grid(times, values.device, checks)
     if values.ndim == 1 and grid.ndim == 2 and values.shape[0] == grid.shape[1]:
         values = values.expand(grid.shape)
@@ -39,7 +40,7 @@ def accept(reading: Reading, curves: Curves, checks: Checks | None) -> Tensor:
     """A kernel's values. Its verdict on the curves joins the `checks`."""
     if curves.verify:
         assert checks is not None
-        rule = "`curves` must be survival probabilities that fall within [0, 1]"
+        rule = "`curves` must be survival probabilities, which lie in [0, 1] and never rise"
         checks.require(reading.sound, rule, lambda: _diagnose(curves.values))
     return reading.values
 
@@ -100,6 +101,8 @@ def _diagnose(values: Tensor) -> str:
     steps, low, high = values.diff(), values.min(), values.max()
     rises, falls = (steps > tolerance).sum(), (steps < -tolerance).sum()
     climbs = falls == 0 and (values[:, -1] - values[:, 0] > tolerance).any()
+    if low >= -tolerance and high <= 1 + tolerance:
+        found = _first_rise(values, tolerance)
     if low < -0.1:
         guess = "They look like logits or log-probabilities: convert them to probabilities."
     elif high > 1.1 and climbs:
@@ -108,16 +111,29 @@ def _diagnose(values: Tensor) -> str:
         guess = "They look like percentages: pass `curves / 100`."
     elif high > 1.1:
         guess = "They look like hazards, logits or risk scores: convert them, or see `adapters`."
+    elif len(values) > 2 and (values.diff(dim=0) <= tolerance).all() and values.diff(dim=0).any():
+        guess = "They fall down the columns, so they look transposed: one subject goes in a row."
     elif climbs:
-        guess = "They look like a CDF (pass `1 - curves`) or like rising hazards."
+        guess = "They look like a CDF (pass `1 - curves`) or like hazards (see `from_hazards`)."
     else:
         guess = 'To mend them, use `functional.make_monotonic(curves, "floor").clamp(0, 1)`.'
-        if rises * 3 > falls and values[:, 0].float().mean() < 0.5:
+        if rises * 5 > falls:
             guess = (
-                "They look like hazards (pass `(1 - curves).cumprod(1)`) or event probabilities "
-                f"(pass `1 - curves.cumsum(1)`). If they are survival curves: {guess}"
+                "If these are hazards or `1 - hazards`, give the hazards to "
+                "`adapters.from_hazards`; chances of each bin go to `adapters.from_pmf`. If they "
+                f"are survival curves: {guess}"
             )
     return f"got {found}. {guess}"
+
+
+def _first_rise(values: Tensor, tolerance: float) -> str:
+    mended = kernels.mend(values)
+    bad = values - mended > tolerance
+    row, column = bad.nonzero()[0].tolist()
+    return (
+        f"a curve that rises at column {column}, from {mended[row, column]:.7g} to "
+        f"{offenders(values, bad)}"
+    )
 
 
 def read_query(

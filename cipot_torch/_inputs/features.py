@@ -20,6 +20,7 @@ class Features(NamedTuple):
 
 def read_features(given: ArrayLike, like: Tensor, checks: Checks) -> Features:
     """For the subjects and on the device of `like`."""
+    checks.compare_order("features", given)
     numbers = given
     names: Names = {}
     codes: list[Tensor] = []
@@ -51,7 +52,8 @@ def is_categorical(column: ArrayLike) -> bool:
     values = np.asarray(column)
     if values.dtype != object:
         return values.dtype.kind in "US"
-    return any(issubclass(own, str | bytes | tuple) for own in set(map(type, values.ravel())))
+    kinds = set(map(type, values.ravel()))
+    return any(issubclass(kind, str | bytes | tuple) for kind in kinds)
 
 
 def _columns(given: ArrayLike) -> dict[tuple[int, object], ArrayLike]:

@@ -20,10 +20,10 @@ from .subjects import read_event, read_outcomes, read_values, require_subjects
 
 def read_scores(scores: ArrayLike, event: ArrayLike, upper: ArrayLike | None) -> Intervals:
     checks = Checks()
-    low = _read_probabilities("scores", scores, checks, None)
+    low = read_probabilities("scores", scores, checks, None)
     high = low
     if upper is not None:
-        high = _read_probabilities("upper", upper, checks, low).to(low.dtype)
+        high = read_probabilities("upper", upper, checks, low).to(low.dtype)
         below = high < low - TOLERANCE[torch.float32]
         rule = "`upper` must be at least `scores`"
         checks.require(~below.any(), rule, lambda: f"got {offenders(high, below)}.")
@@ -32,7 +32,8 @@ def read_scores(scores: ArrayLike, event: ArrayLike, upper: ArrayLike | None) ->
     return to_intervals(checks.guard(low), high, event)
 
 
-def _read_probabilities(name: str, given: ArrayLike, checks: Checks, like: Tensor | None) -> Tensor:
+def read_probabilities(name: str, given: ArrayLike, checks: Checks, like: Tensor | None) -> Tensor:
+    checks.compare_order(name, given)
     values = read_values(name, given, Checks(False), like).detach()
     mended = values.clamp(0, 1)
     rounding = (values - mended).abs() <= TOLERANCE[values.dtype]

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from decimal import Decimal
 from fractions import Fraction
 from itertools import pairwise
 from numbers import Integral, Real
@@ -42,7 +43,11 @@ def read_number(name: str, value: object, high: float = math.inf) -> float:
     """A finite number from 0 to `high`."""
     if getattr(value, "ndim", None) == 0 and hasattr(value, "item"):
         value = value.item()
-    number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
+    number = (
+        float(value)
+        if isinstance(value, Real | Decimal) and not isinstance(value, bool)
+        else math.nan
+    )
     if not (math.isfinite(number) and 0 <= number <= high):
         bounds = "of 0 or more" if high == math.inf else f"from 0 to {high:g}"
         raise ValueError(f"`{name}` must be a finite number {bounds}, got {value!r}.")

@@ -17,6 +17,7 @@ def read_values(
 ) -> Tensor:
     """Finite floats [N], with the length and device of `like`."""
     count, device = (None, None) if like is None else (like.shape[0], like.device)
+    checks.compare_order(name, values)
     column = to_column(name, to_floats(name, values, device), count)
     checks.within(name, column, low, high)
     return column
@@ -32,6 +33,7 @@ def read_event(
     """Booleans [N], with the length and device of `like`."""
     remedy = 'Only booleans or 0/1 are accepted: compare it, as in `status == "dead"`.'
     codes = to_column(name, to_tensor(name, event, remedy), None if like is None else like.shape[0])
+    checks.compare_order(name, event)
     device = codes.device if like is None else like.device
     if checks.enabled and codes.dtype != torch.bool:
         valid = (codes == 0) | (codes == 1)
@@ -49,7 +51,11 @@ def _diagnose(codes: Tensor, bad: Tensor, duration: Tensor | None) -> str:
     elif seen <= {1, 2}:
         guess = "It looks coded 1/2, as in R: pass `event == 2` if 2 marks an event."
     elif seen <= set(range(10)):
-        guess = "It looks like competing risks (0/1/2): pass `event == k` for the cause k."
+        guess = (
+            "For competing risks pass `event == k` for the cause k, but know that censoring the "
+            "other causes overstates its absolute risk. In CDISC's `CNSR`, 0 is the event: pass "
+            "`event == 0`."
+        )
     else:
         guess = "Pass 1 for an event and 0 for censoring. Are `event` and `duration` swapped?"
     return f"got {offenders(codes, bad)}. {guess}"
@@ -69,8 +75,24 @@ def read_outcomes(
             f"`{prefix}duration` must hold times, got booleans. `event` and `duration` look "
             "swapped: the order is `event, duration`."
         )
-    times = read_values(f"{prefix}duration", given, checks, like, low=0).detach()
-    return read_event(event, checks, times, f"{prefix}event", times), times
+    checks.compare_order(f"{prefix}duration", duration)
+    times = read_values(f"{prefix}duration", given, Checks(False), like).detach()
+    checks.within(f"{prefix}duration", times, 0, remedy=lambda: _duration_remedy(seen, times))
+    seen = read_event(event, checks, times, f"{prefix}event", times)
+    return seen, times
+
+
+def _duration_remedy(event: Tensor, duration: Tensor) -> str | None:
+    if duration.isnan().any():
+        return None
+    if duration.isinf().any():
+        return (
+            "For a subject without an event, give the last time of follow-up. Keep those rows: "
+            "dropping them would bias every result."
+        )
+    if not (duration[event] < 0).any() and (duration[~event] <= 0).all():
+        return "They are negative for the censored, as XGBoost codes them: pass `abs(duration)`."
+    return None
 
 
 def require_subjects(count: int, purpose: str) -> None:
@@ -87,6 +109,7 @@ def read_labels(group: ArrayLike | None, checks: Checks, like: Tensor) -> Tensor
         )
     remedy = "Give each group a fixed integer, the same in every call."
     labels = to_column("group", to_tensor("group", group, remedy), like.shape[0])
+    checks.compare_order("group", group)
     if checks.enabled and labels.is_floating_point():
         # Past this size, floats no longer tell neighbouring integers apart.
         whole = (labels == labels.round()) & (labels.abs() <= 2 / torch.finfo(labels.dtype).eps)

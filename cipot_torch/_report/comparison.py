@@ -17,13 +17,14 @@ from .._scores import Intervals
 class Comparison(NamedTuple):
     sides: dict[str, Predictions]  # "raw", then "calibrated" if there is a calibrator
     resolution: float
+    checks: Checks
 
     @property
     def values(self) -> Tensor:
         return self.sides["raw"].curves.values
 
     def outcomes(self, event: ArrayLike, duration: ArrayLike) -> tuple[Tensor, Tensor]:
-        return read_scored_outcomes(event, duration, Checks(), self.values)
+        return read_scored_outcomes(event, duration, self.checks, self.values)
 
     def scores(self, event: Tensor, duration: Tensor) -> dict[str, Intervals]:
         return {k: side.scores(event, duration, self.resolution) for k, side in self.sides.items()}
@@ -62,4 +63,4 @@ def compare(
         maps = predictions(calibrator, batch, given, checks).maps
         sides["calibrated"] = sides["raw"]._replace(maps=maps)
     checks.run()
-    return Comparison(sides, read_number("resolution", resolution))
+    return Comparison(sides, read_number("resolution", resolution), checks)

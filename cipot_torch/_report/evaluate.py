@@ -6,20 +6,31 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._calibrators.base import Calibrator
-from .._inputs.arrays import ArrayLike
+from .._calibrators.auto.calibrator import AutoCiPOT
+from .._calibrators.base import Calibrator, faults_of
+from .._inputs.arrays import ArrayLike, to_floats
+from .._inputs.checks import Checks
 from .._inputs.metrics import read_groups, read_numeric_features, read_training
 from .._inputs.options import read_count, read_number, read_seed
-from .._tensors import blocks
+from .._inputs.units import unit_mistake, unit_totals
+from .._predictions import Predictions
+from .._tensors import wide
+from .._warnings import warn
 from ..metrics import UndefinedMetricError
 from ..metrics._brier import default_horizon, integrated_errors, require_weights
-from ..metrics._calibration import excess, flatness, level_values, margin
-from ..metrics._kaplan_meier import risk_table
+from ..metrics._calibration import excess, flatness, level_values, margin, mean_excess
+from ..metrics._kaplan_meier import Steps, risk_table, snap
 from ..metrics._pseudo_observations import absolute_error
 from ..metrics._ranking import antolini, harrell
 from ..metrics._slab import search
-from .comparison import compare
+from .bootstrap import paired_bootstrap
+from .comparison import Comparison, compare
+from .horizons import Horizons, default_times, mean_with_interval
+from .mistakes import ranking_mistake
 from .report import Report, Values
+from .verdict import decide
+
+MOST_HORIZONS = 100
 
 
 @torch.no_grad()
@@ -32,6 +43,7 @@ def evaluate(
     features: ArrayLike | None = None,
     group: ArrayLike | Mapping[Any, ArrayLike] | None = None,
     *,
+    at: ArrayLike | None = None,
     covariate: ArrayLike | None = None,
     train_event: ArrayLike | None = None,
     train_duration: ArrayLike | None = None,
@@ -41,13 +53,15 @@ def evaluate(
     resamples: int = 1000,
     seed: int = 0,
 ) -> Report:
-    """Report the metrics of the raw `curves`, beside those of g(S(t)) under `calibrator`.
+    """Compare the raw `curves`, and those of `calibrator`, with what happened; say which to use.
 
     Use subjects that neither the model nor the calibrator has seen.
 
     Args:
-        features: [N, F], adds Cal_ws, and is passed on to an `AutoCiPOT` that was fitted with them.
-        group: adds Cal_margin for each group, and is passed on to a `GroupCiPOT`.
+        features: [N, F], adds Cal_ws, and is passed on to an `AutoCiPOT` fitted with features.
+        group: adds observed risks and Cal_margin for each group, and is passed on to a `GroupCiPOT`.
+        at: the times at which risks are compared; by default three that the follow-up supports.
+            An empty list leaves out the horizons and the verdict.
         covariate: is passed on to a `LocalCiPOT`.
         train_event, train_duration: the outcomes for the Kaplan-Meier weights of IBS and MAE-PO;
             by default those of these subjects.
@@ -60,6 +74,8 @@ def evaluate(
         curves, times, calibrator, group, covariate, features, interpolation, resolution
     )
     event, duration = comparison.outcomes(event, duration)
+    for name, given in [("features", features), ("group", group)]:
+        comparison.checks.compare_order(name, given)
     table = risk_table(*read_training(train_event, train_duration, event, duration))
     features = None if features is None else read_numeric_features(features, event)
     groups = {} if group is None else read_groups(group, event)
@@ -116,35 +132,70 @@ def evaluate(
     if calibrator is not None and resamples:
         gain = errors["calibrated"] - errors["raw"] if errors else None
         before, after = (excess(own, levels) for own in scores.values())
-        report.change = _paired_bootstrap(before, after, gain, resamples, generator)
+        report.change = paired_bootstrap(before, after, gain, resamples, generator)
+    steps = level_values(49, scores["raw"])
+    shares = {side: mean_excess(own, steps) + steps for side, own in scores.items()}
+    report.shares = {k: [0.0, *v.tolist(), 1.0] for k, v in {"level": steps, **shares}.items()}
+    totals = unit_totals(comparison.sides["raw"].curves, scores["raw"].high, event, duration)
+    with torch.device("cpu"):
+        _add_horizons(
+            report, comparison, (event, duration), table.censoring(), groups, at, totals, calibrator
+        )
     return report
 
 
-def _paired_bootstrap(
-    before: Tensor,
-    after: Tensor,
-    ibs_change: Tensor | None,
-    resamples: int,
-    generator: torch.Generator,
-) -> dict[str, dict[str, float]]:
-    """Percentile intervals, from each subject's part in the metrics. Weights are held fixed."""
-    count, levels = before.shape
-    parts = torch.cat([before, after, *([] if ibs_change is None else [ibs_change[:, None]])], 1)
-    means = [parts.mean(0, keepdim=True)]
-    for block in blocks(resamples, count // 16):
-        size = len(range(resamples)[block]), count
-        draws = torch.randint(count, size, generator=generator, device="cpu").to(parts.device)
-        weights = parts.new_zeros(size).scatter_add_(1, draws, parts.new_ones(()).expand(size))
-        means.append(weights @ parts / count)
-    old, new, ibs = torch.cat(means).tensor_split([levels, 2 * levels], dim=1)
-    changes = {"cal_margin": (new.square() - old.square()).mean(1)}
-    if ibs_change is not None:
-        changes["ibs"] = ibs[:, 0]
-    return {
-        name: {
-            "value": values[0].item(),
-            "low": values[1:].quantile(0.025).item(),
-            "high": values[1:].quantile(0.975).item(),
-        }
-        for name, values in changes.items()
-    }
+def _read_times(at: ArrayLike, duration: Tensor) -> list[float]:
+    times, checks = to_floats("at", at, duration.device).detach(), Checks()
+    if times.ndim > 1 or times.numel() > MOST_HORIZONS:
+        raise ValueError(
+            f"`at` must be one time or up to {MOST_HORIZONS}, got shape {list(times.shape)}."
+        )
+    checks.within("at", times, low=0)
+    checks.run()
+    return list(dict.fromkeys(snap(times.flatten(), duration).tolist()))
+
+
+def _add_horizons(
+    report: Report,
+    comparison: Comparison,
+    outcomes: tuple[Tensor, Tensor],
+    censoring: Steps,
+    groups: dict[Any, Tensor],
+    at: ArrayLike | None,
+    totals: Tensor,
+    calibrator: Calibrator | None,
+) -> None:
+    """The rest of the work has a few numbers a subject, and runs on the host in float64."""
+    event, duration = outcomes[0].cpu(), outcomes[1].cpu().double()
+    raw, device = comparison.sides["raw"], comparison.values.device
+
+    def survival(side: Predictions, time: float) -> Tensor:
+        query = torch.tensor([[time]], dtype=wide(device), device=device)
+        return side.survival(query)[:, 0].cpu().double()
+
+    grid_end = float(raw.curves.times[:, -1].max())
+    usual = default_times(event, duration, grid_end)
+    times = usual if at is None else _read_times(at, duration)
+    mistake = unit_mistake(totals, duration)
+    mistake = mistake or ranking_mistake(survival(raw, usual[len(usual) // 2]), event, duration)
+    if mistake:
+        warn(mistake)
+    faults = [] if calibrator is None else faults_of(calibrator)
+    faults = list(dict.fromkeys([*comparison.checks.mistakes, *filter(None, [mistake]), *faults]))
+    report.notes[:0] = faults
+    if not times:
+        return
+    if max(times) > grid_end:
+        report.notes.append(f"Risks past the grid's end, {grid_end:.4g}, rest on the tail rule.")
+    on_host = Steps(*(part.cpu().double() for part in censoring))
+    horizons = Horizons(event, duration, on_host, {k: rows.cpu() for k, rows in groups.items()})
+    changes = []
+    for time in times:
+        entry, change = horizons.entry(
+            time, {k: survival(v, time) for k, v in comparison.sides.items()}
+        )
+        report.horizons.append(entry)
+        changes += [] if change is None else [change]
+    brier_change = mean_with_interval(torch.stack(changes).mean(0)) if changes else None
+    auto = isinstance(calibrator, AutoCiPOT)
+    report.verdict, report.advice = decide(report.horizons, brier_change, faults, auto)

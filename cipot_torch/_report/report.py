@@ -1,23 +1,19 @@
-"""The before-and-after report, and how it prints."""
+"""The before-and-after report."""
 
-import copy
+import math
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from .._state.formats import FORMAT_VERSION, check_version
 from .._state.public_names import pickled_from
+from . import figure, layout, tables
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 Values = dict[str, float | None]
-_TITLES = {
-    "cal_margin": "Cal_margin (lower)",
-    "d_cal_p": "D-calibration p (higher)",
-    "cal_ws": "Cal_ws (lower)",
-    "c_index": "Harrell's C (higher)",
-    "antolini": "Antolini's C (higher)",
-    "ibs": "IBS (lower)",
-    "mae_po": "MAE-PO (lower)",
-    "tail_medians": "medians by the tail rule",
-}
 
 
 @pickled_from("cipot_torch")
@@ -33,10 +29,21 @@ class Report:
     change: dict[str, dict[str, float]] = field(default_factory=dict)  # value, low, high
     groups: dict[Any, dict[str, float]] = field(default_factory=dict)  # subjects, raw, calibrated
     notes: list[str] = field(default_factory=list)
+    horizons: list[dict[str, Any]] = field(default_factory=list)
+    verdict: str | None = None  # "calibrated", "raw", "either" or "neither"; None without horizons
+    advice: str = ""  # the verdict in words, and what to do next
+    shares: dict[str, list[float]] = field(default_factory=dict)  # of scores, at each "level"
 
     def to_dict(self) -> dict[str, Any]:
-        """The fields as plain Python values."""
-        return copy.deepcopy(vars(self))
+        """The fields as plain Python values that make valid JSON."""
+        return _plain(vars(self))
+
+    def plot(self) -> "Figure":
+        """The calibration curves at each horizon, and the P-P plot. Needs the `plots` extra."""
+        return figure.draw(self)
+
+    def _repr_html_(self) -> str:
+        return tables.as_html(layout.blocks(self))
 
     def __getstate__(self) -> dict[str, Any]:
         return {"format_version": FORMAT_VERSION, **vars(self)}
@@ -45,26 +52,21 @@ class Report:
         fields = {"format_version": 1, **pickled}
         check_version(fields)
         del fields["format_version"]
-        vars(self).update(fields)
+        vars(self).update(vars(Report(0, 0, 0.0, {})), **fields)  # older ones lack some fields
 
     def __repr__(self) -> str:
-        sides = {"raw": self.raw, **({"calibrated": self.calibrated} if self.calibrated else {})}
-        rows = [["metric (better)", *sides, "change [95% interval]" if self.change else ""]]
-        for name in self.raw:
-            change = ""
-            if name in self.change:
-                change = "{value:+.2g} [{low:+.2g}, {high:+.2g}]".format(**self.change[name])
-            rows.append([_TITLES[name], *(_number(side[name]) for side in sides.values()), change])
-        for label, values in self.groups.items():
-            title = f"Cal_margin in {label!r}, n={values['subjects']:,}"
-            rows.append([title, *(_number(values[side]) for side in sides), ""])
-        widths = [max(map(len, column)) for column in zip(*rows)]
-        lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-        head = f"{self.subjects:,} subjects, {self.events:,} events; IBS up to {self.horizon:.4g}"
-        return "\n".join([head, *lines, *self.notes])
+        return tables.as_text(layout.blocks(self))
 
 
-def _number(value: float | None) -> str:
-    if value is None:
-        return "n/a"
-    return f"{value:,}" if isinstance(value, int) else f"{value:.4g}"
+def _plain(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {_key(key): _plain(member) for key, member in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(member) for member in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _key(key: Any) -> Any:
+    key = key.item() if isinstance(key, np.number | np.bool_) else key
+    finite = isinstance(key, float) and math.isfinite(key)
+    return key if finite or key is None or isinstance(key, str | int) else str(key)

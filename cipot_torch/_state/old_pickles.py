@@ -70,6 +70,7 @@ def upgrade_module(old: dict[str, Any], kind: str) -> dict[str, Any]:
         pickled["conformal_set"] = {
             "columns": pack(_columns(store._buffer.cpu(), kind)) if len(store._buffer) else None,
             "names": {},
+            "totals": [0.0] * 6,
             "refusals": store.refusals,
         }
     fit = old.pop("_fit")

@@ -12,6 +12,8 @@ from .._inputs.subjects import read_outcomes, read_values, require_subjects
 from .._state.module import FittedModule
 from .._state.public_names import pickled_from
 from .._tensors import working
+from .._warnings import MISTAKE, warn
+from ..metrics._cox import RiskSets
 from ._parametric import survival_of
 
 
@@ -33,11 +35,18 @@ class Breslow(FittedModule):
     def fit(self, log_hz: ArrayLike, event: ArrayLike, duration: ArrayLike) -> Self:
         """Estimate the baseline from the training subjects' log hazards, [N] or [N, 1]."""
         checks = Checks()
+        checks.compare_order("log_hz", log_hz)
         log_hz = read_values("log_hz", to_tensor("log_hz", log_hz).detach().cpu(), checks).double()
         event, duration = read_outcomes(event, duration, checks, log_hz)
         require_subjects(len(log_hz), "Fitting a baseline hazard")
         checks.advise(event.any(), lambda: "There are no events, so every curve stays at 1.")
         checks.run()
+        with torch.device("cpu"):
+            if _look_like_ratios(log_hz, event, duration.double()):
+                warn(
+                    f"{MISTAKE} `log_hz` looks like hazard ratios, as XGBoost predicts them: all "
+                    "are positive, and their log fits the outcomes better. Pass their log."
+                )
         centre = log_hz.median()
         duration, order = duration.double().sort()
         times, slot, counts = duration.unique_consecutive(return_inverse=True, return_counts=True)
@@ -69,3 +78,17 @@ class Breslow(FittedModule):
         dtype = working(log_hz.dtype)
         centred = (log_hz.to(log_baseline.dtype) - tables["centre"]).to(dtype)
         return checks.guard(survival_of(centred[:, None] + log_baseline.to(dtype))), grid
+
+
+def _look_like_ratios(given: Tensor, event: Tensor, duration: Tensor) -> bool:
+    """A shift can make log hazards positive too, but not skewed, nor better for a logarithm."""
+
+    def skew(values: Tensor) -> Tensor:
+        return ((values - values.mean()) ** 3).mean() / values.std(correction=0) ** 3
+
+    if not (
+        given.min() > 0 and event.any() and skew(given) > skew(given.log()).abs().clamp(min=0.5)
+    ):
+        return False
+    fit = RiskSets(event, duration).log_likelihood
+    return fit(given.log()) > max(fit(given), fit(0 * given)) + 3

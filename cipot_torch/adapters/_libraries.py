@@ -8,7 +8,9 @@ import torch
 from torch import Tensor
 
 from .._inputs.arrays import ArrayLike, is_frame, to_floats
+from .._inputs.order import looks_regrouped, remember_labels
 from .._inputs.subjects import require_subjects
+from .._warnings import MISTAKE, warn
 
 
 def from_frame(frame: Any, index: ArrayLike | None = None) -> tuple[Tensor, Tensor]:
@@ -37,7 +39,30 @@ def from_frame(frame: Any, index: ArrayLike | None = None) -> tuple[Tensor, Tens
             )
         frame = frame.iloc[:, positions]
     curves = to_floats("frame", frame).T.clone(memory_format=torch.contiguous_format)
+    if _looks_transposed(frame, curves):
+        warn(
+            f"{MISTAKE} `frame` looks transposed, with times as its columns. It is read as "
+            f"{len(curves):,} subjects. If its rows are the subjects, pass `frame.T`."
+        )
+    elif index is None and looks_regrouped(frame.columns):
+        warn(
+            f"{MISTAKE} the frame's subjects are out of order, as a stratified lifelines model "
+            "returns them. Pass `index=X.index`, or `index=frame.columns` to keep this order."
+        )
+    elif index is None:
+        remember_labels(curves, frame.columns)
     return curves, to_floats("frame.index", frame.index).clone()
+
+
+def _looks_transposed(frame: Any, curves: Tensor) -> bool:
+    across = curves.diff(dim=0)
+    if len(curves) < 3 or not (across <= 1e-6).all() or not (across < 0).any():
+        return False
+    if not (curves.diff() <= 1e-5).all():
+        return True
+    # The values fall both ways, as when subjects are sorted by risk, so the labels must tell.
+    fractional = frame.columns.dtype.kind == "f" and bool((frame.columns % 1 != 0).any())
+    return fractional or list(frame.index) == [0]
 
 
 def from_sksurv(step_functions: Iterable[Any]) -> tuple[Tensor, Tensor]:

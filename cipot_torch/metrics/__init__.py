@@ -3,6 +3,8 @@
 from ._brier import brier_score, integrated_brier_score
 from ._calibration import DCalibration as DCalibration  # for pickles
 from ._calibration import d_calibration, group_calibration, marginal_calibration
+from ._horizon import HorizonCalibration as HorizonCalibration  # for pickles
+from ._horizon import horizon_calibration
 from ._kaplan_meier import kaplan_meier
 from ._pseudo_observations import mae_pseudo_observation
 from ._ranking import antolini_concordance, auroc, concordance
@@ -18,6 +20,7 @@ __all__ = [
     "concordance",
     "d_calibration",
     "group_calibration",
+    "horizon_calibration",
     "integrated_brier_score",
     "kaplan_meier",
     "mae_pseudo_observation",

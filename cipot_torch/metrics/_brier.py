@@ -12,7 +12,7 @@ from .._inputs.metrics import read_scored, read_training
 from .._inputs.options import read_count, read_interpolation, read_number
 from .._predictions import Predictions
 from .._tensors import blocks, ratio
-from ._kaplan_meier import RiskTable, Steps, risk_table
+from ._kaplan_meier import RiskTable, Steps, event_free, risk_table, snap
 from ._undefined import UndefinedMetricError
 
 
@@ -29,8 +29,9 @@ def brier_score(
 ) -> Tensor:
     """The weighted squared error of S(at): 0-d for a scalar `at`, and [M] for [M].
 
-    An event by then weighs 1 / G(its time), and a subject who is still observed 1 / G(at). G is
-    the censoring curve of the training outcomes, or else of these subjects.
+    An event by then weighs 1 / G just before its time, and a subject who is known to be free of
+    it 1 / G just before `at`. G is the censoring curve of the training outcomes, or else of these
+    subjects.
     """
     batch, event, duration = read_scored(curves, times, event, duration)
     predictions = Predictions(batch, read_interpolation(interpolation))
@@ -40,8 +41,9 @@ def brier_score(
     if len(query) != 1:
         raise ValueError(f"`at` must be a scalar or [M], got {list(query.shape)}.")
     censoring = risk_table(*read_training(train_event, train_duration, event, duration)).censoring()
+    query = snap(query[0], duration)[None]
     require_weights(censoring, query[0], "at")
-    errors = _weighted_errors(event, duration, query[0], censoring)
+    errors = weighted_errors(event, duration, query[0], censoring)
     total = duration.new_zeros(query.shape[1])
     for part in blocks(len(event), query.shape[1]):
         total += errors(predictions.select(part).survival(query), part).sum(0)
@@ -82,9 +84,9 @@ def integrated_errors(
 ) -> Tensor:
     """[N]: each subject's part in the IBS."""
     at = torch.linspace(0, horizon, points, dtype=duration.dtype, device=duration.device)
-    censoring = table.censoring()
+    at, censoring = torch.cat([at[:-1], snap(at[-1:], duration)]), table.censoring()
     require_weights(censoring, at, "horizon")
-    errors = _weighted_errors(event, duration, at, censoring)
+    errors = weighted_errors(event, duration, at, censoring)
     return predictions.reduce(
         at[None], lambda values, rows: torch.trapezoid(errors(values, rows), dx=1 / (points - 1))
     )
@@ -99,25 +101,25 @@ def default_horizon(table: RiskTable) -> float:
 
 
 def require_weights(censoring: Steps, at: Tensor, name: str) -> None:
-    if (censoring.at(at) == 0).any():
+    if (censoring.before(at) == 0).any():
         end = censoring.times[-1].item()
         raise UndefinedMetricError(
-            f"`{name}` must come before the censoring curve reaches 0, got {at.max().item():.9g}. "
-            f"The usable horizon is any time below {end:.9g}."
+            f"`{name}` must be within follow-up, got {at.max().item():.9g}. "
+            f"The usable horizon is any time up to {end:.9g}."
         )
 
 
-def _weighted_errors(
+def weighted_errors(
     event: Tensor, duration: Tensor, at: Tensor, censoring: Steps
 ) -> Callable[[Tensor, slice], Tensor]:
     """The function from some rows' S(at) to their weighted squared errors."""
     own_weight, weight = (
-        ratio(event.to(duration.dtype), censoring.at(duration)),
-        1 / censoring.at(at),
+        ratio(event.to(duration.dtype), censoring.before(duration)),
+        1 / censoring.before(at),
     )
 
     def errors(survival: Tensor, rows: slice) -> Tensor:
         alive, dead = (1 - survival).square() * weight, survival.square() * own_weight[rows, None]
-        return torch.where(duration[rows, None] > at, alive, dead)
+        return torch.where(event_free(event[rows, None], duration[rows, None], at), alive, dead)
 
     return errors

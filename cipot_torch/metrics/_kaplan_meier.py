@@ -15,9 +15,13 @@ class Steps(NamedTuple):
     values: Tensor  # [T], right-continuous, and 1 before the first time
     times: Tensor  # [T]
 
-    def at(self, times: Tensor) -> Tensor:
+    def before(self, times: Tensor) -> Tensor:
+        """The limit from the left."""
+        return self.at(times, right=False)
+
+    def at(self, times: Tensor, right: bool = True) -> Tensor:
         ordered, order = sort_floats(times.to(self.times.dtype))  # searches in order hit the cache
-        passed = torch.searchsorted(self.times, ordered, right=True)
+        passed = torch.searchsorted(self.times, ordered, right=right)
         found = torch.cat([self.values.new_ones(1), self.values])[passed]
         return torch.empty_like(found).scatter_(0, order, found)
 
@@ -40,6 +44,20 @@ def risk_table(event: Tensor, duration: Tensor) -> RiskTable:
     counts = torch.bincount(2 * slots + event, minlength=2 * len(times)).view(-1, 2)
     censored, events = counts.to(duration.dtype).unbind(1)
     return RiskTable(times, suffix_sums(censored + events)[:-1], events, censored)
+
+
+def snap(at: Tensor, duration: Tensor) -> Tensor:
+    """Times [M] as the durations spell them: 0.7 means float32(0.7) where that is a duration."""
+    at = at.to(duration.dtype)
+    rounded = at.float().to(at.dtype)
+    if torch.equal(rounded, at):
+        return at
+    return torch.where(torch.isin(rounded, duration) & ~torch.isin(at, duration), rounded, at)
+
+
+def event_free(event: Tensor, duration: Tensor, at: Tensor | float) -> Tensor:
+    """Who is known to be free of the event at `at`. Whoever is censored then is."""
+    return (duration > at) | ((duration == at) & ~event)
 
 
 def kaplan_meier(event: ArrayLike, duration: ArrayLike) -> tuple[Tensor, Tensor]:

@@ -11,9 +11,9 @@ from .._inputs.arrays import ArrayLike
 from .._inputs.metrics import read_estimates, read_scored, read_training
 from .._inputs.options import read_count, read_interpolation, read_number
 from .._predictions import Predictions
-from .._tensors import dense_ranks, sort_floats, wide
+from .._tensors import dense_ranks, sort_floats, suffix_sums, wide
 from ._brier import require_weights
-from ._kaplan_meier import risk_table
+from ._kaplan_meier import Steps, event_free, risk_table, snap
 from ._pairs import count_pairs
 from ._undefined import UndefinedMetricError
 
@@ -56,22 +56,37 @@ def auroc(
 ) -> Tensor:
     """The chance that a subject with an event by `at` has a higher `risk` than one without.
 
-    For curves, `risk` is -S(at). Events weigh 1 / G(their time), as in `brier_score`.
+    For curves, `risk` is -S(at). Events are weighted as in `brier_score`.
     """
     risk, event, duration = read_estimates("risk", risk, event, duration)
     time = read_number("at", at)
     censoring = risk_table(*read_training(train_event, train_duration, event, duration)).censoring()
-    is_case = event & (duration <= time)
-    (cases, order), controls = sort_floats(risk[is_case]), sort_floats(risk[duration > time])[0]
+    time = snap(duration.new_tensor([time]), duration).item()
+    return auroc_with_error(risk, event, duration, time, censoring)[0]
+
+
+def auroc_with_error(
+    risk: Tensor, event: Tensor, duration: Tensor, at: float, censoring: Steps
+) -> tuple[Tensor, Tensor]:
+    """And its standard error by DeLong's method, with the weights held fixed."""
+    is_case = event & (duration <= at)
+    cases, order = sort_floats(risk[is_case])
+    controls = sort_floats(risk[event_free(event, duration, at)])[0]
     if len(cases) == 0 or len(controls) == 0:
         raise UndefinedMetricError(
-            f"AUROC needs an event by `at` and a subject observed past it, got {len(cases)} and "
-            f"{len(controls)} at {time:g}. Choose a time inside follow-up."
+            f"AUROC needs an event by `at` and a subject free of it then, got {len(cases)} and "
+            f"{len(controls)} at {at:g}. Choose a time inside follow-up."
         )
     require_weights(censoring, duration[is_case].amax(0, keepdim=True), "at")
-    weight = 1 / censoring.at(duration[is_case][order])
+    weight = 1 / censoring.before(duration[is_case][order])
     halves = torch.searchsorted(controls, cases) + torch.searchsorted(controls, cases, right=True)
-    return (weight * halves).sum() / (2 * len(controls) * weight.sum())
+    value = (weight * halves).sum() / (2 * len(controls) * weight.sum())
+    above = suffix_sums(weight / weight.sum())
+    outranked = sum(above[torch.searchsorted(cases, controls, right=r)] for r in (False, True)) / 2
+    by_case = weight / weight.sum() * (halves / (2 * len(controls)) - value)
+    return value, (
+        by_case.square().sum() + ((outranked - value) / len(controls)).square().sum()
+    ).sqrt()
 
 
 def harrell(risk: Tensor, event: Tensor, duration: Tensor) -> Tensor:

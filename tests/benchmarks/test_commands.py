@@ -95,6 +95,6 @@ def test_throughput(tmp_path):
 
 def test_demo(tmp_path, capsys):
     demo.main([])
-    row = next(line for line in capsys.readouterr().out.splitlines() if "Cal_margin" in line)
+    row = next(line for line in capsys.readouterr().out.splitlines() if "Cal_margin (" in line)
     before, after = map(float, row.split()[2:4])
     assert after < before and (tmp_path / "calibration.png").stat().st_size > 0

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import pytorch_lightning as pl
 import torch
-from torch.utils.data import DataLoader, TensorDataset, WeightedRandomSampler
+from torch.utils.data import DataLoader, Sampler, TensorDataset, WeightedRandomSampler
 
 from cipot_torch import CiPOT, CiPOTCallback
 from cipot_torch._callback import passes
@@ -210,3 +210,56 @@ def test_bad_options():
             CiPOTCallback(**{option: "test"})
     with pytest.raises(ValueError, match="one CiPOTCallback"):
         train(CiPOTCallback(), CiPOTCallback())
+
+
+class Balancing(Sampler):
+    """Draws events and censored subjects equally often, from the first `count` rows."""
+
+    def __init__(self, count=61):
+        event = VALIDATION[1][:count]
+        self.weights = torch.where(event, 1 / event.sum(), 1 / (~event).sum())
+
+    def __iter__(self):
+        return iter(torch.multinomial(self.weights, 61, replacement=True).tolist())
+
+    def __len__(self):
+        return 61
+
+
+class BalancedBatches(Balancing):
+    def __iter__(self):
+        return iter(torch.tensor(list(super().__iter__())).split(16))
+
+
+class Weighted(WeightedRandomSampler):
+    pass
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"sampler": Weighted(Balancing().weights, 200)},
+        {"sampler": Balancing()},
+        {"batch_sampler": BalancedBatches(), "batch_size": 1},
+    ],
+)
+def test_any_balancing_sampler_counts_each_subject_once(options):
+    model = Model()
+    assert_fitted_for(CiPOTCallback().calibrate(model, loader(VALIDATION, **options)), model)
+
+
+def test_a_sampler_whose_subjects_cannot_be_known():
+    model = Model()
+    with pytest.warns(UserWarning, match="drew 45 of the data set's 61"):
+        calibrator = CiPOTCallback().calibrate(model, loader(VALIDATION, sampler=Balancing(45)))
+    assert_fitted_for(calibrator, model, rows(VALIDATION, slice(45)))
+
+
+def test_one_subject_a_batch():
+    class Bag(Model):
+        def predict_survival(self, x):
+            curves, times = super().predict_survival(x.view(-1, 3))
+            return curves.squeeze(0), times
+
+    model = Bag()
+    assert_fitted_for(CiPOTCallback().calibrate(model, loader(VALIDATION, None)), model)

@@ -52,3 +52,13 @@ def test_without_a_calibrator_only_raw_metrics_are_logged():
     with pytest.warns(UserWarning, match="cannot be used"):
         (returned,) = trainer_for(CiPOTCallback(log_metrics=True)).test(Model(), loader(TRAIN))
     assert {name.split("/")[0] for name in returned} == {"raw"}
+
+
+def test_weights_that_change_in_the_test_step_are_explained():
+    class Adapting(Model):
+        def test_step(self, batch, batch_idx):
+            self.net[0].bias.add_(0.01)
+
+    model, trainer = train(CiPOTCallback(log_metrics=True), model=Adapting())
+    with pytest.warns(UserWarning, match="not logged, as when `test_step` changes"):
+        trainer.test(model, loader(TRAIN))

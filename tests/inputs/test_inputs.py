@@ -1,9 +1,14 @@
 """What users bring: each kind of input gets the right result, or a refusal that names the cause."""
 
+from decimal import Decimal
+
 import numpy as np
 import pandas as pd
+import polars as pl
+import pyarrow as pa
 import pytest
 import torch
+from sksurv.functions import StepFunction
 
 from cipot_torch import CiPOT, adapters
 from cipot_torch.functional import inverse_survival, make_monotonic, survival_at
@@ -32,6 +37,12 @@ def read_only(tensor):
         lambda x: x.numpy().astype(object),
         lambda x: pd.Series(x.numpy(), index=range(len(x), 0, -1)) if x.ndim == 1 else x,
         lambda x: pd.Series(x.numpy()).convert_dtypes() if x.ndim == 1 else x,
+        lambda x: pd.Series(list(x.numpy())),
+        lambda x: pl.Series(x.tolist()),
+        lambda x: pl.Series(x.numpy()),
+        lambda x: pa.array(x.tolist()),
+        lambda x: pa.chunked_array([x.tolist()]),
+        lambda x: list(map(Decimal, x.tolist())) if x.ndim == 1 else x,
         lambda x: x[:, None] if x.shape == (40,) else x,
         lambda x: pd.DataFrame(x.numpy()) if x.shape == (40,) else x,
     ],
@@ -121,6 +132,14 @@ def changed(name, row, value):
         ({"event": pd.Series(["1"] * 40)}, "`event`.*strings"),
         ({"event": DATA.duration, "duration": DATA.event}, "swapped"),
         ({"event": DATA.duration, "duration": DATA.event.float()}, "swapped"),
+        (changed("duration", 5, torch.inf), "last time of follow-up"),
+        ({"duration": DATA.duration * (2 * DATA.event - 1)}, r"XGBoost.*abs\(duration\)"),
+        ({"event": torch.arange(40) % 4}, "overstates its absolute risk.*CNSR"),
+        ({"duration": pd.Series([1.5] * 30 + ["unknown"] * 10)}, r"'unknown' in rows \[30, "),
+        ({"duration": [1.5] * 39 + ["unknown"]}, r"'unknown' in rows \[39\]"),
+        (changed("curves", (7, 20), 0.78), r"rises at column 20, from .* to 0.78 in rows \[7\]"),
+        ({"curves": 0.9 + 0.05 * DATA.curves.mul(99).sin()}, "rises at column.*from_hazards"),
+        ({"curves": np.array([StepFunction(np.arange(2), np.ones(2))] * 40)}, "from_sksurv"),
         ({"event": DATA.event[:39]}, r"`event`.*\[40\], got \[39\]"),
         ({"duration": np.arange(40).astype("m8[D]")}, "time spans"),
     ],

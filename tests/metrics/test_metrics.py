@@ -2,11 +2,13 @@
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 import SurvivalEVAL
 import torch
 from lifelines import KaplanMeierFitter, WeibullAFTFitter
 from lifelines.utils import concordance_index
+from sklearn.metrics import roc_auc_score
 from sksurv import metrics as sksurv
 from sksurv.util import Surv
 from torchsurv.metrics.auc import Auc
@@ -88,9 +90,14 @@ def test_ranking_is_unchanged_by_cipot():
         close(metric(calibrator(curves, times)), metric(curves), 0)
 
 
+def untied(event, duration):
+    """With censoring just after the events at its time, G(t) in other libraries is G(t-) here."""
+    return duration + 1e-5 * ~event
+
+
 def test_auroc_and_brier(real):
     curves, times, event, duration = real
-    outcomes, columns = Surv.from_arrays(event, duration), [20, 40, 60]
+    outcomes, columns = Surv.from_arrays(event, untied(event, duration)), [20, 40, 60]
     test, train = slice(0, None, 2), (event, duration)
     own, at, survival = (event[test], duration[test]), times[columns], curves[test][:, columns]
     expected = sksurv.brier_score(outcomes, outcomes[test], survival, at)[1]
@@ -103,6 +110,7 @@ def test_auroc_and_brier_equal_torchsurv_given_the_weights(real):
     from sksurv.nonparametric import CensoringDistributionEstimator
 
     curves, times, event, duration = real
+    given, duration = (event, duration), untied(event, duration)
     fitted = CensoringDistributionEstimator().fit(Surv.from_arrays(event, duration))
     at, survival = times[[20, 40]], torch.tensor(curves[:, [20, 40]])
     options = {
@@ -112,14 +120,17 @@ def test_auroc_and_brier_equal_torchsurv_given_the_weights(real):
     }
     outcomes = torch.tensor(event), torch.tensor(duration)
     close(metrics.brier_score(*real, at), BrierScore()(survival, *outcomes, **options), 1e-6)
-    found = [metrics.auroc(-s, *outcomes, t) for s, t in zip(survival.T, at)]
+    found = [metrics.auroc(-s, *given, t) for s, t in zip(survival.T, at)]
     close(found, Auc()(-survival, *outcomes, **options), 1e-6)
 
 
 def test_ibs(real):
     curves, times, event, duration = real
     duration = np.r_[0, duration[1:]]  # scikit-survival integrates only within follow-up
-    outcomes, at = Surv.from_arrays(event, duration), np.linspace(0, duration[event].max(), 100)
+    outcomes, at = (
+        Surv.from_arrays(event, untied(event, duration)),
+        np.linspace(0, duration[event].max(), 100),
+    )
     survival = np.array([np.interp(at, times, curve) for curve in curves])
     found = metrics.integrated_brier_score(curves, times, event, duration, interpolation="linear")
     close(found, sksurv.integrated_brier_score(outcomes, outcomes, survival, at))
@@ -131,11 +142,35 @@ def test_brier_estimates_the_uncensored_score():
     close(metrics.brier_score(*data, at=1), expected, 0.005)
 
 
+def test_yearly_durations_give_the_uncensored_scores():
+    curves, times, _, failure = cohort(40_000, censored=False, hazard=1)
+    failure, stop = (
+        (2 * failure).ceil() / 2,
+        torch.randint(1, 6, (40_000,), generator=seeded(9)) / 2,
+    )
+    for metric in (
+        lambda *outcomes: metrics.brier_score(curves, times, *outcomes, at=1),
+        lambda *outcomes: metrics.auroc(-curves[:, 8], *outcomes, at=1),
+        lambda *outcomes: metrics.integrated_brier_score(curves, times, *outcomes, horizon=2),
+    ):
+        close(metric(failure <= stop, failure.minimum(stop)), metric(failure > 0, failure), 0, 0.01)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_study_that_ends_at_one_time_is_scored_then(dtype):
+    curves, times, _, failure = cohort(censored=False)
+    outcomes = failure <= 0.7, failure.to(dtype).clamp(max=0.7)
+    survival = functional.survival_at(curves, times, 0.7)
+    plain = ((failure > 0.7).double() - survival).square().mean()
+    close(metrics.brier_score(curves, times, *outcomes, at=0.7), plain, 1e-7)
+    close(metrics.auroc(-survival, *outcomes, at=0.7), roc_auc_score(outcomes[0], -survival))
+
+
 def test_brier_horizons():
     data = [[1, 0.5]] * 4, [0, 9], [1, 1, 1, 0], [1, 2, 4, 4]
-    with pytest.raises(ValueError, match="usable horizon is any time below 4"):
-        metrics.brier_score(*data, at=[1, 4])
-    with pytest.raises(ValueError, match="`horizon`.*below 4"):
+    with pytest.raises(ValueError, match="usable horizon is any time up to 4"):
+        metrics.brier_score(*data, at=[1, 4.01])
+    with pytest.raises(ValueError, match="`horizon`.*up to 4"):
         metrics.integrated_brier_score(*data, horizon=5)
     close(
         metrics.integrated_brier_score(*data),
@@ -211,6 +246,15 @@ def test_cal_ws_finds_errors_that_cancel():
     close(((slab.low <= position) & (position <= slab.high)).sum() * 0.75, slab.size, rtol=0.05)
     assert slab.calibration == metrics.worst_slab_calibration(planted, event, features)
     assert slab.calibration != metrics.worst_slab_calibration(planted, event, features, seed=1)
+
+
+def test_text_and_category_features_are_one_hot_encoded():
+    scores, event = torch.rand(400, generator=seeded()), torch.ones(400)
+    site = np.where(scores > 0.5, "north", "south")
+    frame = pd.DataFrame({"site": site, "stage": pd.Categorical([1, 2] * 200), "age": range(400)})
+    for features in (frame, pl.DataFrame({"site": site.tolist(), "age": range(400)}), site):
+        assert metrics.worst_slab_calibration(scores, event, features) > 0.05
+    assert len(metrics.worst_slab(scores, event, frame).direction) == 5
 
 
 def test_cal_ws_keeps_equal_features_together():

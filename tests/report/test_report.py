@@ -1,8 +1,11 @@
 import json
 
+import pandas as pd
 import pytest
 import torch
+from matplotlib import pyplot
 
+from benchmarks import verdicts
 from cipot_torch import CiPOT, evaluate, metrics
 
 from ..helpers import close, cohort
@@ -33,7 +36,6 @@ def test_the_report_holds_the_metrics():
     close(report.groups[1]["calibrated"], metrics.group_calibration(scores, event, group)[1])
     assert report.to_dict() == evaluate(*TEST, FITTED, features, group).to_dict()
     assert json.loads(json.dumps(report.to_dict()))["raw"] == report.raw
-    assert str(report).splitlines()[1].split()[2:4] == ["raw", "calibrated"]
 
 
 def test_the_interval_tells_a_gain_from_noise():
@@ -47,7 +49,7 @@ def test_the_interval_tells_a_gain_from_noise():
 
 def test_the_interval_is_as_wide_as_the_sampling_error():
     samples = [cohort(300, seed=seed) for seed in range(1, 41)]
-    changes = [evaluate(*s, FITTED, horizon=1, resamples=200).change for s in samples]
+    changes = [evaluate(*s, FITTED, horizon=1, resamples=200, at=[]).change for s in samples]
     for name in ("cal_margin", "ibs"):
         value, low, high = torch.tensor([list(change[name].values()) for change in changes]).T
         close((high - low).mean() / 3.92, value.std(), 0, rtol=0.3)
@@ -62,6 +64,81 @@ def test_undefined_metrics_leave_the_others_and_a_reason():
     assert report.raw["c_index"] == 1 and "never fall" in str(report)
 
 
-def test_a_groups_name_cannot_forge_a_row():
-    report = evaluate(*TEST, group=["a\nIBS 0\x1b[2J"] * 600)
-    assert len(str(report).splitlines()) == 10 and "\x1b" not in str(report)
+def test_a_groups_name_stays_text():
+    plain, forged = (evaluate(*TEST, group=[name] * 600) for name in ("a", "a\nIBS\x1b<b>$x$"))
+    assert len(str(forged).splitlines()) == len(str(plain).splitlines())
+    assert "\x1b" not in str(forged)
+    assert "<table>" in forged._repr_html_() and "&lt;b&gt;" in forged._repr_html_()
+    assert "<b>" not in forged._repr_html_() and "$x$" not in forged._repr_html_()
+
+
+def test_any_labels_make_valid_json_and_fit_a_terminal():
+    sites = ["a very long name of a site, which goes on" * 3, "b"] * 300
+    for group in (pd.qcut(TEST.curves[:, 3].numpy(), 3), pd.MultiIndex.from_arrays([sites, sites])):
+        report = evaluate(*TEST, FITTED, group=group, resamples=9)
+        assert len(json.loads(json.dumps(report.to_dict(), allow_nan=False))["groups"]) > 1
+        assert max(map(len, str(report).splitlines())) <= 80
+
+
+def test_horizons_hold_the_metrics():
+    curves, times, *outcomes = TEST
+    report = evaluate(*TEST, FITTED, at=[0.5, 1], resamples=0)
+    assert str(report).startswith("Verdict: ") and [e["at"] for e in report.horizons] == [0.5, 1]
+    survival, found = FITTED(curves, times, at=1), report.horizons[1]["calibrated"]
+    alone = metrics.horizon_calibration(survival, *outcomes, 1)
+    assert all(found[name] == getattr(alone, name) for name in ("ratio", "slope", "ici"))
+    close(found["brier"], metrics.brier_score(survival[:, None], [1], *outcomes, 1))
+    close(found["auroc"], metrics.auroc(-survival, *outcomes, 1))
+    groups = pd.DataFrame(found["risk_groups"])
+    close(groups["subjects"] @ groups["calibrated"] / 600, alone.expected)
+    assert len(evaluate(*TEST).horizons) == 3
+    for at, message in [(99, "within follow-up"), (-1, "`at`"), ([[1]], "`at`")]:
+        with pytest.raises(ValueError, match=message):
+            evaluate(*TEST, at=at)
+
+
+def test_the_intervals_of_brier_and_auroc_match_their_sampling_error():
+    found = pd.DataFrame(
+        evaluate(*cohort(200, seed=s), at=0.5).horizons[0]["raw"] for s in range(30)
+    )
+    for name in ("brier", "auroc"):
+        widths = [high - low for low, high in found[f"{name}_interval"]]
+        close(sum(widths) / 30 / 3.92, found[name].std(), 0, rtol=0.3)
+
+
+@pytest.mark.parametrize(
+    ("case", "method", "expected"),
+    [
+        ("right, 600", "none", "raw"),
+        ("right, 600", "auto", "either"),
+        ("hazards doubled", "none", "neither"),
+        ("hazards doubled", "auto", "calibrated"),
+        ("too sure, 3,000", "cipot", "neither"),
+        ("too sure, 3,000", "auto", "calibrated"),
+    ],
+)
+def test_verdicts(case, method, expected):
+    assert verdicts.run(case, method, 0) == (expected, [])
+
+
+def test_a_calibrator_that_does_harm_and_a_small_test_set():
+    assert evaluate(*cohort(2000, 1, seed=1), FITTED, resamples=0).verdict == "raw"
+    assert "too small to tell" in evaluate(*cohort(40, 1, seed=1)).advice
+
+
+def test_a_gap_in_a_users_group_counts():
+    high, low = verdicts.draw(1500, 0, 1.4), verdicts.draw(1500, 1, 1 / 1.4)
+    data = [
+        part if part is high.times else torch.cat([part, other]) for part, other in zip(high, low)
+    ]
+    report = evaluate(*data, group=["high"] * 1500 + ["low"] * 1500)
+    assert report.verdict == "neither" and "in the group" in report.advice
+
+
+def test_the_figure():
+    report = evaluate(*TEST, FITTED, at=1, resamples=0)
+    main, _, whole = report.plot().axes
+    curve = report.horizons[0]["calibrated"]["curve"]
+    assert any(list(line.get_ydata()) == curve["observed"] for line in main.lines)
+    assert list(whole.lines[2].get_ydata()) == report.shares["calibrated"]
+    pyplot.close("all")

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..._scores import Intervals
-from ..._tensors import sort_floats
+from ..._tensors import quantiles
 
 FLOOR = 1e-6  # a lower score means that the subject outlived its curve
 END = -math.log(FLOOR)
@@ -36,13 +36,12 @@ def to_hazards(scores: Intervals) -> Hazards:
 def bin_edges(hazards: Hazards) -> Tensor:
     """From 0 to `END`: quantiles of the events, finer at both ends, then steps up to the floor."""
     middle = (hazards.low + hazards.high) / 2
-    found = sort_floats(middle[hazards.event & (middle > FLOOR)])[0]
+    found = middle[hazards.event & (middle > FLOOR)]
     if len(found) == 0:
         return torch.tensor([0, END], dtype=torch.float64)
     bins = min(_MOST_BINS, max(2, len(found) // _EVENTS_IN_A_BIN))
-    shares = torch.tensor([1 / 9, 1 / 3, *range(1, bins), bins - 1 / 3, bins - 1 / 9]) / bins
-    place = shares.double() * (len(found) - 1)
-    inner = torch.lerp(found[place.floor().long()], found[place.ceil().long()], place.frac())
+    steps = [1 / 9, 1 / 3, *range(1, bins), bins - 1 / 3, bins - 1 / 9]
+    inner = quantiles(found, [step / bins for step in steps])
     beyond = inner[-1] * (END / inner[-1]) ** torch.tensor([0.15, 0.4], dtype=torch.float64)
     edges = torch.cat([inner, beyond, inner.new_tensor([END])])
     distinct = edges[1:] > 1.001 * edges[:-1]

@@ -1,0 +1,47 @@
+"""Notice durations that are in another unit than the grid.
+
+Ranges alone do not show it, since a grid may be far shorter or longer than follow-up. The model
+must also be wrong threefold, in the direction that the ranges predict.
+"""
+
+import torch
+from torch import Tensor
+
+from .._kernels import Curves
+from .._tensors import wide
+from .._warnings import MISTAKE
+
+_RANGES, _EVENTS = 2.5, 3.0  # the factors by which each must differ
+
+
+def unit_totals(curves: Curves, scores: Tensor, event: Tensor, duration: Tensor) -> Tensor:
+    """Sums over the subjects, so that batches add up. `unit_mistake` names them."""
+    dtype, times = wide(curves.device), curves.times
+    end = times[:, -1].to(dtype).expand_as(scores)
+    on_grid = duration <= end
+    hazard = -torch.where(on_grid, scores, curves.values[:, -1]).clamp(0.005, 1).log()
+    points, count = times.shape[1], end.new_full((), scores.shape[0])
+    numbered = ((times[:1].diff() == 1).all() & (times[:1, 0] <= 1).all()) * (points > 1)
+    parts = [end.sum(), hazard.to(dtype).sum(), (event & on_grid).sum().to(dtype)]
+    return torch.stack([count, count * points, count * numbered, *parts])
+
+
+def unit_mistake(totals: Tensor, duration: Tensor) -> str | None:
+    count, points, numbered, ends, expected, observed = totals.tolist()
+    if not count:
+        return None
+    end, longest = ends / count, float(duration.max())
+    too_long = longest > _RANGES * end and expected > _EVENTS * observed + 3 * expected**0.5
+    too_short = end > _RANGES * longest and observed > _EVENTS * expected + 3 * observed**0.5
+    if not (too_long or too_short):
+        return None
+    question = "Are they in the same unit?"
+    if numbered == count:
+        question += " The grid looks like bin numbers: give the time at which each bin ends."
+    elif longest <= points / count + 1 and (duration % 1 == 0).all():
+        question += " The durations look like bin numbers: give the observed times."
+    return (
+        f"{MISTAKE} `duration` runs from {float(duration.min()):.4g} to {longest:.4g}, but `times` "
+        f"from 0 to {end:.4g}, and on it the curves expect {expected:,.0f} events where "
+        f"{observed:,.0f} happen. {question}"
+    )

@@ -1,0 +1,50 @@
+"""Notice outcomes that do not belong to the curves."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._tensors import sort_floats
+from .._warnings import MISTAKE
+from ..metrics import UndefinedMetricError
+from ..metrics._ranking import harrell
+
+
+def ranking_mistake(survival: Tensor, event: Tensor, duration: Tensor) -> str | None:
+    """A weak model is no mistake. One that ranks by chance while it claims to rank well is."""
+    found = _concordance(survival, event, duration)
+    if found is None:
+        return None
+    # What C would be if the model were right and its hazards proportional.
+    log_hazard = sort_floats((-survival.clamp(1e-6, 1 - 1e-6).log()).log())[0]
+    typical = log_hazard[(2 * torch.arange(100) + 1) * len(log_hazard) // 200]
+    claimed = float((typical[:, None] - typical).abs().sigmoid().mean())
+    error = 0.37 / float(event.sum()) ** 0.5  # of C, for a ranking by chance
+    if found > claimed - 4 * error:
+        return None
+    flipped = _concordance(survival, ~event, duration) or 0.5
+    if flipped > max(found, 0.5) + 3 * math.hypot(error, 0.37 / max(1, int((~event).sum())) ** 0.5):
+        return (
+            f"{MISTAKE} the ranking is reversed or lost (C = {found:.2f}), but holds with the flag "
+            f"flipped (C = {flipped:.2f}). Usually `event` is then a censorship flag: it must be 1 "
+            "for an event."
+        )
+    if found < 0.5 - 2.5 * error:
+        return (
+            f"{MISTAKE} the ranking is reversed (C = {found:.2f}, where chance gives 0.5). Usually "
+            "a risk score has the wrong sign, or `event` is a censorship flag."
+        )
+    if found < 0.5 + 2.5 * error:
+        return (
+            f"{MISTAKE} the ranking is no better than chance (C = {found:.2f}), though the curves "
+            "differ widely. Are the curves and the outcomes in the same order?"
+        )
+    return None
+
+
+def _concordance(survival: Tensor, event: Tensor, duration: Tensor) -> float | None:
+    try:
+        return float(harrell(-survival, event, duration))
+    except UndefinedMetricError:
+        return None

@@ -1,0 +1,167 @@
+"""Calibration at one time (McLernon and others, 2023; Austin, Harrell and van Klaveren, 2020)."""
+
+import math
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from .._inputs.arrays import ArrayLike
+from .._inputs.checks import Checks
+from .._inputs.metrics import read_probabilities, read_scored_outcomes
+from .._inputs.options import read_number
+from .._state.public_names import pickled_from
+from .._tensors import quantiles
+from ._cox import Cox, RiskSets, fit_cox
+from ._kaplan_meier import risk_table, snap
+from ._observed import Interval, Z, observe
+from ._undefined import UndefinedMetricError
+
+_CURVE_POINTS, _DRAWS = 100, 400
+
+
+@pickled_from("cipot_torch.metrics")
+@dataclass
+class HorizonCalibration:
+    """Risks are chances of the event by `at`. Intervals are 95%. `notes` explains each None."""
+
+    at: float
+    events: int  # by `at`
+    observed: float
+    observed_interval: Interval
+    expected: float
+    ratio: float | None = None
+    ratio_interval: Interval | None = None
+    slope: float | None = None
+    slope_interval: Interval | None = None
+    ici: float | None = None
+    ici_interval: Interval | None = None
+    e50: float | None = None
+    e90: float | None = None
+    # The smooth curve: lists of "predicted" and "observed" risks, and the band "low" to "high".
+    curve: dict[str, list[float]] | None = field(default=None, repr=False)
+    notes: list[str] = field(default_factory=list)
+
+
+def horizon_calibration(
+    survival: ArrayLike, event: ArrayLike, duration: ArrayLike, at: float
+) -> HorizonCalibration:
+    """Compare the chances `survival` [N] of being free of the event at `at` with what happened.
+
+    `ratio` is the Kaplan-Meier risk over the mean predicted risk. `slope` is the Cox coefficient of
+    log(-log(survival)); both are 1 for a calibrated model. `ici`, `e50` and `e90` are the mean,
+    median and 90th percentile of the gap between the predictions and a smooth calibration curve.
+
+    >>> horizon_calibration([0.5] * 4, event=[1, 0, 0, 0], duration=[1, 5, 5, 5], at=5).ratio
+    0.5
+    """
+    checks = Checks()
+    survival = read_probabilities("survival", survival, checks, None).cpu()
+    event, duration = read_scored_outcomes(event, duration, checks, survival)
+    with torch.device("cpu"):
+        time = snap(duration.new_tensor([read_number("at", at)]), duration).item()
+        return calibration_at(survival.double(), event, duration, time)
+
+
+def calibration_at(
+    survival: Tensor, event: Tensor, duration: Tensor, at: float
+) -> HorizonCalibration:
+    seen = observe(risk_table(event, duration), at)
+    if seen is None:
+        raise UndefinedMetricError(
+            f"`at` must be within follow-up, which ends at {duration.max():g}, got {at:g}."
+        )
+    expected = float(1 - survival.mean())
+    found = HorizonCalibration(at, seen.events, seen.risk, seen.interval, expected)
+    if expected == 0:
+        found.notes.append("No risk is predicted, so there is no ratio.")
+    else:
+        found.ratio, found.ratio_interval = seen.risk / expected, (0.0, seen.interval[1] / expected)
+    if found.ratio:
+        # The usual 1 / events, unless censoring makes the Kaplan-Meier risk less sure than that.
+        spread = math.exp(Z * math.sqrt(max(1 / seen.events, seen.variance / seen.risk**2)))
+        found.ratio_interval = found.ratio / spread, found.ratio * spread
+    _add_gaps(found, survival, event & (duration <= at), duration.clamp(max=at))
+    return found
+
+
+def _add_gaps(found: HorizonCalibration, survival: Tensor, event: Tensor, duration: Tensor) -> None:
+    """Predictions that the smooth curve cannot take are compared with their Kaplan-Meier risk."""
+    inside = (survival > 0) & (survival < 1)
+    gaps, slack = torch.zeros_like(survival), 0.0
+    apart = [survival == 0, survival == 1]
+    if not inside.all():
+        found.notes.append(
+            "The slope and the smooth curve leave out predictions of exactly 0 or 1: "
+            f"{int((~inside).sum()):,} of them."
+        )
+    if inside.any() and survival[inside].min() < survival[inside].max():
+        smooth = _smooth(found, survival[inside], event[inside], duration[inside])
+        if smooth is None:
+            return
+        gaps[inside], slack = smooth[0], smooth[1] * float(inside.double().mean())
+    elif inside.any():
+        found.notes.append("The predictions are all equal, so there is no slope or smooth curve.")
+        apart.append(inside)
+    for rows in filter(torch.any, apart):
+        seen = observe(risk_table(event[rows], duration[rows]), found.at)
+        if seen is None:
+            found.notes.append("Their follow-up ends too early for an ICI.")
+            return
+        gaps[rows] = (seen.risk - 1 + survival[rows]).abs()
+        slack += max(abs(end - seen.risk) for end in seen.interval) * float(rows.double().mean())
+    found.ici, (found.e50, found.e90) = float(gaps.mean()), quantiles(gaps, [0.5, 0.9]).tolist()
+    found.ici_interval = max(0.0, found.ici - slack), min(1.0, found.ici + slack)
+
+
+def _smooth(
+    found: HorizonCalibration, survival: Tensor, event: Tensor, duration: Tensor
+) -> tuple[Tensor, float] | None:
+    """Add the slope and the curve. Returns each subject's gap, and a bound on the ICI's error."""
+    x, sets = (-survival.log()).log(), RiskSets(event, duration)
+    model = fit_cox(sets, x[:, None]) if event.any() else None
+    if model is None:
+        cause = "The predictions separate the outcomes" if event.any() else "There are no events"
+        found.notes.append(f"{cause} by then, so there is no slope, smooth curve or ICI.")
+        return None
+    slope, error = float(model.coefficients[1]), Z * float(model.covariance[1, 1].sqrt())
+    found.slope, found.slope_interval = slope, (slope - error, slope + error)
+    knots = quantiles(x, [0.1, 0.5, 0.9])
+    spline = fit_cox(sets, _basis(x, knots)[:, 1:]) if (knots.diff() > 0).all() else None
+    if spline is None:
+        found.notes.append(
+            "Too few events or distinct predictions for a spline: the curve is plain."
+        )
+    model = spline or model
+
+    def design(values: Tensor) -> Tensor:
+        return _basis(values, knots)[:, : len(model.coefficients)]
+
+    typical = quantiles(x, [(k + 0.5) / _CURVE_POINTS for k in range(_CURVE_POINTS)])
+    rows = design(typical)
+    centre, error_of = rows @ model.coefficients, Z * (rows @ model.covariance * rows).sum(1).sqrt()
+    parts = typical, centre, centre - error_of, centre + error_of
+    names = "predicted", "observed", "low", "high"
+    found.curve = {name: _risk(part).tolist() for name, part in zip(names, parts)}
+    return (_risk(design(x) @ model.coefficients) - 1 + survival).abs(), _slack(model, rows)
+
+
+def _slack(model: Cox, rows: Tensor) -> float:
+    """The curve's mean distance from the true one, at 95%. The ICI is off by at most that."""
+    generator = torch.Generator().manual_seed(0)
+    draws = torch.randn(len(model.coefficients), _DRAWS, generator=generator, dtype=torch.float64)
+    sizes, axes = torch.linalg.eigh(model.covariance)
+    centre, root = rows @ model.coefficients[:, None], axes * sizes.clamp(min=0).sqrt() @ axes.T
+    return float((_risk(centre + rows @ root @ draws) - _risk(centre)).abs().mean(0).quantile(0.95))
+
+
+def _basis(x: Tensor, knots: Tensor) -> Tensor:
+    """[N, 3]: 1, x, and the restricted cubic term."""
+    first, middle, last = ((x[:, None] - knots).clamp(min=0) ** 3).unbind(1)
+    a, b, c = knots
+    cubic = first - (middle * (c - a) - last * (b - a)) / (c - b)
+    return torch.stack([torch.ones_like(x), x, cubic / (c - a) ** 2], 1)
+
+
+def _risk(log_hazard: Tensor) -> Tensor:
+    return -(-log_hazard.exp()).expm1()

@@ -1,0 +1,87 @@
+"""Calibration at a horizon, against a published case, lifelines and a known truth."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from lifelines import CoxPHFitter, KaplanMeierFitter
+from sksurv.datasets import load_gbsg2
+
+from benchmarks.verdicts import draw
+from cipot_torch.metrics import UndefinedMetricError, horizon_calibration
+
+from ..helpers import close
+
+
+def cubic_term(x, a, b, c):
+    def cube(knot):
+        return np.maximum(x - knot, 0) ** 3
+
+    return (cube(a) - cube(b) * (c - a) / (c - b) + cube(c) * (b - a) / (c - b)) / (c - a) ** 2
+
+
+def test_the_published_case():
+    """McLernon and others, Annals of Internal Medicine, 2023: the Rotterdam model on GBSG."""
+    table, outcome = load_gbsg2()
+    size, nodes = table["tsize"], np.minimum(table["pnodes"], 19)
+    index = 0.342 * ((size > 20) & (size <= 50)) + 0.574 * (size > 50) + 0.304 * nodes
+    index += -0.811 * cubic_term(nodes, 0, 1, 9) + 0.362 * (table["tgrade"] == "III")
+    found = horizon_calibration(
+        0.804 ** np.exp(index), outcome["cens"], outcome["time"] / 365.25, 5
+    )
+    close([found.ratio, *found.ratio_interval], [1.02, 0.91, 1.14], 0.005)
+    close([found.slope, *found.slope_interval], [1.06, 0.82, 1.30], 0.005)
+    close([found.ici, found.e50, found.e90], [0.03, 0.03, 0.07], 0.005)
+
+
+@pytest.mark.parametrize("ticks", [None, 4])
+def test_equals_lifelines(ticks):
+    curves, _, event, duration = draw(500, 0, sure=0.6)
+    duration = duration if ticks is None else (ticks * duration).ceil() / ticks
+    survival = curves[:, 12].numpy()
+    found, x = horizon_calibration(survival, event, duration, 1), np.log(-np.log(survival))
+    table = pd.DataFrame({"x": x, "t": duration.clamp(max=1), "e": event & (duration <= 1)})
+    close(found.observed, 1 - KaplanMeierFitter().fit(table["t"], table["e"]).predict(1))
+    cox = CoxPHFitter().fit(table, "t", "e")
+    expected = [cox.params_["x"], *cox.confidence_intervals_.loc["x"]]
+    close([found.slope, *found.slope_interval], expected, 1e-4)
+    table["cubic"] = cubic_term(x, *np.quantile(x, [0.1, 0.5, 0.9]))
+    smooth = CoxPHFitter().fit(table, "t", "e").predict_survival_function(table, times=[1])
+    gaps = np.abs(smooth.iloc[0].to_numpy() - survival)
+    close([found.ici, found.e50, found.e90], [gaps.mean(), *np.quantile(gaps, [0.5, 0.9])], 1e-4)
+
+
+def test_intervals_cover_the_truth():
+    covered = []
+    for seed in range(60):
+        curves, times, *outcomes = draw(400, seed)
+        found = horizon_calibration(curves[:, 6], *outcomes, times[6])
+        truth, middle = 1 - curves[:, 6].sqrt(), 1 - (1 - found.curve["predicted"][70]) ** 0.5
+        ici = (1 - curves[:, 6] - truth).mean()
+        pairs = [(found.ratio_interval, truth.mean() / found.expected), (found.slope_interval, 1)]
+        pairs += [
+            (found.ici_interval, ici),
+            ([found.curve[k][70] for k in ("low", "high")], middle),
+        ]
+        covered.append([low <= value <= high for (low, high), value in pairs])
+    assert (torch.tensor(covered).double().mean(0) > 0.88).all()
+
+
+def test_degenerate_predictions_give_what_can_be_computed():
+    outcomes = [1, 0, 0, 0], [1, 5, 5, 5]
+    equal = horizon_calibration([0.5] * 4, *outcomes, 5)
+    assert (equal.ici, equal.slope) == (0.25, None) and "all equal" in equal.notes[0]
+    certain = horizon_calibration([1] * 4, *outcomes, 5)
+    assert (certain.ratio, certain.ici) == (None, 0.25) and "No risk" in certain.notes[0]
+    separated = horizon_calibration([0.1, 0.7, 0.8, 0.9], *outcomes, 5)
+    assert separated.slope is None and separated.ratio and "separate" in separated.notes[0]
+    eventless = horizon_calibration([0.1, 0.7, 0.8, 0.9], *outcomes, 0.5)
+    assert eventless.ratio == 0 < eventless.ratio_interval[1] and "no events" in eventless.notes[0]
+    curves, _, event, duration = draw(300, 0)
+    mixed = horizon_calibration(
+        curves[:, 9].index_fill(0, torch.tensor(0), 0), event, duration, 0.7
+    )
+    close(mixed.slope, horizon_calibration(curves[1:, 9], event[1:], duration[1:], 0.7).slope)
+    assert "exactly 0 or 1" in mixed.notes[0]
+    with pytest.raises(UndefinedMetricError, match="ends at 5"):
+        horizon_calibration([0.5] * 4, *outcomes, 6)
