@@ -1,5 +1,6 @@
 """Conformal calibration of survival curves (CiPOT: Qi, Yu and Greiner, NeurIPS 2024)."""
 
+import importlib as _importlib
 from typing import TYPE_CHECKING, Any
 
 from . import adapters, functional, metrics, plots
@@ -14,7 +15,9 @@ from ._warnings import CiPOTWarning
 
 if TYPE_CHECKING:
     from ._callback.callback import CiPOTCallback
+    from ._cross_fitting import CalibratedSurvivalCV as CalibratedSurvivalCV
 
+# Without CalibratedSurvivalCV, so that `import *` does not need scikit-learn.
 __all__ = [
     "AutoCiPOT",
     "CiPOT",
@@ -33,9 +36,8 @@ _old_pickles.register_names()
 
 
 def __getattr__(name: str) -> Any:
-    # Lightning takes seconds to import, so it loads on first use.
-    if name == "CiPOTCallback":
-        from ._callback.callback import CiPOTCallback
-
-        return CiPOTCallback
+    # Lightning and scikit-learn take seconds to import, so they load on first use.
+    homes = {"CiPOTCallback": "._callback.callback", "CalibratedSurvivalCV": "._cross_fitting"}
+    if name in homes:
+        return getattr(_importlib.import_module(homes[name], __name__), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

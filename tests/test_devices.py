@@ -77,6 +77,15 @@ CALLS = {
     ],
     "adapters.from_weibull": lambda g: adapters.from_weibull(7 * g.scores, g.times),
     "adapters.from_quantiles": lambda g: adapters.from_quantiles(1 - g.curves[:, 1:3], g.probs),
+    "adapters.from_hazards": lambda g: [
+        adapters.from_hazards(g.curves, g.times, logits) for logits in (False, True)
+    ],
+    "adapters.from_pmf": lambda g: [
+        adapters.from_pmf(g.curves / 13, g.times, logits) for logits in (False, True)
+    ],
+    "adapters.from_distribution": lambda g: adapters.from_distribution(
+        torch.distributions.LogNormal(7 * g.scores, g.scores + 1), g.times
+    ),
     "adapters.from_frame": lambda g: adapters.from_frame(pd.DataFrame([[1, 0.5]]))[0].tolist(),
     "adapters.from_sksurv": lambda g: adapters.from_sksurv(
         [StepFunction(np.arange(2), np.array([1, 0.5]))]

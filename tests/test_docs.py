@@ -18,6 +18,7 @@ from .standin import trainer_options
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+HOST_ONLY = r"torch\.export|pycox|lifelines|sksurv|xgboost"
 ON_THE_CPU = {}
 SNIPPETS = {
     page.name: re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.S) for page in PAGES
@@ -43,7 +44,7 @@ def run(name, device):
     torch.manual_seed(0)
     with mock.patch.object(pl, "Trainer", lambda **o: trainer(**o, **trainer_options(device))):
         for snippet in SNIPPETS[name]:
-            if "torch.export" in snippet and device.type != "cpu":
+            if device.type != "cpu" and re.search(HOST_ONLY, snippet):
                 continue
             with nullcontext() if "Trainer" in snippet or device.type == "cpu" else device:
                 exec(compile(snippet, name, "exec"), names)

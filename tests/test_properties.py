@@ -159,6 +159,11 @@ CALLS = {
     ),
     "from_weibull": lambda g: assert_survival(adapters.from_weibull(g.features, g.times)[0]),
     "from_quantiles": lambda g: assert_survival(adapters.from_quantiles(g.times, [0.1, 0.5])[0]),
+    "from_hazards": lambda g: assert_survival(adapters.from_hazards(g.curves, g.times)[0]),
+    "from_pmf": lambda g: assert_survival(adapters.from_pmf(g.curves, g.times, True)[0]),
+    "from_distribution": lambda g: probabilities(
+        adapters.from_distribution(torch.distributions.Exponential(torch.ones(2)), g.at)[0]
+    ),
     "from_frame": frame,
     "from_sksurv": lambda g: assert_survival(adapters.from_sksurv(g.curves)[0]),
     "marginal_calibration": lambda g: probabilities(

@@ -26,13 +26,16 @@ def signature(function):
 
 
 def describe():
-    for name, value in [*public(), ("Report", cipot_torch.Report)]:
+    for name, value in [
+        *public(),
+        *((n, getattr(cipot_torch, n)) for n in ("Report", "CalibratedSurvivalCV")),
+    ]:
         is_exception = inspect.isclass(value) and issubclass(value, Exception)
         yield f"{name}({value.__base__.__name__})" if is_exception else name + signature(value)
         ours = [k for k in getattr(value, "__mro__", []) if k.__module__.startswith("cipot_torch")]
         for member in sorted({m for kind in ours for m in vars(kind) if not m.startswith("_")}):
             found = getattr(value, member)
-            if not member.startswith("on_"):  # Lightning's hooks
+            if not member.startswith("on_") and not member.endswith("_request"):  # hooks
                 yield f"{name}.{member}{signature(found) if callable(found) else ''}"
 
 

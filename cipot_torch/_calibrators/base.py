@@ -234,5 +234,5 @@ def predictions(
     slot.require(calibrator, checks)
     tables = slot.tables(curves.device, curves.dtype)
     traits = read_traits(method, curves, per_subject, tables, checks)
-    maps = method.choose_maps(tables, traits.columns, checks)
+    maps = method.choose_maps(tables, traits, checks)
     return Predictions(curves, method.options["interpolation"], maps)

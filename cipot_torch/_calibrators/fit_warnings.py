@@ -9,7 +9,7 @@ from .._inputs.units import unit_mistake
 from .._kernels.reference.maps import spell_out
 from .._state.formats import Fit, text_of, text_tensor
 from .._warnings import warn
-from .conformal_set import Subjects
+from .conformal_set import Rows, Subjects
 from .method import Method
 
 _FLAT_MEDIANS = (
@@ -44,7 +44,7 @@ def _left_uncorrected(subjects: Subjects, method: Method, fit: Fit) -> str | Non
     low, high, event = scores.select(some)
     tables = fit | {name: fit[name].view(-1, fit[name].shape[-1]) for name in ("knots", "heights")}
     columns = {name: column[some] for name, column in subjects.columns.items()}
-    maps = spell_out(method.choose_maps(tables, columns, Checks(False)))
+    maps = spell_out(method.choose_maps(tables, Rows(columns, {}), Checks(False)))
     mapped = maps.apply(high.where(~event, (low + high) / 2)[:, None])
     expected = float(-mapped.clamp(min=0.005).log().mean()) * len(scores.event)
     if 3 / 4 <= expected / observed <= 4 / 3 or abs(expected - observed) < 2.58 * math.sqrt(

@@ -10,7 +10,7 @@ from .._state.formats import Fit
 from .._state.public_names import pickled_from
 from .base import Calibrator
 from .cipot import OneMap
-from .conformal_set import Columns, Subjects
+from .conformal_set import Rows, Subjects
 from .iteration import iterate
 from .ranks import between_anchors, fit_ranks, rank
 
@@ -33,9 +33,9 @@ class LocalMaps(OneMap):
             heights.append(iterate(scores.select(near), knots, toward, self.anchor_prior, weight))
         return ranks | pooled | {"knots": knots, "heights": torch.stack(heights)}
 
-    def choose_maps(self, tables: Fit, traits: Columns, checks: Checks) -> Maps:
+    def choose_maps(self, tables: Fit, subjects: Rows, checks: Checks) -> Maps:
         anchors, heights = self.options["anchors"], tables["heights"]
-        place = rank(tables, traits) * (anchors - 1)
+        place = rank(tables, subjects.columns) * (anchors - 1)
         return Maps(tables["knots"], heights, *between_anchors(place, anchors, heights.dtype))
 
 

@@ -13,7 +13,7 @@ from .._inputs.checks import Checks
 from .._kernels import Maps
 from .._state.formats import Fit
 from .._state.slot import Slot
-from .conformal_set import Columns, Subjects
+from .conformal_set import Rows, Subjects
 
 _DEFAULT_LEVELS = options.read_levels(19)
 _READERS: dict[str, Callable[[Any], Any]] = {
@@ -59,6 +59,6 @@ class Method:
         """`knots` and `heights`, `percentiles` at the `levels`, and what `choose_maps` needs."""
         raise NotImplementedError
 
-    def choose_maps(self, tables: Fit, traits: Columns, checks: Checks) -> Maps:
+    def choose_maps(self, tables: Fit, subjects: Rows, checks: Checks) -> Maps:
         """Each subject's map, given the fit on the subjects' device. By default there is one."""
         return Maps(tables["knots"], tables["heights"])

@@ -42,7 +42,8 @@ def _area(curves: Curves, given: None, tables: Fit, checks: Checks) -> Rows:
 
 
 def _group(curves: Curves, given: ArrayLike | None, tables: Fit, checks: Checks) -> Rows:
-    return Rows({"group": read_labels(given, checks, curves.values)}, {})
+    codes, names = read_labels(given, checks, curves.values)
+    return Rows({"group": codes}, names)
 
 
 def _covariate(curves: Curves, given: ArrayLike | None, tables: Fit, checks: Checks) -> Rows:

@@ -7,7 +7,9 @@ from .._calibrators.base import Calibrator, method_of
 from .._state.formats import decode
 from .._state.module import load_for, tie
 from .._state.weights import TiedSlot
+from ..adapters import Breslow
 from . import records
+from .cox import attached_baseline, is_cox, require_room_for_baseline
 from .records import Record
 
 
@@ -31,6 +33,8 @@ class Attachment:
                 self.adopt(module, saved)
         if self.slot.expected is None and self.slot.reason is None:
             self.withdraw("it is not fitted, and no checkpoint has supplied a fit")
+        elif held is not self.calibrator or attached_baseline(module) is None:
+            self._set_baseline()
 
     def adopt(self, module: Any, saved: Record) -> None:
         state = decode(saved["calibrator"])
@@ -38,11 +42,13 @@ class Attachment:
             self.withdraw("a calibrator of another kind has replaced it")
             self.calibrator = records.KINDS[state.kind]()
             self._bind(module)
-        load_for(self.calibrator, state, saved["weights"])
+        load_for(self.calibrator, state, saved["weights"], saved.get("baseline"))
+        self._set_baseline()
 
     def withdraw(self, reason: str) -> None:
         self.calibrator.reset()
         self.slot.expect(None, reason)
+        self._set_baseline()
 
     def require_room(self, module: Any) -> None:
         if module._modules.get("calibrator") is self.calibrator:
@@ -59,6 +65,21 @@ class Attachment:
                 "The callback's calibrator must not be a submodule of the model. Remove that "
                 "attribute, and use `module.calibrator`."
             )
+
+    def _set_baseline(self) -> None:
+        """Give a Cox module the baseline that goes with the fit, or one that refuses with it."""
+        slot, module = self.slot, self.slot.module
+        vacant = is_cox(module) and not hasattr(module, "baseline")
+        if module is None or not (slot.baseline or vacant or attached_baseline(module)):
+            return
+        require_room_for_baseline(module)
+        baseline = Breslow()
+        tie(baseline).bind(module)
+        if slot.baseline and slot.expected:
+            load_for(baseline, decode(slot.baseline), slot.expected)
+        else:
+            tie(baseline).expect(None, slot.reason or "it is not fitted")
+        object.__setattr__(module, "baseline", baseline)
 
     def _bind(self, module: Any) -> None:
         self.slot.bind(module, self)

@@ -24,6 +24,11 @@ def fitted_submodules(module: Any) -> dict[str, Breslow]:
     }
 
 
+def fit(run: Pass, sources: Callable[[], list[Source]]) -> Breslow:
+    """For a Cox module, from every training subject of every rank."""
+    return Breslow().fit(*_collect(run, sources, lambda given: given["log_hz"]).unbind(1))
+
+
 def refit(run: Pass, sources: Callable[[], list[Source]], own: Breslow) -> Breslow | None:
     """`own` for the model's present weights, from the log hazards that the model passes to it.
 
@@ -31,24 +36,38 @@ def refit(run: Pass, sources: Callable[[], list[Source]], own: Breslow) -> Bresl
     """
     calls: list[Any] = []
 
-    def gather(batches: Iterator[dict[str, Any]]) -> tuple[Tensor, Tensor]:
-        rows = [torch.empty(0, 3, dtype=torch.float64, device="cpu")]
-        for given in batches:
-            if len(calls) == 1 and len(calls[0]) == len(given["event"]):
-                rows.append(_rows(calls[0], given["event"], given["duration"]))
-            calls.clear()
-        table = torch.cat(rows)
-        return table, table
+    def heard(given: dict[str, Any]) -> Any:
+        found = calls[0] if len(calls) == 1 and len(calls[0]) == len(given["event"]) else None
+        calls.clear()
+        return found
 
     def listen(_: Breslow, arguments: tuple[Any, ...], named: dict[str, Any]) -> None:
         calls.append(arguments[0] if arguments else named["log_hz"])
 
     with own.register_forward_pre_hook(listen, with_kwargs=True):
-        table = torch.cat(run.collect(sources, gather))
+        table = _collect(run, sources, heard)
     times = (slot_of(own).fit or {})["times"]
     if not torch.equal(table[:, 2].float().unique(), times.float().unique()):
         return None
     return Breslow().fit(*table.unbind(1))
+
+
+def _collect(
+    run: Pass, sources: Callable[[], list[Source]], log_hazard: Callable[[dict[str, Any]], Any]
+) -> Tensor:
+    """[N, 3]: log hazard, event and duration."""
+    nobody = torch.empty(0, 3, dtype=torch.float64, device="cpu")
+
+    def gather(batches: Iterator[dict[str, Any]]) -> tuple[Tensor, Tensor]:
+        rows = [
+            _rows(log_hz, given["event"], given["duration"])
+            for given in batches
+            if (log_hz := log_hazard(given)) is not None
+        ]
+        table = torch.cat([nobody, *rows])
+        return table, table
+
+    return torch.cat([nobody, *run.collect(sources, gather)])
 
 
 def _rows(log_hz: Any, event: Any, duration: Any) -> Tensor:

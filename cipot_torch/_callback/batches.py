@@ -1,6 +1,6 @@
 """Turn one batch into the arguments of a calibrator's `update`."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import Any
 
@@ -10,25 +10,32 @@ from torch import Tensor, nn
 
 from .._distributed import describe
 from .._inputs.arrays import to_tensor
+from ..adapters import Breslow
+from .cox import is_cox, require_room_for_baseline
 
 Step = Callable[[Any, Any], Mapping[str, Any]]
 _REQUIRED = ("curves", "times", "event", "duration")
 
 
 class ModelError(RuntimeError):
-    """The module's own `predict_survival` raised."""
+    """The module's own prediction raised."""
 
 
 class BatchReader:
     """Treats batches as a validation step would, but keeps outcomes at their full precision."""
 
-    def __init__(self, module: Any, step: Step | None, per_subject: str | None) -> None:
-        if step is None and not callable(getattr(module, "predict_survival", None)):
+    def __init__(self, module: Any, step: Step | None, keywords: Sequence[str | None]) -> None:
+        self.cox = step is None and is_cox(module)
+        self.baseline: Breslow | None = None  # without it, a Cox module gives "log_hz"
+        if not (step or self.cox or callable(getattr(module, "predict_survival", None))):
             raise ValueError(
                 f"CiPOTCallback needs {type(module).__name__} to define "
-                "`predict_survival(x) -> (curves, times)`. Define it, or pass `step=`."
+                "`predict_survival(x) -> (curves, times)`, or for a Cox model "
+                "`predict_log_hazard(x)`. Define one, or pass `step=`."
             )
-        self._module, self._step, self._per_subject = module, step, per_subject
+        if self.cox:
+            require_room_for_baseline(module)
+        self._module, self._step, self._keywords = module, step, keywords
         self._precision = module._trainer and module._trainer.precision_plugin
         # Only "bf16-true" and "16-true" round the batch.
         self._half = self._convert(torch.zeros((), dtype=torch.float32)).dtype
@@ -39,11 +46,17 @@ class BatchReader:
         if self._step is not None:
             return _as_batch(self._call_step(self._step, batch))
         x, outcomes = self._split(batch)
+        name = "predict_log_hazard" if self.cox else "predict_survival"
         try:
             with self._context():
-                prediction = self._module.predict_survival(self._convert(x))
+                prediction = getattr(self._module, name)(self._convert(x))
         except Exception as error:
-            raise ModelError(f"`predict_survival` raised {describe(error)}") from error
+            raise ModelError(f"`{name}` raised {describe(error)}") from error
+        if self.cox:
+            log_hz = torch.atleast_1d(to_tensor("log_hz", prediction))
+            if self.baseline is None:
+                return _as_batch({"log_hz": log_hz, **outcomes})
+            prediction = self.baseline(log_hz)
         if not isinstance(prediction, tuple | list) or len(prediction) != 2:
             raise ValueError(
                 f"`predict_survival` must return `(curves, times)`, got {_layout(prediction)}."
@@ -71,8 +84,7 @@ class BatchReader:
         if hasattr(batch, "_asdict") and {"x", *names} <= set(batch._fields):
             batch = batch._asdict()
         if isinstance(batch, Mapping) and all(name in batch for name in ["x", *names]):
-            if self._per_subject and self._per_subject in batch:
-                names.append(self._per_subject)
+            names += [name for name in self._keywords if name and name in batch]
             return batch["x"], {name: batch[name] for name in names}
         if isinstance(batch, tuple | list) and len(batch) in (2, 3):
             outcomes = batch[1] if len(batch) == 2 else batch[1:]

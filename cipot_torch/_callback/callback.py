@@ -2,7 +2,7 @@
 
 import importlib.util
 import os
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import IO, TYPE_CHECKING, Any
 
 import pytorch_lightning
@@ -12,19 +12,22 @@ from .._calibrators.base import Calibrator, blank_copy
 from .._calibrators.cipot import CiPOT
 from .._distributed import describe, on_all_ranks
 from .._inputs.options import read_choice, read_flag
+from .._report.report import Report
 from .._state import old_pickles
-from .._state.fingerprints import fingerprint
+from .._state.fingerprints import Fingerprint, fingerprint
 from .._state.formats import FORMAT_VERSION, check_version
-from .._state.module import slot_of
+from .._state.module import saved_bytes, slot_of, tie
 from .._state.public_names import pickled_from
 from .._state.weights import CHANGED, TiedSlot, withdrawn
-from . import averaging, records
+from ..adapters import Breslow
+from . import averaging, baselines, records
 from .attachment import Attachment
 from .batches import Step
-from .loaders import Source, given_sources, loop_sources
+from .cox import attached_baseline
+from .loaders import Source, given_sources, loop_sources, training_sources
 from .passes import Pass, holding
 from .records import Record
-from .scoring import metrics_to_log
+from .scoring import metrics_to_log, report_of
 from .soft_warnings import warn, warnings_never_raise
 from .spawn import send_to_parent
 
@@ -43,7 +46,8 @@ else:
 class CiPOTCallback(_Callback):
     """Fit a calibrator for the final weights, and for the weights of every full checkpoint.
 
-    The module defines `predict_survival(x) -> (curves, times)`. After `trainer.fit`, the
+    The module defines `predict_survival(x) -> (curves, times)`. A Cox model may define
+    `predict_log_hazard(x)` in its place, and then gets `module.baseline`. After `trainer.fit`, the
     calibrator is `callback.calibrator` and `module.calibrator`. It refuses to be used while the
     module has other weights. Training itself is unchanged, bit for bit.
 
@@ -91,14 +95,44 @@ class CiPOTCallback(_Callback):
         """The calibrator of the module's present weights."""
         return self._attachment.calibrator
 
-    def calibrate(self, module: Any, dataloader: Iterable[Any]) -> Calibrator:
-        """Fit the calibrator for the module's present weights. Call it on every rank."""
+    def calibrate(
+        self,
+        module: Any,
+        dataloader: Iterable[Any],
+        *,
+        train_dataloader: Iterable[Any] | None = None,
+    ) -> Calibrator:
+        """Fit the calibrator for the module's present weights. Call it on every rank.
+
+        A Cox module's baseline is fitted on `train_dataloader`. Without that, one for the present
+        weights is kept, or else fitted on its Trainer's training data.
+        """
         module, sources = _unwrapped(module), given_sources(dataloader)
         self._attachment.require_room(module)
-        fitted = self._fit_in_place(module, lambda: sources)
+        run, held = self._pass(module), attached_baseline(module)
+        if run.reader.cox and train_dataloader is not None:
+            training = given_sources(train_dataloader)
+            _agree_on_weights(run, module)
+            run.reader.baseline = baselines.fit(run, lambda: training)
+        elif run.reader.cox and held is not None and not tie(held).objection():
+            run.reader.baseline = held
+        fitted = self._fit_in_place(run, module, lambda: sources)
         self._attachment.attach(module)
         self._attachment.adopt(module, fitted)
         return self._attachment.calibrator
+
+    def evaluate(self, module: Any, dataloader: Iterable[Any], **options: Any) -> Report:
+        """The report on `module.calibrator`, for subjects that it and the model have not seen.
+
+        `options` are those of `cipot_torch.evaluate`. Mapping batches may also hold "group" and
+        "features". Call it on every rank.
+        """
+        module = _unwrapped(module)
+        calibrator = getattr(module, "calibrator", None)
+        if not isinstance(calibrator, Calibrator):
+            raise ValueError(withdrawn("the module has none"))
+        run = self._reading_pass(module, calibrator, ("group", "features"))
+        return report_of(run, given_sources(dataloader), calibrator, options)
 
     @staticmethod
     def load_calibrator(path: str | os.PathLike[str] | IO[bytes], module: Any = None) -> Calibrator:
@@ -142,7 +176,10 @@ class CiPOTCallback(_Callback):
         trainer.callbacks = [*others[:place], self, *others[place:]]
 
     def on_train_start(self, trainer: Any, pl_module: Any) -> None:
-        self._pass(pl_module).rehearse(lambda: self._sources(trainer), self._checkpoints)
+        run = self._pass(pl_module)
+        run.rehearse(lambda: self._sources(trainer), self._checkpoints)
+        if run.reader.cox:
+            run.rehearse(lambda: training_sources(trainer), False)
         self._attachment.withdraw("training has started and not finished")
         self._records, self._warned, self._training = [], set(), True
 
@@ -160,7 +197,9 @@ class CiPOTCallback(_Callback):
                     state = pl_module.state_dict()
                     if entries := averaging.baselines_for(state, self._pass(pl_module), trainer):
                         pl_module.load_state_dict({**state, **entries})
-                outcome = self._fit_in_place(pl_module, lambda: self._sources(trainer))
+                outcome = self._fit_in_place(
+                    self._pass(pl_module), pl_module, lambda: self._sources(trainer)
+                )
             self._attachment.adopt(pl_module, outcome)
         except Exception as error:
             self._attachment.withdraw(f"calibration failed with {describe(error)}")
@@ -219,7 +258,9 @@ class CiPOTCallback(_Callback):
                 + withdrawn(objection)
             )
         sources = loop_sources(trainer.test_loop, trainer.limit_test_batches)
-        run = Pass(pl_module, self._step, self.calibrator)
+        run = self._reading_pass(pl_module, self.calibrator)
+        if objection and run.reader.cox:
+            return  # without a baseline there are no raw curves either
         for source in sources:
             suffix = f"/dataloader_idx_{source.position}" if len(sources) > 1 else ""
             with warnings_never_raise(set()):
@@ -272,12 +313,16 @@ class CiPOTCallback(_Callback):
             sources = [*loop_sources(trainer.fit_loop, trainer.limit_train_batches), *sources]
         return sources
 
-    def _fit_in_place(self, module: Any, sources: Callable[[], list[Source]]) -> Record:
-        """Fit for the module's weights. Every rank ends with those of rank 0."""
-        run = self._pass(module)
-        if run.shared:
-            module.load_state_dict(run.rank_zero_state(module.state_dict()))
-        return records.record(run.fit(sources), fingerprint(module.state_dict()))
+    def _reading_pass(
+        self, module: Any, calibrator: Calibrator, keywords: Sequence[str] = ()
+    ) -> Pass:
+        run = Pass(module, self._step, calibrator, keywords)
+        run.reader.baseline = attached_baseline(module) or Breslow()
+        return run
+
+    def _fit_in_place(self, run: Pass, module: Any, sources: Callable[[], list[Source]]) -> Record:
+        _agree_on_weights(run, module)
+        return _fit(run, module, sources, fingerprint(module.state_dict()))
 
     def _mend_baselines(self, trainer: Any, module: Any, state: dict[str, Any]) -> None:
         if self._training:
@@ -301,7 +346,22 @@ class CiPOTCallback(_Callback):
         if all(on_all_ranks(lambda: saved is not None, run.shared)) and saved is not None:
             return saved
         with holding(module, state):
-            return records.record(run.fit(lambda: self._sources(trainer)), weights)
+            return _fit(run, module, lambda: self._sources(trainer), weights)
+
+
+def _agree_on_weights(run: Pass, module: Any) -> None:
+    """Every rank ends with those of rank 0."""
+    if run.shared:
+        module.load_state_dict(run.rank_zero_state(module.state_dict()))
+
+
+def _fit(
+    run: Pass, module: Any, sources: Callable[[], list[Source]], weights: Fingerprint
+) -> Record:
+    if run.reader.cox and run.reader.baseline is None:
+        run.reader.baseline = baselines.fit(run, lambda: training_sources(module._trainer))
+    baseline = None if run.reader.baseline is None else saved_bytes(run.reader.baseline)
+    return records.record(run.fit(sources), weights, baseline)
 
 
 def _unwrapped(module: Any) -> Any:

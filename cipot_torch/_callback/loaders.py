@@ -28,6 +28,16 @@ class Source(NamedTuple):
         sampler = _sampler(self.loader)
         return isinstance(sampler, data.DistributedSampler) and sampler.num_replicas > 1
 
+    @property
+    def in_order(self) -> bool:
+        """Whether a pass gives the subjects in the order of their data set."""
+        sampler = _sampler(self.loader)
+        custom = type(getattr(self.loader, "batch_sampler", None)) not in (
+            type(None),
+            data.BatchSampler,
+        )
+        return not custom and (sampler is None or type(sampler) is data.SequentialSampler)
+
     @contextmanager
     def batches(self) -> Iterator[tuple[Iterator[Any], int | None]]:
         """The batches, and their number if it is known."""
@@ -73,7 +83,12 @@ def loop_sources(loop: Any, limit: int | float) -> list[Source]:
 
 def training_sources(trainer: Any) -> list[Source]:
     """All training subjects. The batch limit applies only to a stream of unknown length."""
-    sources = loop_sources(trainer.fit_loop, trainer.limit_train_batches)
+    sources = loop_sources(trainer.fit_loop, trainer.limit_train_batches) if trainer else []
+    if not sources:
+        raise ValueError(
+            "A baseline hazard is fitted on the training data, and the module's Trainer has none. "
+            "Call `callback.calibrate(module, dataloader, train_dataloader=...)`."
+        )
     return [s if _length(s.loader) is None else s._replace(limit=1.0) for s in sources]
 
 

@@ -1,7 +1,7 @@
 """Passes of a model over data, which leave the model and the random state as they were."""
 
 import copy
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any, TypeVar
 
@@ -13,8 +13,9 @@ from tqdm.auto import tqdm
 from .._calibrators.base import Calibrator, blank_copy, fit_on, method_of, score
 from .._calibrators.conformal_set import ConformalSet
 from .._distributed import on_all_ranks, several_processes
+from .._inputs.arrays import to_tensor
 from .._inputs.checks import Checks
-from .._inputs.subjects import read_outcomes
+from .._inputs.subjects import read_outcomes, read_values
 from .._state.fingerprints import fingerprint, plain_name
 from .._state.slot import NotFittedError
 from .._warnings import warn
@@ -28,9 +29,11 @@ SECONDS_BEFORE_PROGRESS_BAR = 2.0
 class Pass:
     """Runs a module over sources. With several processes, every rank must make the same calls."""
 
-    def __init__(self, module: Any, step: Step | None, template: Calibrator) -> None:
+    def __init__(
+        self, module: Any, step: Step | None, template: Calibrator, keywords: Sequence[str] = ()
+    ) -> None:
         self._module, self._step, self._template = module, step, template
-        self._reader = BatchReader(module, step, method_of(template).keyword)
+        self.reader = BatchReader(module, step, [method_of(template).keyword, *keywords])
         trainer = module._trainer
         self.shared = several_processes() and trainer is not None and trainer.world_size > 1
         self._quiet = trainer is not None and not (
@@ -106,7 +109,7 @@ class Pass:
 
     def _reduce(self, source: Source, reduce: Callable[[Iterator[dict[str, Any]]], T]) -> T:
         with self._batches(source) as batches:
-            return reduce(self._reader.arguments(batch, source.position) for batch in batches)
+            return reduce(self.reader.arguments(batch, source.position) for batch in batches)
 
     def _rehearse(self, source: Source, all_outcomes: bool) -> int:
         if isinstance(source.loader, Iterator) and not hasattr(source.loader, "__len__"):
@@ -121,7 +124,7 @@ class Pass:
                     self._try_model(copy.deepcopy(batch), source.position)
                 if self._step is None:
                     checks = Checks(self._template.validate)
-                    read_outcomes(*self._reader.outcomes(batch, source.position), checks)
+                    read_outcomes(*self.reader.outcomes(batch, source.position), checks)
                     checks.run()
                 if self._step is not None or not all_outcomes:
                     break
@@ -131,7 +134,11 @@ class Pass:
         if any(map(nn.parameter.is_lazy, self._module.parameters())):
             return  # running it would draw its initial weights
         try:
-            score(self._template, **self._reader.arguments(batch, position))
+            given = self.reader.arguments(batch, position)
+            if "log_hz" in given and self.reader.cox:
+                read_values("log_hz", given["log_hz"], Checks(), to_tensor("event", given["event"]))
+            else:
+                score(self._template, **given)
         except NotFittedError:
             pass  # a part such as `Breslow` is fitted during training
         except ModelError as error:

@@ -1,7 +1,7 @@
 """Calibrators as plain data beside the fingerprints of their weights, as checkpoints hold them."""
 
 from collections.abc import Mapping
-from typing import Any, TypedDict
+from typing import Any, NotRequired, TypedDict
 
 import torch
 
@@ -22,10 +22,14 @@ KINDS = {kind.__name__: kind for kind in (AutoCiPOT, CiPOT, GroupCiPOT, LocalCiP
 class Record(TypedDict):
     weights: Fingerprint
     calibrator: Any
+    baseline: NotRequired[bytes]  # of a Cox module
 
 
-def record(calibrator: Calibrator, weights: Fingerprint) -> Record:
-    return {"weights": weights, "calibrator": saved_state(calibrator)}
+def record(calibrator: Calibrator, weights: Fingerprint, baseline: bytes | None) -> Record:
+    saved: Record = {"weights": weights, "calibrator": saved_state(calibrator)}
+    if baseline:
+        saved["baseline"] = baseline
+    return saved
 
 
 def present(calibrator: Calibrator) -> list[Record]:
@@ -33,13 +37,13 @@ def present(calibrator: Calibrator) -> list[Record]:
     slot = slot_of(calibrator)
     if slot.fit is None or not isinstance(slot, TiedSlot) or slot.expected is None:
         return []
-    return [record(calibrator, slot.expected)]
+    return [record(calibrator, slot.expected, slot.baseline)]
 
 
 def restore(saved: Record) -> Calibrator:
     state = decode(saved["calibrator"])
     calibrator = KINDS[state.kind]()
-    load_for(calibrator, state, saved["weights"])
+    load_for(calibrator, state, saved["weights"], saved.get("baseline"))
     return calibrator
 
 
@@ -75,6 +79,8 @@ def read(checkpoint: Any) -> list[Record]:
     if not (isinstance(records, list) and records and all(map(_well_formed, records))):
         raise ValueError("The checkpoint's calibrator is damaged: parts are missing. Fit again.")
     for saved in records:
+        if "baseline" in saved:
+            decode(saved["baseline"])
         if (kind := decode(saved["calibrator"]).kind) not in KINDS:
             raise ValueError(f"Unknown kind {kind!r}. Upgrade cipot_torch.")
     return records

@@ -1,38 +1,30 @@
 """Evaluate a module and its calibrator on a test loader."""
 
+import copy
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._calibrators.base import Calibrator
-from .._inputs.arrays import to_tensor
 from .._inputs.checks import Checks
 from .._inputs.curves import read_verified
-from .._inputs.subjects import read_outcomes
+from .._inputs.subjects import read_outcomes, require_subjects
 from .._report.evaluate import evaluate
+from .._report.report import Report
 from .loaders import Source
 from .passes import Pass
 
-Batch = dict[str, Tensor]
+Batch = dict[str, Any]
 
 
 def metrics_to_log(run: Pass, source: Source, calibrator: Calibrator | None) -> dict[str, float]:
     """Metrics such as "raw/cal_margin", over every subject of every rank."""
-    batches = [batch for shard in run.collect(lambda: [source], _keep) for batch in shard]
-    if not batches:
+    joined = predictions_of(run, [source])
+    if not joined:
         return {}
-    grids, width = [batch["times"] for batch in batches], max(b["times"].shape[1] for b in batches)
-    shared = all(len(grid) == 1 and torch.equal(grid, grids[0]) for grid in grids)
-    if not shared:
-        for batch in batches:
-            # Repeating a curve's last point leaves the curve as it is.
-            columns = torch.arange(width, device="cpu").clamp(max=batch["times"].shape[1] - 1)
-            batch["times"] = batch["times"].expand_as(batch["curves"])[:, columns]
-            batch["curves"] = batch["curves"][:, columns]
-    joined: dict[str, Any] = {k: torch.cat([batch[k] for batch in batches]) for k in batches[0]}
-    joined["times"] = grids[0][0] if shared else joined["times"]
     report = evaluate(**joined, calibrator=calibrator, resamples=0, at=[])
     sides = {"raw": report.raw, "calibrated": report.calibrated or {}}
     return {
@@ -43,6 +35,45 @@ def metrics_to_log(run: Pass, source: Source, calibrator: Calibrator | None) -> 
     }
 
 
+def report_of(
+    run: Pass, sources: list[Source], calibrator: Calibrator, options: dict[str, Any]
+) -> Report:
+    by_subject = [k for k in ("features", "group", "covariate") if options.get(k) is not None]
+    if by_subject and (run.shared or not all(source.in_order for source in sources)):
+        raise ValueError(
+            f"`{by_subject[0]}` cannot be matched to subjects that are shuffled or shared between "
+            "processes. Put it into mapping batches, or use a plain loader in one process."
+        )
+    joined = predictions_of(run, sources)
+    require_subjects(len(joined), "`evaluate`")
+    return evaluate(**{**joined, **options}, calibrator=calibrator)
+
+
+def predictions_of(run: Pass, sources: list[Source]) -> dict[str, Any]:
+    """The arguments of `evaluate` for all subjects, on the host. Empty if there are none."""
+    batches = [batch for shard in run.collect(lambda: sources, _keep) for batch in shard]
+    if not batches:
+        return {}
+    grids, width = [batch["times"] for batch in batches], max(b["times"].shape[1] for b in batches)
+    shared = all(len(grid) == 1 and torch.equal(grid, grids[0]) for grid in grids)
+    if not shared:
+        for batch in batches:
+            # Repeating a curve's last point leaves the curve as it is.
+            columns = torch.arange(width, device="cpu").clamp(max=batch["times"].shape[1] - 1)
+            batch["times"] = batch["times"].expand_as(batch["curves"])[:, columns]
+            batch["curves"] = batch["curves"][:, columns]
+    joined = {name: _join([batch[name] for batch in batches]) for name in batches[0]}
+    return joined | ({"times": grids[0][0]} if shared else {})
+
+
+def _join(parts: list[Any]) -> Any:
+    if hasattr(parts[0], "iloc"):
+        import pandas
+
+        return pandas.concat(parts, ignore_index=True)
+    return torch.cat(parts) if isinstance(parts[0], Tensor) else np.concatenate(parts)
+
+
 def _keep(batches: Iterator[dict[str, Any]]) -> tuple[list[Batch], Tensor]:
     kept, marks = [], [torch.empty(0, 2, dtype=torch.float64, device="cpu")]
     for given in batches:
@@ -50,10 +81,14 @@ def _keep(batches: Iterator[dict[str, Any]]) -> tuple[list[Batch], Tensor]:
         batch = read_verified(given.pop("curves"), given.pop("times"), checks)
         outcomes = read_outcomes(given.pop("event"), given.pop("duration"), checks, batch.values)
         checks.run()
-        columns = {k: to_tensor(k, v) for k, v in given.items()}
+        columns = {k: v for k, v in given.items() if v is not None}
         columns |= dict(zip(("curves", "times", "event", "duration"), (*batch[:2], *outcomes)))
-        own = {name: value.to("cpu", copy=True) for name, value in columns.items()}
+        own = {name: _on_host(value) for name, value in columns.items()}
         if len(batch.values):
             kept.append(own)
             marks.append(torch.stack([own["duration"].double(), own["curves"].double().mean(1)], 1))
     return kept, torch.cat(marks)
+
+
+def _on_host(value: Any) -> Any:
+    return value.to("cpu", copy=True) if isinstance(value, Tensor) else copy.copy(value)

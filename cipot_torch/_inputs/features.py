@@ -9,7 +9,7 @@ from torch import Tensor
 from .._tensors import wide
 from .arrays import ArrayLike, is_frame, to_floats
 from .checks import Checks
-from .labels import Names, label_codes
+from .labels import Names, is_categorical, label_codes
 
 
 class Features(NamedTuple):
@@ -43,17 +43,6 @@ def read_features(given: ArrayLike, like: Tensor, checks: Checks) -> Features:
     checks.within("features", table)
     categories = torch.stack(codes, 1).to(like.device) if codes else table[:, :0].long()
     return Features(table.to(wide(table.device)), categories, names)
-
-
-def is_categorical(column: ArrayLike) -> bool:
-    kind = str(getattr(column, "dtype", getattr(column, "type", ""))).lower()
-    if kind.startswith(("categor", "enum", "dictionary")):
-        return True
-    values = np.asarray(column)
-    if values.dtype != object:
-        return values.dtype.kind in "US"
-    kinds = set(map(type, values.ravel()))
-    return any(issubclass(kind, str | bytes | tuple) for kind in kinds)
 
 
 def _columns(given: ArrayLike) -> dict[tuple[int, object], ArrayLike]:

@@ -12,6 +12,19 @@ from .arrays import ArrayLike
 Names = dict[str, Any]  # plain values that go with some columns, such as each code's label
 
 
+def is_categorical(column: ArrayLike) -> bool:
+    kind = str(getattr(column, "dtype", getattr(column, "type", ""))).lower()
+    if kind.startswith(("categor", "enum", "dictionary")):
+        return True
+    if isinstance(column, list | tuple) and column and isinstance(column[0], Tensor):
+        return False
+    values = np.asarray(column, object if isinstance(column, list | tuple) else None)
+    if values.dtype != object:
+        return values.dtype.kind in "US"
+    kinds = set(map(type, values.ravel()))
+    return any(issubclass(kind, str | bytes | tuple) for kind in kinds)
+
+
 def distinct_labels(name: str, given: ArrayLike) -> tuple[list[Any], Tensor]:
     """The distinct labels in order, and each subject's position among them."""
     if isinstance(given, Tensor):

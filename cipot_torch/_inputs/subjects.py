@@ -5,6 +5,7 @@ from torch import Tensor
 
 from .arrays import ArrayLike, to_column, to_floats, to_tensor
 from .checks import Checks, not_finite, offenders
+from .labels import Names, is_categorical, label_codes
 
 
 def read_values(
@@ -100,16 +101,19 @@ def require_subjects(count: int, purpose: str) -> None:
         raise ValueError(f"{purpose} needs at least one subject, got no subjects.")
 
 
-def read_labels(group: ArrayLike | None, checks: Checks, like: Tensor) -> Tensor:
-    """Integer labels [N], with the length and device of `like`."""
+def read_labels(group: ArrayLike | None, checks: Checks, like: Tensor) -> tuple[Tensor, Names]:
+    """Labels as integers [N], with the length and device of `like`, and what those stand for."""
     if group is None or isinstance(group, dict):
         raise ValueError(
-            "GroupCiPOT needs `group`, one integer label a subject. In the callback it comes from "
+            "GroupCiPOT needs `group`, one label a subject. In the callback it comes from "
             'the key "group" of a mapping batch, or from `step`.'
         )
-    remedy = "Give each group a fixed integer, the same in every call."
-    labels = to_column("group", to_tensor("group", group, remedy), like.shape[0])
     checks.compare_order("group", group)
+    remedy = "Give each group a fixed integer or name, the same in every call."
+    names: Names = {}
+    if not (isinstance(group, Tensor) or torch.compiler.is_compiling()) and is_categorical(group):
+        group, names = label_codes("group", group)
+    labels = to_column("group", to_tensor("group", group, remedy), like.shape[0])
     if checks.enabled and labels.is_floating_point():
         # Past this size, floats no longer tell neighbouring integers apart.
         whole = (labels == labels.round()) & (labels.abs() <= 2 / torch.finfo(labels.dtype).eps)
@@ -118,4 +122,4 @@ def read_labels(group: ArrayLike | None, checks: Checks, like: Tensor) -> Tensor
             "`group` must hold integers",
             lambda: f"got {offenders(labels, ~whole)}. {remedy}",
         )
-    return labels.long().to(like.device)
+    return labels.long().to(like.device), names

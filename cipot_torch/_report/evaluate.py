@@ -58,8 +58,8 @@ def evaluate(
     Use subjects that neither the model nor the calibrator has seen.
 
     Args:
-        features: [N, F], adds Cal_ws, and is passed on to an `AutoCiPOT` fitted with features.
-        group: adds observed risks and Cal_margin for each group, and is passed on to a `GroupCiPOT`.
+        features: [N, F], adds Cal_ws, and is passed on to an `AutoCiPOT` that takes it.
+        group: adds observed risks and Cal_margin for each; is passed on to a `GroupCiPOT`.
         at: the times at which risks are compared; by default three that the follow-up supports.
             An empty list leaves out the horizons and the verdict.
         covariate: is passed on to a `LocalCiPOT`.

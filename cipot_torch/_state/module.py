@@ -42,7 +42,7 @@ class FittedModule(nn.Module):
         attributes = super().__getstate__()
         return {
             "format_version": FORMAT_VERSION,
-            "state": to_bytes(State(self._kind, self._options(), self._slot.fit)),
+            "state": saved_bytes(self),
             "tie": attributes.pop("_slot").tie(),
             "attributes": attributes,  # PyTorch's and the user's
         }
@@ -63,6 +63,10 @@ class FittedModule(nn.Module):
         return twin
 
 
+def saved_bytes(module: FittedModule) -> bytes:
+    return to_bytes(State(module._kind, module._options(), module._slot.fit))
+
+
 def saved_state(module: FittedModule) -> Any:
     """A module's state with its fit, whether or not that may be used now."""
     return encode(State(module._kind, module._options(), module._slot.fit))
@@ -79,7 +83,9 @@ def tie(module: FittedModule) -> TiedSlot:
     return module._slot
 
 
-def load_for(module: FittedModule, state: State, weights: Fingerprint) -> None:
+def load_for(
+    module: FittedModule, state: State, weights: Fingerprint, baseline: bytes | None = None
+) -> None:
     """Load a state that was fitted for these `weights`, whichever the model has now."""
     module._restore(state._replace(fit=None))
-    tie(module).put_for(state.fit, weights)
+    tie(module).put_for(state.fit, weights, baseline)

@@ -4,13 +4,14 @@ The fit is not made of buffers. Buffers are cast by a parent's `.half()`, overwr
 fixed in size, and MPS cannot hold float64. Copies for each device and dtype are made on first use.
 """
 
+import zlib
 from typing import Any
 
 import torch
 
 from .._inputs.checks import Checks
 from .._tensors import wide
-from .formats import Fit
+from .formats import Fit, pack
 
 _CPU = torch.device("cpu")
 _PROBABILITIES = ("knots", "heights")
@@ -24,6 +25,7 @@ class Slot:
     def __init__(self) -> None:
         self.fit: Fit | None = None
         self.token = object()  # another one for each fit
+        self.checksum = 0
         self._copies: dict[tuple[torch.device, torch.dtype], Fit] = {}
 
     def put(self, fit: Fit | None) -> None:
@@ -31,6 +33,7 @@ class Slot:
         with torch.inference_mode(False):
             self.token = object()
             self.fit = fit and {name: value.detach().cpu().clone() for name, value in fit.items()}
+            self.checksum = checksum_of(self.fit)
             self._copies = {
                 (_CPU, dtype): _converted(self.fit, _CPU, dtype)
                 for dtype in (torch.float32, torch.float64)
@@ -64,6 +67,10 @@ class Slot:
     def tie(self) -> tuple[Any, ...] | None:
         """What the fit is tied to, as plain values for a pickle."""
         return None
+
+
+def checksum_of(fit: Fit | None) -> int:
+    return zlib.crc32(pack(fit or {})[1])
 
 
 def _converted(fit: Fit, device: torch.device, dtype: torch.dtype) -> Fit:

@@ -11,8 +11,8 @@ from .._inputs.checks import Checks
 from .._tracing import constant_while_tracing, exporting
 from .._warnings import warn
 from .fingerprints import Fingerprint, fingerprint, matches
-from .formats import Fit
-from .slot import NotFittedError, Slot
+from .formats import Fit, State, decode, to_bytes
+from .slot import NotFittedError, Slot, checksum_of
 
 REFIT = (
     "Refit it with `callback.calibrate(module, dataloader)`, or load the calibrator of a full "
@@ -30,12 +30,17 @@ class TiedSlot(Slot):
     """
 
     def __init__(
-        self, loose: Slot, expected: Fingerprint | None = None, reason: str | None = None
+        self,
+        loose: Slot,
+        expected: Fingerprint | None = None,
+        reason: str | None = None,
+        baseline: bytes | None = None,
     ) -> None:
         super().__init__()
         super().put(loose.fit)
         self.expected = expected
         self.reason = reason  # why there is no fit
+        self._keep(baseline)
         self._reading = False
         self.bind(None)
 
@@ -58,20 +63,35 @@ class TiedSlot(Slot):
         return None if self._owner is None else self._owner()
 
     def put(self, fit: Fit | None) -> None:
-        """A new fit is for the model's present weights."""
+        """A new fit is for the model's present weights and baseline."""
         super().put(fit)
         if fit is not None:
-            module = self.module
-            self.expect(None if module is None else fingerprint(self._read(module)))
+            module, held = self.module, self._baseline_of_model()
+            saved = held and held.fit and to_bytes(State("Breslow", {}, held.fit))
+            self.expect(
+                None if module is None else fingerprint(self._read(module)), None, saved or None
+            )
 
-    def put_for(self, fit: Fit | None, expected: Fingerprint) -> None:
+    def put_for(self, fit: Fit | None, expected: Fingerprint, baseline: bytes | None) -> None:
         """Take a fit that was made for the `expected` weights."""
         super().put(fit)
-        self.expect(expected)
+        self.expect(expected, None, baseline)
 
-    def expect(self, expected: Fingerprint | None, reason: str | None = None) -> None:
+    def expect(
+        self, expected: Fingerprint | None, reason: str | None = None, baseline: bytes | None = None
+    ) -> None:
         self.expected, self.reason = expected, reason
+        self._keep(baseline)
         self.bind(self.module, self.owner)
+
+    def _keep(self, baseline: bytes | None) -> None:
+        self.baseline = baseline  # the saved `module.baseline` that the fit goes with
+        self._baseline_checksum = baseline and checksum_of(decode(baseline).fit)
+
+    def _baseline_of_model(self) -> Slot | None:
+        held = None if self.module is None else vars(self.module).get("baseline")
+        slot = getattr(held, "_slot", None)
+        return slot if isinstance(slot, TiedSlot) and slot is not self else None
 
     def to_save(self) -> Fit | None:
         if self._reading:
@@ -82,13 +102,18 @@ class TiedSlot(Slot):
         return None if objection else self.fit
 
     def tie(self) -> tuple[Any, ...]:
-        return self.expected, self.reason
+        return self.expected, self.reason, self.baseline
 
     def objection(self, may_wait: bool = True) -> str | None:
         """Why the calibrator must not be used now. `may_wait` allows a read from the device."""
         module = self.module
         if self.reason or module is None or self.expected is None:
             return self.reason
+        if (
+            self.baseline
+            and getattr(self._baseline_of_model(), "checksum", 0) != self._baseline_checksum
+        ):
+            return "`module.baseline` is not the one that it was fitted for"
         if exporting():
             state = self._read(module)
             state |= {k: v for k, v in self._real.items() if type(state.get(k)) is not type(v)}
@@ -115,7 +140,7 @@ class TiedSlot(Slot):
         else:
             objection = self.objection(may_wait=checks.enabled)
         if objection:
-            raise NotFittedError(withdrawn(objection))
+            raise NotFittedError(withdrawn(objection, type(owner).__name__ == "Breslow"))
         return super().require(owner, checks)
 
     def _read(self, module: nn.Module) -> dict[str, Any]:
@@ -131,15 +156,16 @@ class TiedSlot(Slot):
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "TiedSlot":
         # A copy made along with the model follows the model's copy. A copy made alone is free.
-        twin = TiedSlot(self, self.expected, self.reason)
+        twin = TiedSlot(self, *self.tie())
         if self.module is not None and id(self.module) in memo:
             twin._module = weakref.ref(memo[id(self.module)])
             twin._real = copy.deepcopy(self._real, memo)
         return twin
 
 
-def withdrawn(reason: str) -> str:
-    return f"The calibrator cannot be used: {reason.rstrip('.')}. {REFIT}"
+def withdrawn(reason: str, baseline: bool = False) -> str:
+    what = "baseline" if baseline else "calibrator"
+    return f"The {what} cannot be used: {reason.rstrip('.')}. {REFIT}"
 
 
 @constant_while_tracing

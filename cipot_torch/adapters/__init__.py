@@ -1,7 +1,18 @@
 """Turn the predictions of other survival libraries into `(curves, times)`."""
 
 from ._breslow import Breslow
+from ._discrete import from_hazards, from_pmf
+from ._distribution import from_distribution
 from ._libraries import from_frame, from_sksurv
 from ._parametric import from_quantiles, from_weibull
 
-__all__ = ["Breslow", "from_frame", "from_quantiles", "from_sksurv", "from_weibull"]
+__all__ = [
+    "Breslow",
+    "from_distribution",
+    "from_frame",
+    "from_hazards",
+    "from_pmf",
+    "from_quantiles",
+    "from_sksurv",
+    "from_weibull",
+]

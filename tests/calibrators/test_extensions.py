@@ -1,6 +1,8 @@
 """Iterated censoring, rounded times, and group and local maps, against oracles and known truth."""
 
 import numpy as np
+import pandas as pd
+import polars as pl
 import pytest
 import torch
 
@@ -43,6 +45,7 @@ def ending_at_zero(data, column=8):
     return data._replace(curves=curves, times=data.times[: column + 1])
 
 
+@pytest.mark.filterwarnings("ignore:After calibration")  # of the blur, which gives the knots
 @pytest.mark.parametrize("resolution", [0, 0.3])
 @pytest.mark.parametrize("data", [cohort(), cohort(hazard=0.2), ending_at_zero(cohort())])
 def test_iterated_is_the_fixed_point_of_em(data, resolution):
@@ -144,10 +147,28 @@ def test_each_group_gets_its_own_cipot_and_the_rest_the_pooled_one():
         close(calibrator(*data[:2], group=[99] * 300), expected)
 
 
-@pytest.mark.parametrize("group", [None, ["a"] * 300, [0.5] * 300, [np.nan] * 300, [1]])
+@pytest.mark.parametrize(
+    "group", [None, ["a"] * 299 + [None], ["a"] * 299 + [np.nan], [0.5] * 300, [np.nan] * 300, [1]]
+)
 def test_bad_groups(group):
     with pytest.raises(ValueError, match="`group`"):
         GroupCiPOT().fit(*cohort(), group=group)
+
+
+def test_names_and_categories_as_groups():
+    data, codes = cohort(), np.arange(300) // 101
+    names, expected = np.array(["Köln", "b", "=c"])[codes], GroupCiPOT().fit(*data, group=codes)
+    calibrator, loaded = GroupCiPOT(), GroupCiPOT()
+    for rows in np.split(np.arange(300), 3):
+        calibrator.update(*data.rows(rows), group=pd.Categorical(names[rows]))
+    loaded.load_state_dict(calibrator.compute().state_dict())
+    for group in (names, names.tolist(), pd.Series(names, dtype="string"), pl.Series(names)):
+        close(loaded(*data[:2], group=group), expected(*data[:2], group=codes), 0)
+    close(expected(*data[:2], group=pd.Categorical(codes)), expected(*data[:2], group=codes), 0)
+    with pytest.warns(UserWarning, match="Unseen groups.*'Bonn'"):
+        loaded(*data[:2], group=["Bonn"] * 300)
+    with pytest.warns(UserWarning, match=r"Groups \['rare'\] have fewer"):
+        GroupCiPOT().fit(*data, group=["rare"] + ["common"] * 299)
 
 
 def test_too_many_groups():

@@ -97,6 +97,24 @@ class Cox(Model):
         return self.breslow(self.net(x))
 
 
+class LogHazards(Model):
+    predict_survival = None
+
+    def predict_log_hazard(self, x):
+        return self.net(x)
+
+    def predict_step(self, batch, batch_idx):
+        return self.calibrator(*self.baseline(self.net(batch[0])))
+
+
+def assert_cox_is_fitted(model, atol=1e-5):
+    log_hz = model.eval().net(TRAIN[0]).detach()
+    expected = adapters.Breslow().fit(log_hz, *TRAIN[1:])
+    close(model.baseline(log_hz)[0], expected(log_hz)[0], atol)
+    calibrator = CiPOT().fit(*expected(model.net(VALIDATION[0]).detach()), *VALIDATION[1:])
+    close(model.calibrator.percentiles, calibrator.percentiles, atol)
+
+
 def trainer_for(*callbacks, lightning=pl, **options):
     saves = any(isinstance(c, lightning.callbacks.Checkpoint) for c in callbacks)
     options = {**QUIET, "max_epochs": 3, "enable_checkpointing": saves, **options}

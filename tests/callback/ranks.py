@@ -14,7 +14,18 @@ from torch.utils.data import DataLoader, SubsetRandomSampler
 from cipot_torch import CiPOT, CiPOTCallback
 
 from ..helpers import cohort
-from .models import EXTENSIONS, VALIDATION, Model, Stream, loader, rows, train, with_groups
+from .models import (
+    EXTENSIONS,
+    VALIDATION,
+    LogHazards,
+    Model,
+    Stream,
+    assert_cox_is_fitted,
+    loader,
+    rows,
+    train,
+    with_groups,
+)
 
 SHARDS = {"uneven": (slice(70), slice(70, None)), "empty": (slice(None), slice(0))}
 
@@ -51,6 +62,13 @@ def extension(name):
     return model.state_dict(), model.calibrator.state_dict(), trainer.test(model, batches)[0]
 
 
+def cox():
+    callback, saver = CiPOTCallback(), ModelCheckpoint(".", "cox")
+    model, _ = train(callback, saver, model=LogHazards(), devices=2, strategy="ddp", max_epochs=1)
+    assert_cox_is_fitted(model)
+    return callback.evaluate(model, loader(VALIDATION), resamples=0).subjects
+
+
 class BreaksOnOneRank(Model):
     def predict_survival(self, x):
         curves, times = super().predict_survival(x)
@@ -65,6 +83,7 @@ def two_ranks():
         "plain uneven": lambda: plain(rank, SHARDS["uneven"]),
         "plain empty": lambda: plain(rank, SHARDS["empty"]),
         "plain bad": lambda: plain(rank, SHARDS["uneven"], -1),
+        "cox": cox,
         "padded": lambda: lightning("padded"),
         "shuffled": lambda: lightning("shuffled", loader(VALIDATION, shuffle=True)),
         "subset": lambda: lightning(
@@ -88,7 +107,12 @@ def two_ranks():
 
 def spawn(strategy):
     callback, saver = CiPOTCallback(), ModelCheckpoint(".", "spawn")
-    model, _ = train(callback, saver, devices=2, strategy=strategy, max_epochs=1)
+    options = {"devices": 2, "strategy": strategy, "max_epochs": 1}
+    if strategy == "ddp_fork":
+        of_cox, _ = train(CiPOTCallback(), model=LogHazards(), **options)
+    model, _ = train(callback, saver, **options)
+    if strategy == "ddp_fork":
+        assert_cox_is_fitted(of_cox)
     assert model.calibrator is callback.calibrator
     torch.save((model.state_dict(), callback.calibrator.percentiles), "parent.pt")
 

@@ -14,7 +14,9 @@ from .models import (
     EXTENSIONS,
     TRAIN,
     VALIDATION,
+    LogHazards,
     Model,
+    assert_cox_is_fitted,
     assert_fitted_for,
     assert_same_fit,
     by_hand,
@@ -103,6 +105,13 @@ def test_the_other_calibrators_and_logged_metrics(folder, name):
         assert_same_fit(state, model, name)
         report = evaluate(*model.predict_survival(VALIDATION[0]), *VALIDATION[1:])
         close(logged["raw/ibs"], report.raw["ibs"], 1e-6)
+
+
+def test_a_cox_module(folder):
+    assert results(folder, "cox") == [61, 61]
+    model = LogHazards.load_from_checkpoint(folder / "cox.ckpt")
+    CiPOTCallback.load_calibrator(folder / "cox.ckpt", model)
+    assert_cox_is_fitted(model)
 
 
 @pytest.mark.parametrize("strategy", ["ddp_spawn", "ddp_fork"])

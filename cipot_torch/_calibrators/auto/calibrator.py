@@ -11,7 +11,7 @@ from ..._state.formats import Fit, text_tensor
 from ..._state.public_names import pickled_from
 from ..._tensors import gather_blocks
 from ..base import Calibrator
-from ..conformal_set import Columns, Subjects
+from ..conformal_set import Rows, Subjects
 from ..method import Method
 from ..ranks import between_anchors, fit_ranks, rank
 from . import features
@@ -58,8 +58,8 @@ class RegressedMaps(Method):
             "excess": _excess(found),
         }
 
-    def choose_maps(self, tables: Fit, traits: Columns, checks: Checks) -> Maps:
-        knots, heights = tables["knots"], tables["heights"]
+    def choose_maps(self, tables: Fit, subjects: Rows, checks: Checks) -> Maps:
+        knots, heights, traits = tables["knots"], tables["heights"], subjects.columns
         row, share = between_anchors(rank(tables, traits), ANCHORS, heights.dtype)
         if "features" not in traits:
             return Maps(knots, heights, row, share)

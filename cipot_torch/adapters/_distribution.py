@@ -1,0 +1,59 @@
+"""Curves from a `torch.distributions` object."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from .._inputs.arrays import ArrayLike
+from .._inputs.checks import Checks
+from .._inputs.curves import read_grid
+from .._tensors import working
+
+
+def from_distribution(distribution: Distribution, times: ArrayLike) -> tuple[Tensor, Tensor]:
+    """Curves 1 - cdf(times) of event times with the batch shape [N]. `times` is [T] or [N, T].
+
+    >>> from_distribution(torch.distributions.Exponential(torch.ones(1)), [0, 1])[0]
+    tensor([[1.0000, 0.3679]])
+    """
+    if not isinstance(distribution, Distribution):
+        raise ValueError(
+            f"`distribution` must be of `torch.distributions`, got {type(distribution).__name__}."
+        )
+    shape, like = distribution.batch_shape, _a_parameter(distribution)
+    if like is None or distribution.event_shape or not shape or shape[1:] not in ((), (1,)):
+        raise ValueError(
+            "`distribution` must hold one event time for each subject, with the batch shape [N], "
+            f"got {list(shape)} and the event shape {list(distribution.event_shape)}."
+        )
+    checks = Checks()
+    grid = read_grid(times, like.device, checks)
+    if grid.ndim == 2 and grid.shape[0] != shape[0]:
+        raise ValueError(f"`times` must be [T] or [{shape[0]}, T], got {list(grid.shape)}.")
+    at = checks.guard(torch.atleast_2d(grid).T.to(working(like.dtype)))
+    at = at.expand(-1, shape[0]).reshape(-1, *shape)
+    # Outside its support a distribution raises or gives NaN, also in the gradient.
+    support = getattr(distribution.support, "base_constraint", distribution.support)
+    low, high = getattr(support, "lower_bound", -torch.inf), getattr(support, "upper_bound", None)
+    before, after = at <= low, at >= (torch.inf if high is None else high)
+    inner = low + 1 if high is None else (low + high) / 2
+    try:
+        failed = distribution.cdf(torch.where(before | after, inner, at))
+    except NotImplementedError:
+        raise ValueError(
+            f"`distribution` must have a cdf, and {type(distribution).__name__} has none. "
+            "For chances of time bins use `from_pmf`."
+        ) from None
+    curves = (1 - failed).masked_fill(before, 1).masked_fill(after, 0).flatten(1).T
+    checks.within("distribution.cdf(times)", curves)
+    return checks.guard(curves.clamp(0, 1).contiguous()), grid
+
+
+def _a_parameter(value: Any) -> Tensor | None:
+    """A tensor that shows the device and dtype, which distributions do not state."""
+    if isinstance(value, Distribution):
+        found = map(_a_parameter, vars(value).values())
+        return next((tensor for tensor in found if tensor is not None), None)
+    return value if isinstance(value, Tensor) and value.is_floating_point() else None
