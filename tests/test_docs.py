@@ -25,7 +25,7 @@ SNIPPETS = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:::pytorch_lightning", "ignore::FutureWarning")
+@pytest.mark.filterwarnings("ignore:::pytorch_lightning", "ignore::FutureWarning", "ignore:::torchtuples")
 @pytest.mark.parametrize("name", [name for name, found in SNIPPETS.items() if found])
 def test_snippets_run(name, tmp_path, monkeypatch, device):
     monkeypatch.chdir(tmp_path)
@@ -41,12 +41,12 @@ def test_snippets_run(name, tmp_path, monkeypatch, device):
 def run(name, device):
     """The page's tensors. A Trainer runs on `device`; other snippets have it as their default."""
     names, trainer = {"__name__": __name__}, pl.Trainer
-    torch.manual_seed(0)
     with mock.patch.object(pl, "Trainer", lambda **o: trainer(**o, **trainer_options(device))):
         for snippet in SNIPPETS[name]:
             if device.type != "cpu" and re.search(HOST_ONLY, snippet):
                 continue
             with nullcontext() if "Trainer" in snippet or device.type == "cpu" else device:
+                torch.manual_seed(0)
                 exec(compile(snippet, name, "exec"), names)
     pyplot.close("all")
     return {key: value.detach() for key, value in names.items() if isinstance(value, torch.Tensor)}
