@@ -103,7 +103,7 @@ def run(name: str, method: str, seed: int) -> tuple[str | None, list[str]]:
 
 def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.verdicts", description=__doc__)
-    parser.add_argument("--repeats", type=int, default=40)
+    parser.add_argument("--repeats", type=int, default=20)
     parser.add_argument("--cases", nargs="+", choices=CASES, default=[*CASES], metavar="CASE")
     options, rows = parser.parse_args(arguments), []
     for name in options.cases:

@@ -25,7 +25,9 @@ SNIPPETS = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:::pytorch_lightning", "ignore::FutureWarning", "ignore:::torchtuples")
+@pytest.mark.filterwarnings(
+    "ignore:::pytorch_lightning", "ignore::FutureWarning", "ignore:::torchtuples"
+)
 @pytest.mark.parametrize("name", [name for name, found in SNIPPETS.items() if found])
 def test_snippets_run(name, tmp_path, monkeypatch, device):
     monkeypatch.chdir(tmp_path)

@@ -19,6 +19,7 @@ SUITES = {
     "memory": scale.memory,
     "compiled": layer.compiled,
     "calibrators": layer.calibrators,
+    "rivals": layer.rivals,
     "scoring": layer.scoring,
     "metrics": layer.metrics,
     "batch": training.batch,

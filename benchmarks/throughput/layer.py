@@ -1,13 +1,16 @@
 """The calibrators and metrics at one size, beside their yardsticks."""
 
 import os
+from collections.abc import Callable
 from functools import partial
+from typing import Any
 from unittest import mock
 
 import numpy as np
 import torch
 
-from cipot_torch import CiPOT, functional
+from baselines.csd import CSD
+from cipot_torch import AutoCiPOT, CiPOT, functional
 from cipot_torch._kernels.back_ends import SWITCH
 from cipot_torch._tensors import allocate
 
@@ -157,6 +160,24 @@ def calibrators(settings: Settings) -> Rows:
         table = measure.table(chosen, settings.device, settings.repeats, "CiPOT", memory=True)
         rows += [{"call": call, **row} for row in table]
     return rows
+
+
+def rivals(settings: Settings) -> Rows:
+    """The paper's comparison with CSD, at its 19 levels, on a tenth of the subjects."""
+    data = cohort(settings._replace(device=torch.device("cpu"), subjects=settings.subjects // 10))
+    makers: dict[str, Callable[[], Any]] = {
+        "CSD": partial(CSD, data.event, data.duration, 19),
+        "CiPOT, R = 1,000": partial(CiPOT, repetitions=1000),
+        "CiPOT": CiPOT,
+        "AutoCiPOT": AutoCiPOT,
+    }
+    fits = {name: partial(make().fit, *data) for name, make in makers.items()}
+    calls = {name: partial(fit(), *data[:2]) for name, fit in fits.items()}
+    return [
+        {"call": call, **row}
+        for call, works in [("fit", fits), ("forward", calls)]
+        for row in measure.table(works, data.curves.device, min(3, settings.repeats), "CSD", True)
+    ]
 
 
 def scoring(settings: Settings) -> Rows:

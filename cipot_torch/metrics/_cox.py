@@ -69,9 +69,12 @@ def fit_cox(sets: RiskSets, covariates: Tensor) -> Cox | None:
     # Breslow's baseline, and the delta method for its logarithm.
     sums = sets.sums((x @ beta).exp()[:, None] * moments[:, : 1 + size], efron=False)
     jumps = 1 / sums[:, 0]
-    typical = jumps.square() @ sums[:, 1:] / jumps.sum() * scale + centre
+    shares = jumps / jumps.sum()
+    typical = shares @ (sums[:, 1:] / sums[:, :1]) * scale + centre
     link = torch.cat([-typical[None], torch.eye(size)]) / scale
     covariance = link @ information.inverse() @ link.T
-    covariance[0, 0] += jumps.square().sum() / jumps.sum().square()
+    covariance[0, 0] += shares.square().sum()
     intercept = jumps.sum().log() - centre @ (beta / scale)
+    if not (covariance.isfinite().all() and intercept.isfinite()):
+        return None
     return Cox(torch.cat([intercept[None], beta / scale]), covariance)

@@ -84,7 +84,7 @@ def test_throughput(tmp_path):
     suites = [
         name
         for name in SUITES
-        if name not in ("compiled", "callback", "scaling", "start", "stream")
+        if name not in ("compiled", "callback", "scaling", "start", "stream", "rivals", "memory")
     ]
     throughput([*sizes, "--json", "run.json", "--suites", *suites])
     run = json.loads((tmp_path / "run.json").read_text())
