@@ -2,7 +2,7 @@
 
 from .classical import AFT, GB, KaplanMeier
 from .cox import CoxTime, DeepSurv
-from .discrete import MTLR, DeepHit
+from .discrete import MTLR, ClosedDeepHit, DeepHit
 from .interface import Model, Sample
 from .quantile import CQRNN
 
@@ -14,6 +14,7 @@ MODELS: dict[str, type[Model]] = {
     "DeepHit": DeepHit,
     "CoxTime": CoxTime,
     "CQRNN": CQRNN,
+    "DeepHit-0": ClosedDeepHit,
     "KM": KaplanMeier,
 }
 

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from cipot_torch import adapters, metrics
 
+from .cox import partial_likelihood_loss
 from .interface import Outcome, Sample, time_grid
 
 
@@ -31,12 +32,13 @@ class KaplanMeier:
 
 
 class AFT:
-    """A linear Weibull model with a small L2 penalty."""
+    """A linear Weibull model with a small L2 penalty, fitted on training plus validation."""
 
     def __init__(self, train: Sample) -> None:
         self.sample, self.model = train, WeibullAFTFitter(penalizer=0.01)
 
     def fit(self, validation: Sample, max_epochs: int) -> Outcome:
+        self.sample = self.sample.join(validation)
         x, event, duration = self.sample
         self.model.fit(_frame(x).assign(t=duration.numpy(), e=event.numpy()), "t", "e")
         return Outcome()
@@ -47,12 +49,13 @@ class AFT:
 
 
 class GB:
-    """Componentwise gradient boosting of the Cox likelihood, in 100 stages."""
+    """Componentwise gradient boosting of the Cox likelihood, on training plus validation."""
 
     def __init__(self, train: Sample) -> None:
         self.sample, self.model = train, _Booster(n_estimators=100, random_state=0)
 
     def fit(self, validation: Sample, max_epochs: int) -> Outcome:
+        self.sample = self.sample.join(validation)
         x, event, duration = (part.numpy() for part in self.sample)
         self.model.fit(x.astype(float), Surv.from_arrays(event, duration))
         return Outcome()
@@ -86,10 +89,8 @@ class _SortedCoxLoss:
             return -torch.autograd.grad(self._loss(y_true, risk), risk)[0].numpy()
 
     def _loss(self, outcomes: np.ndarray, risk: Tensor) -> Tensor:
-        earlier, order = torch.tensor(-outcomes["time"]).sort()
-        last_tied = torch.searchsorted(earlier, earlier, right=True) - 1
-        terms = risk[order].logcumsumexp(0)[last_tied] - risk[order]
-        return terms[torch.tensor(outcomes["event"].copy())[order]].sum()
+        event, duration = (torch.tensor(outcomes[name].copy()) for name in ("event", "time"))
+        return partial_likelihood_loss(risk, event, duration)
 
 
 def _frame(x: Tensor) -> pd.DataFrame:

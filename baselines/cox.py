@@ -1,16 +1,21 @@
 """Networks trained on Cox's partial likelihood. Curves use the baseline of the present weights."""
 
-import warnings
-
 import torch
 from torch import Tensor
 from torch.nn.functional import softplus
-from torchsurv.loss.cox import neg_partial_log_likelihood
 
 from cipot_torch import adapters
 
 from .interface import Sample, time_grid
 from .network import Network
+
+
+def partial_likelihood_loss(log_hz: Tensor, event: Tensor, duration: Tensor) -> Tensor:
+    """Summed over events, with Breslow's rule for ties."""
+    earlier, order = (-duration).sort()
+    log_hz, last_tied = log_hz[order].double(), torch.searchsorted(earlier, earlier, right=True) - 1
+    log_hz = log_hz - log_hz.detach().max()
+    return ((log_hz.exp().cumsum(0)[last_tied].log() - log_hz) * event[order]).sum()
 
 
 class DeepSurv(Network):
@@ -20,14 +25,9 @@ class DeepSurv(Network):
         super().__init__(train, 1)
 
     def loss(self, x: Tensor, event: Tensor, duration: Tensor) -> Tensor:
-        log_hz = self.net(x)[:, 0]
-        if len(x) < 2 or not event.any():
-            return 0 * log_hz.sum()
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Ties in `time`")
-            # Summed, because torchsurv's mean is over distinct times when there are ties.
-            total = neg_partial_log_likelihood(log_hz, event, duration, "breslow", "sum")
-        return total / event.sum()
+        return partial_likelihood_loss(self.output(x)[:, 0], event, duration) / event.sum().clamp(
+            min=1
+        )
 
     def predict_survival(self, x: Tensor) -> tuple[Tensor, Tensor]:
         seen, event, duration = self.sample
@@ -38,19 +38,24 @@ class DeepSurv(Network):
 class CoxTime(Network):
     """A log hazard that also depends on time, with one control a case (Kvamme and others, 2019)."""
 
+    patience = 10
+
     def __init__(self, train: Sample) -> None:
         super().__init__(train, 1, extra_inputs=1)
         self.centre, self.scale = train.duration.mean().item(), train.duration.std().item()
 
+    def can_learn_from(self, batch: Sample) -> bool:
+        return bool(batch.event.any())
+
     def log_hazard(self, x: Tensor, time: Tensor) -> Tensor:
         time = ((time - self.centre) / self.scale).to(x).expand(len(x))
-        return self.net(torch.cat([x, time[:, None]], dim=1))[:, 0]
+        return self.output(torch.cat([x, time[:, None]], dim=1))[:, 0]
 
     def controls(self, event: Tensor, duration: Tensor) -> Tensor:
         """For each event, a subject drawn from those at risk. In validation, always the same."""
         ordered, order = duration.sort()
         first = torch.searchsorted(ordered, duration[event])
-        generator = None if self.training else torch.Generator().manual_seed(0)
+        generator = None if self.training or self._fused else torch.Generator().manual_seed(0)
         draws = torch.rand(len(first), generator=generator, dtype=torch.float64).to(first.device)
         return order[first + (draws * (len(order) - first)).long()]
 

@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from cipot_torch import adapters
+
 from .interface import Sample
 from .network import Network
 
@@ -35,15 +37,14 @@ class Discrete(Network):
         return -log_pmf.masked_fill(~possible, -torch.inf).logsumexp(1).mean()
 
     def predict_survival(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        later = pad(self.log_pmf(x).exp().flip(1).cumsum(1).flip(1), (0, 1))
-        return later[:, 1 : len(self.cuts) + 1].clamp(max=1), self.cuts
+        return adapters.from_pmf(self.log_pmf(x), self.cuts, logits=True)
 
 
 class MTLR(Discrete):
     """N-MTLR (Fotso, 2018). One more bin holds the time after the last cut."""
 
     def log_pmf(self, x: Tensor) -> Tensor:
-        return pad(self.net(x).flip(1).cumsum(1).flip(1), (0, 1)).log_softmax(1)
+        return pad(self.output(x).flip(1).cumsum(1).flip(1), (0, 1)).log_softmax(1)
 
     def loss(self, x: Tensor, event: Tensor, duration: Tensor) -> Tensor:
         bins = self.bins(event, duration, len(self.cuts) + 1)
@@ -51,18 +52,28 @@ class MTLR(Discrete):
 
 
 class DeepHit(Discrete):
-    """DeepHit (Lee and others, 2018). It has no bin after the last cut, so its curves end at 0."""
+    """DeepHit (Lee and others, 2018). One more bin holds the time after the last cut."""
 
     alpha, sigma = 0.2, 0.1  # the likelihood's share of the loss, and the ranking's scale
 
+    patience = 10
+
     def log_pmf(self, x: Tensor) -> Tensor:
-        return self.net(x).log_softmax(1)
+        return pad(self.output(x), (0, 1)).log_softmax(1)
 
     def loss(self, x: Tensor, event: Tensor, duration: Tensor) -> Tensor:
-        log_pmf, bins = self.log_pmf(x), self.bins(event, duration, len(self.cuts))
+        log_pmf = self.log_pmf(x)
+        bins = self.bins(event, duration, log_pmf.shape[1])
         # For each bin, sum exp(F / sigma) over those who outlive it: no matrix of pairs is needed.
         risk = (log_pmf.exp().cumsum(1) / self.sigma).exp()
-        outlives = bins[:, None] > torch.arange(len(self.cuts), device=bins.device)
+        outlives = bins[:, None] > torch.arange(log_pmf.shape[1], device=bins.device)
         pairs = (risk * outlives).sum(0)[bins] / risk.gather(1, bins[:, None])[:, 0]
         ranking = (pairs * event).sum() / len(x) ** 2
         return self.alpha * self.likelihood_loss(log_pmf, event, bins) + (1 - self.alpha) * ranking
+
+
+class ClosedDeepHit(DeepHit):
+    """With no bin after the last cut, so its curves end at 0. Users bring such models."""
+
+    def log_pmf(self, x: Tensor) -> Tensor:
+        return self.output(x).log_softmax(1)

@@ -14,6 +14,9 @@ class Sample(NamedTuple):
     def select(self, rows: Tensor | slice) -> "Sample":
         return Sample(self.x[rows], self.event[rows], self.duration[rows])
 
+    def join(self, other: "Sample") -> "Sample":
+        return Sample(*map(torch.cat, zip(self, other)))
+
 
 class Outcome(NamedTuple):
     status: str = "converged"  # or "epoch cap"

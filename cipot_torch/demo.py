@@ -1,4 +1,4 @@
-"""Train a survival network on the FLCHAIN cohort, and calibrate it with the callback.
+"""Train DeepHit on the FLCHAIN cohort, and calibrate it with the callback.
 
 Run `python -m cipot_torch.demo`. The cohort (Dispenzieri and others, 2012) ships in
 scikit-survival, which the `demo` extra installs.
@@ -6,6 +6,7 @@ scikit-survival, which the `demo` extra installs.
 
 import argparse
 import logging
+import textwrap
 import warnings
 from collections.abc import Sequence
 from importlib.util import find_spec
@@ -15,31 +16,42 @@ import pytorch_lightning as pl
 import torch
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, TensorDataset
-from torchsurv.loss.weibull import neg_log_likelihood_weibull
 
-from . import CiPOTCallback, adapters, evaluate, plots
+from . import AutoCiPOT, CiPOT, CiPOTCallback, adapters, evaluate
 
 Batch = tuple[Tensor, Tensor, Tensor]
 
 
 class SurvivalNet(pl.LightningModule):
-    """Predicts one constant hazard for each subject."""
+    """DeepHit (Lee and others, 2018) on yearly bins and an open one, with pycox's default loss."""
+
+    cuts: Tensor
 
     def __init__(self, features: int) -> None:
         super().__init__()
+        self.register_buffer("cuts", torch.arange(1.0, 15))
         self.net = nn.Sequential(
-            nn.Linear(features, 64), nn.ReLU(), nn.Linear(64, 64), nn.ReLU(), nn.Linear(64, 1)
+            *(nn.Linear(features, 64), nn.ReLU(), nn.BatchNorm1d(64), nn.Dropout(0.1)),
+            *(nn.Linear(64, 64), nn.ReLU(), nn.BatchNorm1d(64), nn.Dropout(0.1)),
+            nn.Linear(64, len(self.cuts) + 1),
         )
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
         x, event, duration = batch
-        return neg_log_likelihood_weibull(self.net(x), event, duration)
+        chances, own = self.net(x).softmax(1), torch.searchsorted(self.cuts, duration)[:, None]
+        failed, bins = chances.cumsum(1), torch.arange(chances.shape[1], device=x.device)
+        possible = (bins == own) | ((bins > own) & ~event[:, None])
+        likelihood = -(chances * possible).sum(1).clamp(min=1e-7).log().mean()
+        # Each event should have a higher risk by its own bin than those who outlive it.
+        lead = failed.gather(1, own) - failed[:, own[:, 0]].T
+        ranking = ((-lead / 0.1).exp() * (event[:, None] & (duration[:, None] < duration))).mean()
+        return 0.2 * likelihood + 0.8 * ranking
 
     def validation_step(self, batch: Batch, batch_idx: int) -> None:
         self.log("val_loss", self.training_step(batch, batch_idx))
 
     def predict_survival(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        return adapters.from_weibull(self.net(x), torch.linspace(0, 15, 100))
+        return adapters.from_pmf(self.net(x), self.cuts, logits=True)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return torch.optim.Adam(self.parameters(), lr=1e-3)
@@ -69,7 +81,6 @@ def main(arguments: Sequence[str] | None = None) -> None:
     options = parser.parse_args(arguments)
     if not all(map(find_spec, ("sksurv", "matplotlib"))):
         parser.error("the demo needs scikit-survival and matplotlib: install the `demo` extra")
-    from matplotlib.figure import Figure
 
     warnings.filterwarnings("ignore", module="pytorch_lightning")
     torch.manual_seed(0)
@@ -77,11 +88,12 @@ def main(arguments: Sequence[str] | None = None) -> None:
     x, event, duration = test.tensors
     print(f"FLCHAIN: training on {len(train):,} people, calibrating on {len(validation):,}.")
 
-    model, callback = SurvivalNet(x.shape[1]), CiPOTCallback()
+    auto = AutoCiPOT()
+    model, callback = SurvivalNet(x.shape[1]), CiPOTCallback(auto)
     trainer = pl.Trainer(
-        max_epochs=20,
+        max_epochs=100,
         accelerator="cpu",
-        callbacks=[callback],
+        callbacks=[callback, pl.callbacks.EarlyStopping("val_loss", patience=10)],
         logger=False,
         enable_checkpointing=False,
         enable_progress_bar=False,
@@ -90,16 +102,17 @@ def main(arguments: Sequence[str] | None = None) -> None:
     trainer.fit(model, DataLoader(train, 256, shuffle=True), DataLoader(validation, 256))
 
     with torch.no_grad():
-        curves, times = model.predict_survival(x)
-    data = curves, times, event, duration
-    print(evaluate(*data, callback.calibrator, features=x))
-
-    figure = Figure(figsize=(12, 3.8), layout="constrained")
-    left, middle, right = figure.subplots(1, 3)
-    plots.survival_curves(curves, times, callback.calibrator, ax=left).set_xlabel("years")
-    plots.d_calibration(*data, callback.calibrator, ax=middle)
-    plots.predicted_vs_observed(*data, 5, callback.calibrator, ax=right)
-    figure.savefig(options.figure, dpi=100)
+        model.eval()
+        held = *model.predict_survival(validation.tensors[0]), *validation.tensors[1:]
+        data = *model.predict_survival(x), event, duration
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "After calibration")  # its verdict says so too
+        papers = CiPOT().fit(*held)
+    for name, calibrator in [("raw", None), ("CiPOT()", papers), ("AutoCiPOT()", auto)]:
+        report = evaluate(*data, calibrator, at=[5, 10])
+        print(f"\n{textwrap.fill(f'{name}: {report.verdict}. {report.advice}', 80)}")
+    print(f"\nWhat AutoCiPOT found:\n{auto.summary()}\n\nIts report, in years:\n\n{report}\n")
+    report.plot().savefig(options.figure, dpi=100)
     print(f"Saved {options.figure}")
 
 

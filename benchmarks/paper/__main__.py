@@ -18,7 +18,7 @@ from .runs import Job, run_all
 from .scoring import Row
 
 PUBLISHED = Path(__file__).parents[1] / "results"
-EPOCH_CAP = 500
+EPOCH_CAP, ABLATION_SPLITS = 10_000, 10
 FULL = {"datasets": [*datasets.SOURCES], "models": [*MODELS], "splits": 10, "max_epochs": EPOCH_CAP}
 QUICK = {**FULL, "datasets": ["WHAS"], "splits": 2, "max_epochs": 100}
 
@@ -30,8 +30,9 @@ def _parser() -> argparse.ArgumentParser:
     add("--datasets", nargs="+", choices=datasets.SOURCES)
     add("--models", nargs="+", choices=MODELS)
     add("--splits", type=int)
-    add("--max-epochs", type=int, help=f"default {EPOCH_CAP}; the paper's is 10000")
+    add("--max-epochs", type=int, help=f"default {EPOCH_CAP}, as in the paper")
     add("--no-ablations", action="store_true")
+    add("--ablation-splits", type=int, default=ABLATION_SPLITS, help="the first so many have them")
     add("--data-dir", type=Path, help="read the public sets from here instead of downloading")
     add("--cache", type=Path, default=Path(".cache"), help="downloads, predictions and scores")
     add("--rescore", action="store_true", help="reuse cached predictions, but not their scores")
@@ -86,9 +87,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
         loaded = _load(options)
     except (ValueError, OSError) as error:
         parser.exit(2, f"error: {error}\n")
-    settings = options.max_epochs, not options.no_ablations, options.rescore, options.cache / "runs"
+    ablated, cache = 0 if options.no_ablations else options.ablation_splits, options.cache / "runs"
     jobs = [
-        Job(dataset, model, number, *settings)
+        Job(dataset, model, number, options.max_epochs, number < ablated, options.rescore, cache)
         for number, dataset, model in product(
             range(options.splits), loaded, dict.fromkeys(options.models)
         )

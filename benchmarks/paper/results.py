@@ -35,7 +35,9 @@ def write(folder: Path, rows: Mapping[str, list[Row]], datasets: Sequence[str]) 
 
 def summarize(folder: Path) -> str:
     """Write summary.md and the plots from the files in `folder`, and return the summary."""
-    names = [name for name in FILES if name == "paper" or (folder / f"{name}.csv").exists()]
+    names = [
+        name for name in FILES if name in ("paper", "training") or (folder / f"{name}.csv").exists()
+    ]
     tables = {
         name: pd.read_csv(
             folder / f"{name}.csv",

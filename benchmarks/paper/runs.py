@@ -6,6 +6,8 @@ import multiprocessing
 import time
 import warnings
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,10 +16,11 @@ import torch
 
 from baselines import MODELS
 from cipot_torch import functional
+from cipot_torch._warnings import MISTAKE
 
 from .datasets import Dataset
 from .files import write_whole
-from .scoring import METHODS, Row, Scorer
+from .scoring import APART, METHODS, Row, Scorer
 from .splits import Split, split
 
 
@@ -49,27 +52,45 @@ def run_all(jobs: Sequence[Job], workers: int) -> Iterator[dict[str, list[Row]]]
 
 def run(job: Job) -> dict[str, list[Row]]:
     """The job's rows for each results file. A model that fails gets rows without values."""
-    path = job.stem.with_suffix(".ablations.json" if job.ablations else ".json")
-    if job.rescore or not path.exists():
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # ties and small sets are part of the experiment
-            rows = _score(job)
-        write_whole(path, lambda partial: partial.write_text(json.dumps(rows)))
-    label = {"dataset": job.dataset.name, "model": job.model, "split": job.split}
-    saved = json.loads(path.read_text())
-    return {name: [label | row for row in rows] for name, rows in saved.items()}
+    label, found = {"dataset": job.dataset.name, "model": job.model, "split": job.split}, {}
+    for part in ["main", "ablations"] if job.ablations and job.model not in APART else ["main"]:
+        path = job.stem.with_suffix(f".{part}.json")
+        if job.rescore or not path.exists():
+            write_whole(path, partial(Path.write_text, data=json.dumps(_score(job, part))))
+        for name, rows in json.loads(path.read_text()).items():
+            found[name] = [label | row for row in rows]
+    return found
 
 
-def _score(job: Job) -> dict[str, list[Row]]:
+def _score(job: Job, part: str) -> dict[str, list[Row]]:
     parts, path = split(job.dataset, job.split), job.stem.with_suffix(".pt")
     if not path.exists():
-        write_whole(path, lambda partial: torch.save(_train(job, parts), partial))
+        with _mistakes() as mistakes:
+            trained = _train(job, parts)
+        write_whole(path, partial(torch.save, trained | {"mistakes": mistakes}))
     trained = torch.load(path, weights_only=True)
-    predictions = trained.pop("predictions", None)
+    predictions, earlier = trained.pop("predictions", None), trained.pop("mistakes")
+    trained |= {"follow_up": float(job.dataset.duration.max()), "warning": ""}
     if predictions is None:
-        return {"paper": [{"method": method} for method in METHODS], "training": [trained]}
+        empty: dict[str, list[Row]] = {"paper": [{"method": method} for method in METHODS]}
+        return {**empty, "training": [trained]} if part == "main" else {}
     scorer = Scorer(job.dataset, parts, *predictions)
-    return {**scorer.rows(job.model, job.ablations), "training": [trained]}
+    with _mistakes() as mistakes:
+        rows = scorer.rows(job.model) if part == "main" else {"ablations": scorer.ablations()}
+    if part == "main":
+        trained["warning"] = [*earlier, *mistakes, ""][0]
+        rows["training"] = [trained]
+    return rows
+
+
+@contextmanager
+def _mistakes() -> Iterator[list[str]]:
+    """Collects warnings of mistaken input. Others, as of ties, are part of the experiment."""
+    found: list[str] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        yield found
+    found += [str(item.message) for item in caught if str(item.message).startswith(MISTAKE)]
 
 
 def _train(job: Job, parts: Split) -> dict[str, Any]:

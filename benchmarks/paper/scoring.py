@@ -1,6 +1,7 @@
 """Every calibrator and ablation, on one model's predictions for one split."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -10,14 +11,19 @@ from torch import Tensor
 
 from baselines.csd import CSD
 from baselines.ksp import KSP
-from cipot_torch import CiPOT, LocalCiPOT, evaluate, functional, metrics
+from cipot_torch import AutoCiPOT, CiPOT, LocalCiPOT, evaluate, functional, metrics
+from cipot_torch._report.comparison import compare
+from cipot_torch.metrics._brier import default_horizon
+from cipot_torch.metrics._kaplan_meier import risk_table
+from cipot_torch.metrics._ranking import antolini
 
 from .datasets import Dataset
 from .splits import Split
 
 Row = dict[str, Any]
-METRICS = ["c_index", "antolini", "cal_margin", "cal_ws", "ibs", "mae_po"]
-METHODS = ["raw", "csd", "ksp", "cipot", "iterated", "local"]
+METRICS = ["c_index", "antolini", "cal_margin", "cal_ws", "ibs", "mae_po", "ici"]
+METHODS = ["raw", "csd", "ksp", "cipot", "iterated", "local", "auto"]
+APART = ("KM", "DeepHit-0")  # not among the paper's seven models
 FEWEST_FOR_CAL_WS = 1000  # subjects in the data set, as in the paper
 WHOLE_UNITS = ("Churn", "Employee")  # durations in months and years
 CASES: dict[tuple[str, str], tuple[str, Callable[[pd.DataFrame], pd.Series]]] = {
@@ -30,6 +36,7 @@ _CALIBRATORS: dict[str, Callable[..., Any]] = {
     "cipot": partial(CiPOT, levels=9),
     "iterated": partial(CiPOT, censoring="iterated"),
     "local": LocalCiPOT,
+    "auto": AutoCiPOT,
 }
 
 
@@ -38,15 +45,15 @@ class Scorer:
         self.dataset, self.split, self.curves, self.times = dataset, split, curves, times
         self.seen = torch.cat([split.train, split.validation])
         self.test = split.everyone.select(split.test)
+        _, event, duration = self.known = split.everyone.select(self.seen)
+        self.horizon = duration[event].median().item()  # of the ICI
 
-    def rows(self, model: str, ablations: bool) -> dict[str, list[Row]]:
+    def rows(self, model: str) -> dict[str, list[Row]]:
         """The rows that this run adds to each results file."""
         methods = ["raw"] if model == "KM" else METHODS
         fitted = {method: self._fit(method, self.seen) for method in methods}
-        slabs = len(self.dataset.event) >= FEWEST_FOR_CAL_WS
-        rows = {"paper": [{"method": m, **self._measure(fitted[m], slabs)} for m in methods]}
-        if ablations and model != "KM":
-            rows["ablations"] = self._ablations(fitted)
+        evaluate(*self._predictions(self.split.test), *self.test[1:], at=[])  # for its warnings
+        rows = {"paper": [{"method": m, **self._measure(fitted[m], whole=True)} for m in methods]}
         if (self.dataset.name, model) in CASES:
             name, chooses = CASES[self.dataset.name, model]
             inside = torch.tensor(chooses(self.dataset.features).to_numpy())[self.split.test]
@@ -55,7 +62,7 @@ class Scorer:
             ]
         return rows
 
-    def _ablations(self, fitted: dict[str, Any]) -> list[Row]:
+    def ablations(self) -> list[Row]:
         trials: list[tuple[str, object, str, Any, float]] = [
             ("conformal set", "validation", m, self._fit(m, self.split.validation), 0)
             for m in METHODS[1:]
@@ -67,12 +74,12 @@ class Scorer:
             ]
         if self.dataset.name in WHOLE_UNITS:
             # Both fits are scored with events as intervals, which is what the data say.
-            trials += [("resolution", 0, m, fitted[m], 1) for m in METHODS]
+            trials += [("resolution", 0, m, self._fit(m, self.seen), 1) for m in METHODS]
             trials += [
                 ("resolution", 1, m, self._fit(m, self.seen, resolution=1), 1) for m in METHODS[3:]
             ]
         return [
-            {"ablation": name, "setting": value, "method": m, **self._measure(fit, False, rounding)}
+            {"ablation": name, "setting": value, "method": m, **self._measure(fit, rounding)}
             for name, value, m, fit, rounding in trials
         ]
 
@@ -98,22 +105,39 @@ class Scorer:
             return *calibrator(*predictions), None
         return *predictions, calibrator
 
-    def _measure(self, calibrator: Any, slabs: bool, resolution: float = 0) -> Row:
-        curves, times, calibrator = self._tested(calibrator)
-        seen = self.split.everyone.select(self.seen)
-        report = evaluate(
-            curves,
-            times,
-            self.test.event,
-            self.test.duration,
-            calibrator,
-            self.test.x if slabs else None,
-            train_event=seen.event,
-            train_duration=seen.duration,
-            resolution=resolution,
-            resamples=0,
-        )
-        return {name: (report.calibrated or report.raw).get(name) for name in METRICS}
+    def _measure(self, calibrator: Any, resolution: float = 0, whole: bool = False) -> Row:
+        """The report's metrics for one side alone. Antolini's C and the ICI only if `whole`."""
+        (curves, times, calibrator), (x, event, duration) = self._tested(calibrator), self.test
+        read = partial(calibrator or functional.survival_at, curves, times)
+        invert = calibrator.inverse if calibrator else functional.inverse_survival
+        medians, known = invert(curves, times, 0.5), self.known[1:]
+        scores, upper = read(torch.stack([duration, (duration - resolution).clamp(min=0)], 1)).T
+        upper = upper.masked_fill(duration < resolution, 1).maximum(scores)
+        at = torch.linspace(0, default_horizon(risk_table(*known)), 100, dtype=torch.float64)
+        wanted: dict[str, Callable[[], Any]] = {
+            "c_index": lambda: metrics.concordance(
+                -medians.double().clamp(max=1e300), event, duration
+            ),
+            "cal_margin": lambda: metrics.marginal_calibration(scores, event, upper=upper),
+            "ibs": lambda: metrics.integrated_brier_score(read(at), at, event, duration, *known),
+        }
+        if medians.isfinite().all():
+            wanted["mae_po"] = lambda: metrics.mae_pseudo_observation(
+                medians, event, duration, *known
+            )
+        if len(self.dataset.event) >= FEWEST_FOR_CAL_WS:
+            wanted["cal_ws"] = lambda: metrics.worst_slab_calibration(scores, event, x, upper=upper)
+        if whole:
+            *_, side = compare(curves, times, calibrator, None, None, None).sides.values()
+            wanted["antolini"] = lambda: antolini(side, event, duration)
+            wanted["ici"] = lambda: (
+                metrics.horizon_calibration(read(self.horizon), event, duration, self.horizon).ici
+            )
+        row: Row = {}
+        for name, metric in wanted.items():
+            with suppress(metrics.UndefinedMetricError):
+                row[name] = None if (value := metric()) is None else float(value)
+        return row
 
     def _shares(self, calibrator: Any, inside: Tensor) -> Row:
         """A subgroup's size, and its share of scores at or below each tenth."""

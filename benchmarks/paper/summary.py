@@ -1,18 +1,17 @@
 """Tables from the results files. A case is one data set and model, averaged over its splits."""
 
-import warnings
 from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
-from scipy.stats import ttest_ind
+from scipy.stats import ttest_ind_from_stats
 
 from ..tables import markdown
-from .scoring import METHODS
+from .scoring import APART, METHODS
 
 LEVELS = np.arange(1, 10) / 10
 CASE = ["dataset", "model"]
-COMPARED = ["c_index", "cal_margin", "cal_ws", "ibs", "mae_po"]
+COMPARED = ["c_index", "cal_margin", "cal_ws", "ibs", "mae_po", "ici"]
 # Table 2 of Qi, Yu and Greiner (2024), over 15 data sets, in the order of COMPARED.
 PAPER = {
     "raw": [
@@ -32,31 +31,36 @@ PAPER = {
 }
 PAIRS = [
     *(("cipot", rival) for rival in ("raw", "csd", "ksp")),
-    *((ours, rival) for ours in ("iterated", "local") for rival in ("raw", "csd", "ksp", "cipot")),
+    *((ours, rival) for ours in ("iterated", "local") for rival in ("raw", "ksp", "cipot")),
+    *(("auto", rival) for rival in METHODS[:-1]),
 ]
 
 
 def sections(tables: Mapping[str, pd.DataFrame]) -> dict[str, str]:
+    longest = tables["training"].groupby("dataset")["follow_up"].max()
     everything = tables["paper"]
-    runs = everything[everything["model"] != "KM"]
+    runs, closed = everything[~everything["model"].isin(APART)], everything["model"] == "DeepHit-0"
     found = {}
     if runs[COMPARED].notna().any(axis=None):
         found["Wins, losses and ties"] = _wins(runs)
-        found["Typical values"] = _typical(runs, ["method"])
-        found["Cal_margin by data set"] = _by(everything, "dataset")
+        found["Typical values"] = _typical(runs, ["method"], COMPARED, longest)
+        found["Harm"] = _harm(runs)
+        found["Cal_margin by data set"] = _by(runs, "dataset")
         found["Cal_margin by model"] = _by(runs, "model")
+    if everything.loc[closed, "ibs"].notna().any():
+        found["Curves that end at 0"] = _typical(everything[closed], ["method"], COMPARED, longest)
     if "ablations" in tables:
-        found |= _ablations(runs, tables["ablations"])
+        found |= _ablations(runs, tables["ablations"], longest)
     if "subgroups" in tables:
         rows = [
             {"subgroup": name, **_in_order((shares - LEVELS).pow(2).mean(axis=1))}
             for name, shares in pooled_shares(tables["subgroups"]).items()
         ]
         found["Cal_margin in subgroups"] = markdown(rows)
-    if "training" in tables:
-        status = tables["training"]["status"].str.split(":").str[0]
-        counts = pd.crosstab(tables["training"]["model"], status).reset_index()
-        found["Training runs"] = markdown(counts.to_dict("records"))
+    training = tables["training"]
+    counts = pd.crosstab(training["model"], training["status"].str.split(":").str[0])
+    counts["warned of a mistake"] = training.groupby("model")["warning"].count()
+    found["Training runs"] = markdown(counts.reset_index().to_dict("records"))
     return found
 
 
@@ -66,17 +70,18 @@ def tally(runs: pd.DataFrame, method: str, rival: str, metric: str) -> str:
     Means that agree in three significant digits tie. Significant is p < 0.05 in a two-sided t-test
     across splits. Splits in which either method has no value are left out.
     """
-    wide = runs.pivot(index=[*CASE, "split"], columns="method", values=metric)
-    counts = np.zeros((3, 2), dtype=int)
-    for _, case in wide[[method, rival]].dropna().groupby(CASE):
-        ours, theirs = case[method], case[rival]
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", RuntimeWarning)  # constant values give p = NaN
-            significant = ttest_ind(ours, theirs).pvalue < 0.05
-        tie = f"{ours.mean():.3g}" == f"{theirs.mean():.3g}"
-        loss = (ours.mean() > theirs.mean()) != (metric == "c_index")
-        counts[2 if tie else int(loss)] += 1, significant
-    return "{} ({}) / {} ({}) / {}".format(*counts.flat)
+    own = runs[runs["method"].isin([method, rival])]
+    wide = own.pivot(index=[*CASE, "split"], columns="method", values=metric)
+    cases = wide[[method, rival]].dropna().groupby(CASE)
+    ours, theirs = (
+        cases[name].agg(["mean", "std", "size"]).to_numpy().T for name in (method, rival)
+    )
+    with np.errstate(all="ignore"):  # constant values give p = NaN
+        significant = ttest_ind_from_stats(*ours, *theirs).pvalue < 0.05
+    tie = np.char.mod("%.3g", ours[0]) == np.char.mod("%.3g", theirs[0])
+    loss = (ours[0] > theirs[0]) != (metric == "c_index")
+    counts = [(part & ~tie).sum() for lost in (~loss, loss) for part in (lost, lost & significant)]
+    return "{} ({}) / {} ({}) / {}".format(*counts, tie.sum())
 
 
 def pooled_shares(subgroups: pd.DataFrame) -> dict[str, pd.DataFrame]:
@@ -98,13 +103,49 @@ def _wins(runs: pd.DataFrame) -> str:
     return markdown(rows)
 
 
-def _typical(runs: pd.DataFrame, keys: list[str], metrics: list[str] = COMPARED) -> str:
-    """The mean over cases of the C-index and IBS, and the geometric mean of the others."""
+def _typical(runs: pd.DataFrame, keys: list[str], metrics: list[str], longest: pd.Series) -> str:
+    """MAE-PO is in units of each data set's longest duration, so that an absurd one shows."""
+    runs = runs.assign(mae_po=runs["mae_po"] / runs["dataset"].map(longest))
+    if "ici" in metrics:  # only where every method has one
+        missing = (
+            runs["ici"].isna().groupby([runs[key] for key in [*CASE, "split"]]).transform("any")
+        )
+        runs = runs.assign(ici=runs["ici"].mask(missing))
     cases = runs.groupby(list(dict.fromkeys([*keys, *CASE])), sort=False)[metrics].mean()
     cases = cases.dropna(axis=1, how="all")
-    means = {name: "mean" if name in ("c_index", "ibs") else _geometric for name in cases}
-    typical = cases.groupby(keys, sort=False).agg(means)
-    return markdown(typical.reset_index().to_dict("records"))
+    typical = cases.groupby(keys, sort=False).agg(dict.fromkeys(cases, _three))
+    scaled = {name: f"{name} x 1,000" for name in ("cal_margin", "cal_ws")}
+    return markdown(typical.rename(columns=scaled).reset_index().to_dict("records"))
+
+
+def _three(values: pd.Series) -> str:
+    """Mean / median / worst case. The mean of Cal_margin, Cal_ws and MAE-PO is geometric."""
+    name, values = values.name, values.dropna()
+    mean = _geometric(values) if name in ("cal_margin", "cal_ws", "mae_po") else values.mean()
+    three = mean, values.median(), values.min() if name == "c_index" else values.max()
+    if name in ("c_index", "ibs", "ici"):
+        return " / ".join(f"{value:.3f}" for value in three)
+    scale = 1 if name == "mae_po" else 1000
+    return " / ".join(f"{float(f'{scale * value:.2g}'):g}" for value in three)
+
+
+def _harm(runs: pd.DataFrame) -> str:
+    cases = runs.groupby([*CASE, "method"])[["ibs", "cal_margin"]].mean().unstack()
+    ibs = cases["ibs"].div(cases["ibs"]["raw"], axis=0)
+    margin = cases["cal_margin"].div(cases["cal_margin"]["cipot"], axis=0)
+    return markdown(
+        [
+            {
+                "method": method,
+                "cases with an IBS over 2% worse than raw": int((ibs[method] > 1.02).sum()),
+                "worst IBS / raw": ibs[method].max(),
+                "Cal_margin / cipot's: geometric mean": _geometric(margin[method]),
+                "median": margin[method].median(),
+                "worst": margin[method].max(),
+            }
+            for method in METHODS[1:]
+        ]
+    )
 
 
 def _geometric(values: pd.Series) -> float:
@@ -112,24 +153,24 @@ def _geometric(values: pd.Series) -> float:
 
 
 def _in_order(values: pd.Series) -> dict[str, float]:
-    return {method: values[method] for method in (*METHODS, "KM") if method in values}
+    return {method: values[method] for method in METHODS if method in values}
 
 
 def _by(runs: pd.DataFrame, key: str) -> str:
-    runs = runs.assign(method=runs["method"].mask(runs["model"] == "KM", "KM"))
     cases = runs.groupby([*CASE, "method"], sort=False)["cal_margin"].mean()
     rows = [
-        {key: name, **_in_order(part.groupby("method").agg(_geometric))}
+        {key: name, **{m: _three(part.xs(m, level="method")) for m in METHODS}}
         for name, part in cases.groupby(key, sort=False)
     ]
     return markdown(rows)
 
 
-def _ablations(runs: pd.DataFrame, ablations: pd.DataFrame) -> dict[str, str]:
+def _ablations(runs: pd.DataFrame, ablations: pd.DataFrame, longest: pd.Series) -> dict[str, str]:
+    runs = runs[runs["split"].isin(ablations["split"])]
     part, cipot = dict(iter(ablations.groupby("ablation"))), runs[runs["method"] == "cipot"]
     both = runs[runs["method"] != "raw"].assign(setting="train+validation")
     held_out = pd.concat([runs[runs["method"] == "raw"], part["conformal set"]])
-    metrics = ["c_index", "cal_margin", "ibs", "mae_po"]
+    metrics = ["c_index", "cal_margin", "cal_ws", "ibs", "mae_po"]
     tables = {
         "Repetitions": ([part["repetitions"], cipot.assign(setting="exact")], ["setting"]),
         "Levels": ([cipot.assign(setting="9"), part["levels"]], ["setting"]),
@@ -138,7 +179,7 @@ def _ablations(runs: pd.DataFrame, ablations: pd.DataFrame) -> dict[str, str]:
     if "resolution" in part:
         tables["Resolution"] = [part["resolution"]], ["dataset", "setting", "method"]
     found = {
-        title: _typical(pd.concat(frames), keys, metrics)
+        title: _typical(pd.concat(frames), keys, metrics, longest)
         for title, (frames, keys) in tables.items()
     }
     found["Cal_margin with the validation set alone"] = markdown(
@@ -149,6 +190,7 @@ def _ablations(runs: pd.DataFrame, ablations: pd.DataFrame) -> dict[str, str]:
                 "cal_margin": tally(held_out, method, rival, "cal_margin"),
             }
             for method, rival in PAIRS
+            if method in ("cipot", "auto") and rival in ("raw", "csd", "ksp")
         ]
     )
     return found

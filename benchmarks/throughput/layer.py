@@ -9,7 +9,6 @@ from unittest import mock
 import numpy as np
 import torch
 
-from baselines.csd import CSD
 from cipot_torch import AutoCiPOT, CiPOT, functional
 from cipot_torch._kernels.back_ends import SWITCH
 from cipot_torch._tensors import allocate
@@ -164,6 +163,8 @@ def calibrators(settings: Settings) -> Rows:
 
 def rivals(settings: Settings) -> Rows:
     """The paper's comparison with CSD, at its 19 levels, on a tenth of the subjects."""
+    from baselines.csd import CSD  # which brings Lightning, and would swell `stream`'s process
+
     data = cohort(settings._replace(device=torch.device("cpu"), subjects=settings.subjects // 10))
     makers: dict[str, Callable[[], Any]] = {
         "CSD": partial(CSD, data.event, data.duration, 19),

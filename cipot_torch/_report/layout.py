@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 from .horizons import Entry
 from .tables import Block, label, number, percent, span
+from .verdict import RAW_GROUP
 
 if TYPE_CHECKING:
     from .report import Report
@@ -45,7 +46,7 @@ def blocks(report: "Report") -> list[Block]:
     if report.verdict:
         found.append(f"Verdict: {report.verdict}. {report.advice}")
     found.append(f"{report.subjects:,} subjects, {report.events:,} events.")
-    found += [table for entry in report.horizons for table in _risks(entry, sides)]
+    found += [_risks(entry, sides, RAW_GROUP in report.advice) for entry in report.horizons]
     found += [_scores(entry, sides) for entry in report.horizons]
     found += _of_the_paper(report, sides)
     notes = [note for note in report.notes if note not in report.advice]
@@ -58,18 +59,16 @@ def blocks(report: "Report") -> list[Block]:
     return [*found, *(["\n".join(["Notes:", *notes])] if notes else []), _TERMS]
 
 
-def _risks(entry: Entry, sides: list[str]) -> list[Block]:
+def _risks(entry: Entry, sides: list[str], cited: bool) -> Block:
     def row(title: str, cell: Entry) -> list[str]:
         observed = f"{percent(cell['observed'])} {span(cell['observed_interval'], percent)}"
         return [title, f"{cell['subjects']:,}", observed, *(percent(cell[side]) for side in sides)]
 
     rows = [[f"Risk by time {entry['at']:.4g}", "subjects", "observed", *sides]]
     rows.append(row("overall", entry["overall"]))
-    differ = entry[sides[-1]]["risk_groups"] != entry["raw"]["risk_groups"]
-    for side in sides if differ else ["raw"]:
-        name = f"{side} risk group" if differ else "risk group"
+    for side, name in {sides[-1]: "risk group", **({"raw": RAW_GROUP} if cited else {})}.items():
         rows += [row(f"{name} {k}", cell) for k, cell in enumerate(entry[side]["risk_groups"], 1)]
-    return [rows + [row(label(name), cell) for name, cell in entry["groups"].items()]]
+    return rows + [row(label(name), cell) for name, cell in entry["groups"].items()]
 
 
 def _scores(entry: Entry, sides: list[str]) -> Block:

@@ -15,6 +15,7 @@ RELATIVE, OF_OVERALL = (
     1.25,
     0.2,
 )  # so does this factor, if the gap is this share of the overall risk
+RAW_GROUP = "raw risk group"  # each side ranks the subjects by its own risks
 _FEWEST_EVENTS = 100  # to show that there is no gap
 
 
@@ -77,8 +78,9 @@ def _cells(horizons: list[Entry], side: str) -> Iterator[tuple[Entry, str, Entry
     for entry in horizons:
         yield entry, "overall", entry["overall"]
         groups = entry[side]["risk_groups"]
+        kind = RAW_GROUP if side == "raw" and entry["calibrated"] else "risk group"
         for number, cell in enumerate(groups, 1):
-            yield entry, f"in risk group {number} of {len(groups)}", cell
+            yield entry, f"in {kind} {number} of {len(groups)}", cell
         for name, cell in entry["groups"].items():
             yield entry, f"in the group {label(name)}", cell
 

@@ -1,15 +1,19 @@
+import copy
+
 import numpy as np
 import pytest
 import torch
 from pycox.models import loss as pycox
 from pycox.models.data import pair_rank_mat
 from pytorch_lightning.callbacks import ModelCheckpoint
+from scipy.optimize import approx_fprime
 from sksurv.ensemble import ComponentwiseGradientBoostingSurvivalAnalysis
 from sksurv.util import Surv
 
 from baselines import MODELS, Sample
 from baselines.csd import CSD
-from baselines.ksp import KSP, largest_gap
+from baselines.fused import FusedSteps
+from baselines.ksp import KSP, largest_gap, mapped
 from cipot_torch import CiPOTCallback, evaluate, functional, metrics
 
 from ..callback.models import assert_fitted_for, loader, trainer_for
@@ -43,7 +47,9 @@ def learned(model):
     return best - evaluate(curves, times, *TEST[1:]).raw["c_index"], error.abs().mean()
 
 
-@pytest.mark.parametrize("name", [name for name in MODELS if name not in ("KM", "DeepHit")])
+@pytest.mark.parametrize(
+    "name", [name for name in MODELS if name not in ("KM", "DeepHit", "DeepHit-0")]
+)
 def test_each_model_learns_a_known_signal(name):
     shortfall, error = learned(build(name))
     assert shortfall < 0.025 and error < 0.07
@@ -52,7 +58,8 @@ def test_each_model_learns_a_known_signal(name):
 def test_deephit_learns_the_ranking_and_without_that_loss_the_curves_too():
     model = build("DeepHit")
     assert learned(model)[0] < 0.025
-    assert (model.predict_survival(TEST.x)[0][:, -1] == 0).all()
+    assert (model.predict_survival(TEST.x)[0][:, -1] > 0).all()
+    assert (build("DeepHit-0").predict_survival(TEST.x)[0][:, -1] == 0).all()
     model.alpha = 1
     assert learned(model)[1] < 0.07
 
@@ -91,10 +98,7 @@ def test_deephit_loss_equals_pycox():
     batch, labels = in_pycox_bins(model)
     logits, event = model.net(batch[0]), batch[1].float()
     pairs = torch.tensor(pair_rank_mat(labels.numpy(), event.numpy()))
-    # pycox fixes the last bin's logit at 0.
-    expected = pycox.DeepHitSingleLoss(0.2, 0.1)(
-        logits[:, :-1] - logits[:, -1:], labels, event, pairs
-    )
+    expected = pycox.DeepHitSingleLoss(0.2, 0.1)(logits, labels, event, pairs)
     close(model.loss(*batch), expected, 1e-5)
 
 
@@ -112,8 +116,8 @@ def test_cox_losses_equal_pycox():
 def test_the_booster_equals_scikit_survivals():
     train = TRAIN.select(slice(300))
     train = train._replace(duration=(10 * train.duration).ceil())
-    model, x = MODELS["GB"](train), train.x.double().numpy()
-    model.fit(VALIDATION, 0)
+    model, x = MODELS["GB"](train.select(slice(250))), train.x.double().numpy()
+    model.fit(train.select(slice(250, None)), 0)
     stock = ComponentwiseGradientBoostingSurvivalAnalysis().fit(x, Surv.from_arrays(*train[1:]))
     close(model.predict_survival(train.x)[0], stock.predict_survival_function(x, True), 1e-9)
 
@@ -143,4 +147,51 @@ def test_ksps_gap_is_the_largest_one():
     scores = torch.rand(30, generator=seeded(), dtype=torch.float64).sort().values ** 2
     event, x = torch.arange(30) % 2 == 0, torch.tensor(np.linspace(0, 1, 100_001))[:, None]
     below = torch.where(event, scores <= x, (x / scores).clamp(max=1)).mean(1)
-    close(largest_gap(scores, event), (below - x[:, 0]).abs().max(), 1e-4)
+    close(largest_gap(scores.numpy(), event.numpy())[0], (below - x[:, 0]).abs().max(), 1e-4)
+
+
+def test_ksps_gradient():
+    logits, event = np.linspace(3, -2, 30), np.arange(30) % 3 == 0
+    for parameters in ([0.2, -0.4, 0.1], [-0.5, 0.9, -0.3]):
+        scores, slopes = mapped(logits, parameters)
+        expected = approx_fprime(parameters, lambda p: largest_gap(mapped(logits, p)[0], event)[0])
+        close(slopes @ largest_gap(scores, event)[1], expected, 1e-6)
+
+
+def test_fused_steps_equal_pytorchs():
+    net = build("CQRNN").net
+    net[3].p = net[7].p = 0
+    twin = copy.deepcopy(net)
+    steps, adam = FusedSteps(net, 0.1), torch.optim.Adam(twin.parameters(), 1e-3, weight_decay=0.1)
+    for x in TRAIN.x.chunk(5):
+        steps.step((steps(x) - x[:, :1]).square().mean(), 1e-3)
+        adam.zero_grad()
+        (twin(x) - x[:, :1]).square().mean().backward()
+        adam.step()
+    torch.testing.assert_close(net.eval()(TEST.x), twin.eval()(TEST.x), atol=1e-4, rtol=0)
+
+
+def test_fused_dropout_keeps_its_share():
+    net = build("CQRNN").net
+    net[1].bias.data.fill_(9)  # so that ReLU passes everything
+    steps = FusedSteps(net, 0.1)
+    steps(TRAIN.x)
+    hidden = steps._inputs[1]
+    close([(hidden == 0).double().mean(), hidden.mean() / 9], [0.4, 1], 0.01)
+
+
+def test_cqrnns_loss_is_the_plain_one():
+    model, (x, event, duration) = build("CQRNN").eval().double(), TEST
+    predicted, levels, time = model.net(x.double()), model.levels, duration[:, None]
+    reached = levels[(predicted - time).abs().argmin(1, keepdim=True)]
+    kept = torch.where(event[:, None] | (levels < reached), 1, (levels - reached) / (1 - reached))
+    near, far = (
+        torch.maximum(levels * e, (levels - 1) * e)
+        for e in (time - predicted, model.far - predicted)
+    )
+    plain = (kept * near + (1 - kept) * far).sum(1).mean() + 10 * (
+        0.1 - predicted.diff()
+    ).relu().mean()
+    losses = plain, model.loss(x.double(), event, duration)
+    close(*(loss.detach() for loss in losses), 1e-6)
+    close(*(torch.autograd.grad(loss, model.net[0].weight)[0] for loss in losses), 1e-6)

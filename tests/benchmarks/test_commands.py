@@ -1,6 +1,7 @@
 """Small slices of every command."""
 
 import json
+import re
 
 import pandas as pd
 import pytest
@@ -29,17 +30,17 @@ def test_paper_caches_resumes_and_records_failures(tmp_path, monkeypatch):
     first = pd.read_csv(".cache/results/paper.csv")
     assert (
         " ".join(first)
-        == "dataset model split method c_index antolini cal_margin cal_ws ibs mae_po"
+        == "dataset model split method c_index antolini cal_margin cal_ws ibs mae_po ici"
     )
-    assert " ".join(first["method"]) == "raw csd ksp cipot iterated local raw"
-    assert first.drop(columns="cal_ws").notna().all(axis=None)
+    assert " ".join(first["method"]) == "raw csd ksp cipot iterated local auto raw"
+    assert first.drop(columns=["cal_ws", "ici"]).notna().all(axis=None)
 
     for name in ("N-MTLR", "CQRNN"):
         monkeypatch.setattr(MODELS[name], "fit", refuse)
     paper([*command, "N-MTLR", "KM", "CQRNN", "--rescore", "--no-ablations"])
     second = pd.read_csv(".cache/results/paper.csv").set_index("model")
     pd.testing.assert_frame_equal(second.drop("CQRNN"), first.set_index("model"))
-    assert second.loc["CQRNN", "cal_margin"].isna().sum() == 6
+    assert second.loc["CQRNN", "cal_margin"].isna().sum() == 7
     assert (
         "failed: FloatingPointError: diverged"
         in (tmp_path / ".cache/results/training.csv").read_text()
@@ -95,6 +96,10 @@ def test_throughput(tmp_path):
 
 def test_demo(tmp_path, capsys):
     demo.main([])
-    row = next(line for line in capsys.readouterr().out.splitlines() if "Cal_margin (" in line)
-    before, after = map(float, row.split()[2:4])
-    assert after < before and (tmp_path / "calibration.png").stat().st_size > 0
+    printed = capsys.readouterr().out
+    assert re.findall(r"^(\S+): neither", printed, re.M)[:2] == ["raw", "CiPOT()"]
+    for raw, calibrated in re.findall(r"^ICI \(0\) +(\S+) \(.*?\) +(\S+)", printed, re.M) or [
+        (0, 1)
+    ]:
+        assert float(calibrated) < float(raw) / 2
+    assert (tmp_path / "calibration.png").stat().st_size > 0

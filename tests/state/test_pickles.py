@@ -11,7 +11,17 @@ import torch
 
 from cipot_torch import CiPOT, CiPOTCallback, GroupCiPOT, LocalCiPOT
 
-from ..callback.models import VALIDATION, Cox, Model, assert_fitted_for, by_hand, rows, train
+from ..callback.models import (
+    VALIDATION,
+    Cox,
+    LogHazards,
+    Model,
+    assert_cox_is_fitted,
+    assert_fitted_for,
+    by_hand,
+    rows,
+    train,
+)
 from ..helpers import close, cohort
 
 SAVED = Path(__file__).parents[1] / "data"
@@ -85,6 +95,12 @@ def test_a_checkpoint_with_a_baseline_hazard(version):
     path = SAVED / f"cox_v{version}.ckpt"
     model = Cox.load_from_checkpoint(path, weights_only=True)
     assert_fitted_for(CiPOTCallback.load_calibrator(path, model), model)
+
+
+def test_a_checkpoint_of_a_cox_module():
+    model = LogHazards.load_from_checkpoint(SAVED / "log_hazards_v2.ckpt", weights_only=True)
+    CiPOTCallback.load_calibrator(SAVED / "log_hazards_v2.ckpt", model)
+    assert_cox_is_fitted(model)
 
 
 def test_new_pickles_name_nothing_private(stored):
