@@ -7,6 +7,9 @@ BIN := $(VENV)/bin
 demo: $(VENV)/.demo
 	$(BIN)/python -m cipot_torch.demo
 
+# Bytecode is written as modules are first imported, or every process that a test starts compiles torch.
+unexport PYTHONDONTWRITEBYTECODE
+
 test: $(VENV)/.test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .

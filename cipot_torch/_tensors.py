@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 
 import numpy as np
 import torch
@@ -30,6 +31,11 @@ def _has_float64(device: torch.device) -> bool:
     except (TypeError, RuntimeError):
         return False
     return True
+
+
+def on_host() -> AbstractContextManager[object]:
+    """New tensors are made on the CPU inside, whatever the default device."""
+    return nullcontext() if torch.empty(0).is_cpu else torch.device("cpu")  # which slows each call
 
 
 def working(dtype: torch.dtype) -> torch.dtype:

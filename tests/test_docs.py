@@ -47,7 +47,9 @@ def run(name, device):
         for snippet in SNIPPETS[name]:
             if device.type != "cpu" and re.search(HOST_ONLY, snippet):
                 continue
-            with nullcontext() if "Trainer" in snippet or device.type == "cpu" else device:
+            home = torch.device("cpu") if "Trainer" in snippet else device
+            names |= {k: v.to(home) for k, v in names.items() if isinstance(v, torch.Tensor)}
+            with nullcontext() if home.type == "cpu" else home:
                 torch.manual_seed(0)
                 exec(compile(snippet, name, "exec"), names)
     pyplot.close("all")
@@ -69,7 +71,7 @@ def test_the_experiments_tables_come_from_the_results_files():
     results = ROOT / "benchmarks" / "results"
     tables = {
         name: pd.read_csv(results / f"{name}.csv", dtype={"setting": str})
-        for name in ("paper", "ablations", "subgroups")
+        for name in ("paper", "training", "ablations", "subgroups")
     }
     page = (ROOT / "docs" / "experiments.md").read_text("utf-8")
     missing = {title for title, body in summary.sections(tables).items() if body not in page}

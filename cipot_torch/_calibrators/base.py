@@ -20,6 +20,7 @@ from .._state import old_pickles
 from .._state.formats import State
 from .._state.module import FittedModule
 from .._state.slot import Slot
+from .._tensors import on_host
 from .conformal_set import ConformalSet, Rows, pool
 from .fit_warnings import stored_faults, warn_of_fit
 from .method import Method
@@ -220,7 +221,7 @@ def fit_on(calibrator: Calibrator, sets: Sequence[ConformalSet], device: torch.d
     checks.within("curves at the subjects' durations", subjects.scores.high)
     checks.within("features", subjects.columns.get("features", subjects.scores.high[:0]))
     checks.run()
-    with torch.device("cpu"):  # whatever the default device
+    with on_host():
         fit = method.fit_maps(subjects)
         fit |= warn_of_fit(subjects, method, fit)
     calibrator._slot.put(fit)

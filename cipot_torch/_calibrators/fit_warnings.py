@@ -46,7 +46,10 @@ def _left_uncorrected(subjects: Subjects, method: Method, fit: Fit) -> str | Non
     columns = {name: column[some] for name, column in subjects.columns.items()}
     maps = spell_out(method.choose_maps(tables, Rows(columns, {}), Checks(False)))
     mapped = maps.apply(high.where(~event, (low + high) / 2)[:, None])
-    expected = float(-mapped.clamp(min=0.005).log().mean()) * len(scores.event)
+    # Below the lowest level the map is only a straight line, so subjects count as censored there.
+    floor, scale = min(float(method.fractions[0]), 0.5), len(scores.event) / len(event)
+    expected = float(-mapped.clamp(min=floor).log().sum()) * scale
+    observed = max(1, observed - round(int((event & (mapped[:, 0] <= floor)).sum()) * scale))
     if 3 / 4 <= expected / observed <= 4 / 3 or abs(expected - observed) < 2.58 * math.sqrt(
         expected
     ):

@@ -14,7 +14,7 @@ from .._inputs.metrics import read_groups, read_numeric_features, read_training
 from .._inputs.options import read_count, read_number, read_seed
 from .._inputs.units import unit_mistake, unit_totals
 from .._predictions import Predictions
-from .._tensors import wide
+from .._tensors import on_host, wide
 from .._warnings import warn
 from ..metrics import UndefinedMetricError
 from ..metrics._brier import default_horizon, integrated_errors, require_weights
@@ -137,7 +137,7 @@ def evaluate(
     shares = {side: mean_excess(own, steps) + steps for side, own in scores.items()}
     report.shares = {k: [0.0, *v.tolist(), 1.0] for k, v in {"level": steps, **shares}.items()}
     totals = unit_totals(comparison.sides["raw"].curves, scores["raw"].high, event, duration)
-    with torch.device("cpu"):
+    with on_host():
         _add_horizons(
             report, comparison, (event, duration), table.censoring(), groups, at, totals, calibrator
         )

@@ -11,7 +11,7 @@ from .._inputs.curves import read_grid
 from .._inputs.subjects import read_outcomes, read_values, require_subjects
 from .._state.module import FittedModule
 from .._state.public_names import pickled_from
-from .._tensors import working
+from .._tensors import on_host, working
 from .._warnings import MISTAKE, warn
 from ..metrics._cox import RiskSets
 from ._parametric import survival_of
@@ -41,7 +41,7 @@ class Breslow(FittedModule):
         require_subjects(len(log_hz), "Fitting a baseline hazard")
         checks.advise(event.any(), lambda: "There are no events, so every curve stays at 1.")
         checks.run()
-        with torch.device("cpu"):
+        with on_host():
             if _look_like_ratios(log_hz, event, duration.double()):
                 warn(
                     f"{MISTAKE} `log_hz` looks like hazard ratios, as XGBoost predicts them: all "

@@ -11,7 +11,7 @@ from .._inputs.checks import Checks
 from .._inputs.metrics import read_probabilities, read_scored_outcomes
 from .._inputs.options import read_number
 from .._state.public_names import pickled_from
-from .._tensors import quantiles
+from .._tensors import on_host, quantiles
 from ._cox import Cox, RiskSets, fit_cox
 from ._kaplan_meier import risk_table, snap
 from ._observed import Interval, Z, observe
@@ -58,7 +58,7 @@ def horizon_calibration(
     checks = Checks()
     survival = read_probabilities("survival", survival, checks, None).cpu()
     event, duration = read_scored_outcomes(event, duration, checks, survival)
-    with torch.device("cpu"):
+    with on_host():
         time = snap(duration.new_tensor([read_number("at", at)]), duration).item()
         return calibration_at(survival.double(), event, duration, time)
 

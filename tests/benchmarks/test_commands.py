@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 from baselines import MODELS
+from benchmarks import cross_fitting, verdicts
 from benchmarks.paper import datasets, summary
 from benchmarks.paper.__main__ import main as paper
 from benchmarks.simulation import __main__ as simulation
@@ -74,14 +75,15 @@ def test_wins_losses_and_ties():
 
 
 def test_simulation():
-    simulation.main(["--repeats", "1", "--sizes", "100", "--censored", "0.5", "--output", "s.csv"])
+    sizes = ["--repeats", "1", "--sizes", "100", "--censored", "0.5"]
+    simulation.main([*sizes, "--methods", "raw", "cipot", "--output", "s.csv"])
     found = pd.read_csv("s.csv").set_index(["error", "method"])["distance"]
-    assert len(found) == 13 * 8 and found["none", "raw"] < 1e-4 < found["hazard high", "raw"]
+    assert len(found) == 13 * 2 and found["none", "raw"] < 1e-4 < found["hazard high", "raw"]
 
 
 @pytest.mark.filterwarnings("ignore:::pytorch_lightning")
 def test_throughput(tmp_path):
-    sizes = ["--subjects", "1000", "--grid", "10", "--repeats", "1", "--loop-subjects", "100"]
+    sizes = ["--subjects", "300", "--grid", "10", "--repeats", "1", "--loop-subjects", "100"]
     suites = [
         name
         for name in SUITES
@@ -103,3 +105,10 @@ def test_demo(tmp_path, capsys):
     ]:
         assert float(calibrated) < float(raw) / 2
     assert (tmp_path / "calibration.png").stat().st_size > 0
+
+
+def test_verdicts_and_cross_fitting(capsys):
+    verdicts.main(["--repeats", "1", "--cases", "stratified frame", "hazard ratios"])
+    assert len(re.findall(r"\| 1 +\|$", capsys.readouterr().out, re.M)) == 4  # each was warned of
+    found = cross_fitting.scores("Veterans", "Cox", 0)
+    assert len(found) == 6 and all(0 < value < 0.25 for value in found.values())

@@ -118,6 +118,7 @@ def test_coverage_of_held_out_subjects_is_exact():
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("levels", [3, 19, 99])
 @pytest.mark.parametrize("grad", [False, True])
+@pytest.mark.filterwarnings("ignore:After calibration")  # hazards are five times too high
 def test_neighbouring_floats_never_swap(dtype, levels, grad, device):
     dtype = torch.float32 if wide(device) == torch.float32 else dtype
     calibrator = CiPOT(levels).fit(*cohort(hazard=5))

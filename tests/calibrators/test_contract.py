@@ -217,6 +217,9 @@ def test_no_events_warn_and_give_a_valid_map(case):
     assert_survival(case.forward(calibrator))
 
 
+@pytest.mark.filterwarnings(
+    "ignore:After calibration"
+)  # a seventh of the subjects outlive their curves
 def test_censoring_where_the_curve_is_0_or_1(case):
     curves, times, event, duration = copy.deepcopy(case.data)
     curves[:40], curves[40:80], event[:80] = 0, 1, False

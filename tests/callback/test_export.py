@@ -24,7 +24,7 @@ class Deployed(torch.nn.Module):
         return (
             self.calibrator(curves.float(), times),
             self.calibrator(curves, times, at=[365.0, 4000.0]),
-            self.calibrator.inverse(curves, times, 0.5),
+            self.calibrator.inverse(curves.float(), times, 0.5),
         )
 
 
@@ -50,7 +50,10 @@ def deployed():
 @pytest.mark.parametrize("validate", [True, False])
 @pytest.mark.parametrize("strict", [True, False])
 def test_export_with_a_dynamic_batch(deployed, validate, strict):
-    deployed.calibrator.validate = validate
+    if not validate:  # which is also quicker to trace
+        deployed.calibrator = by_hand(
+            deployed.model, calibrator=CiPOT(9, None, "linear", validate=False)
+        )
     shapes = [{0: torch.export.Dim("batch")}]
     file = io.BytesIO()
     program = torch.export.export(deployed, (X[:5],), dynamic_shapes=shapes, strict=strict)
@@ -70,7 +73,7 @@ def test_compile_in_one_graph(deployed):
 
 
 def test_compile_with_gradients_follows_a_refit(deployed):
-    deployed.calibrator = by_hand(deployed.model, calibrator=CiPOT())
+    deployed.calibrator = by_hand(deployed.model, calibrator=CiPOT(interpolation="linear"))
     compiled = torch.compile(deployed, fullgraph=True, dynamic=True, backend="aot_eager")
     assert_same(compiled, deployed)
     by_hand(deployed.model, (X, VALIDATION[1], VALIDATION[2] / 2), deployed.calibrator)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 ANCHORS, REACH = 49, 3.0  # maps at even normal scores of the risk rank, from -REACH to REACH
 # For each kind: the prior odds that it is present, and then its typical size.
-# Chosen by `benchmarks.simulation --tune`.
+# `benchmarks.simulation --tune` shows what scaling them does.
 BELIEFS = {
     "level": (1 / 3, 0.6),
     "tilt": (1 / 8, 0.3),

@@ -5,13 +5,14 @@ from typing import Any
 
 import torch
 
+from ..._tensors import on_host
 from ..operands import TOLERANCE, Call, Curves, Maps, Reading
 from ..reference import operations as reference
 
 
 def require_agreement(launch: Callable[[Call], Reading], like: Call) -> None:
     """Raise unless `launch` agrees on a call of the same kind, and notices a bad row."""
-    with torch.device("cpu"):
+    with on_host():
         case = _case(like)
     device = like.curves.device
     bad = case.curves.values[:1].flip(1)
