@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from .._state.fingerprints import fingerprint
 from .._state.module import saved_state
 from . import baselines
 from .loaders import training_sources
@@ -15,15 +16,31 @@ def is_averaging(trainer: Any) -> bool:
     return any(kind.__name__.endswith("WeightAveraging") for kind in kinds)
 
 
-def own_baselines(module: Any) -> dict[str, Any]:
+def mend_module(run: Pass, trainer: Any) -> None:
+    state = trainer.lightning_module.state_dict()
+    if entries := _baselines_for(state, run, trainer):
+        trainer.lightning_module.load_state_dict({**state, **entries})
+
+
+def mend_state(state: dict[str, Any], run: Pass | None, trainer: Any) -> None:
+    """Of a checkpoint. Without a `run`, only the module's own weights get their baseline."""
+    module = trainer.lightning_module
+    if run is not None:
+        state.update(_baselines_for(state, run, trainer))
+    elif entries := _own_baselines(module):
+        mended, own = (fingerprint(s, False) for s in ({**state, **entries}, module.state_dict()))
+        state.update(entries if mended == own else {})
+
+
+def _own_baselines(module: Any) -> dict[str, Any]:
     """The entries of the module's state dict that averaging does not carry along."""
     return {name: saved_state(part) for name, part in baselines.fitted_submodules(module).items()}
 
 
-def baselines_for(state: Mapping[str, Any], run: Pass, trainer: Any) -> dict[str, Any]:
+def _baselines_for(state: Mapping[str, Any], run: Pass, trainer: Any) -> dict[str, Any]:
     """Those entries, refitted on the training data for the weights in `state`."""
     module = trainer.lightning_module
-    parts, entries = baselines.fitted_submodules(module), own_baselines(module)
+    parts, entries = baselines.fitted_submodules(module), _own_baselines(module)
     if len(parts) == 1:
         ((name, part),) = parts.items()
         with holding(module, run.rank_zero_state({**state, **entries})):

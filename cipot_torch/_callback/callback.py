@@ -2,7 +2,8 @@
 
 import importlib.util
 import os
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from typing import IO, TYPE_CHECKING, Any
 
 import pytorch_lightning
@@ -14,20 +15,21 @@ from .._distributed import describe, on_all_ranks
 from .._inputs.options import read_choice, read_flag
 from .._report.report import Report
 from .._state import old_pickles
-from .._state.fingerprints import Fingerprint, fingerprint
+from .._state.fingerprints import fingerprint
 from .._state.formats import FORMAT_VERSION, check_version
-from .._state.module import saved_bytes, slot_of, tie
+from .._state.module import slot_of, tie
 from .._state.public_names import pickled_from
 from .._state.weights import CHANGED, TiedSlot, withdrawn
 from ..adapters import Breslow
-from . import averaging, baselines, records
+from . import averaging, records
 from .attachment import Attachment
 from .batches import Step
 from .cox import attached_baseline
+from .fitting import fit_for, fit_in_place
 from .loaders import Source, given_sources, loop_sources, training_sources
 from .passes import Pass, holding
 from .records import Record
-from .scoring import metrics_to_log, report_of
+from .scoring import log_metrics, report_of
 from .soft_warnings import warn, warnings_never_raise
 from .spawn import send_to_parent
 
@@ -110,13 +112,10 @@ class CiPOTCallback(_Callback):
         module, sources = _unwrapped(module), given_sources(dataloader)
         self._attachment.require_room(module)
         run, held = self._pass(module), attached_baseline(module)
-        if run.reader.cox and train_dataloader is not None:
-            training = given_sources(train_dataloader)
-            _agree_on_weights(run, module)
-            run.reader.baseline = baselines.fit(run, lambda: training)
-        elif run.reader.cox and held is not None and not tie(held).objection():
+        training = None if train_dataloader is None else partial(given_sources, train_dataloader)
+        if run.reader.cox and not training and held is not None and not tie(held).objection():
             run.reader.baseline = held
-        fitted = self._fit_in_place(run, module, lambda: sources)
+        fitted = fit_in_place(run, module, lambda: sources, training)
         self._attachment.attach(module)
         self._attachment.adopt(module, fitted)
         return self._attachment.calibrator
@@ -193,13 +192,10 @@ class CiPOTCallback(_Callback):
         try:
             with warnings_never_raise(self._warned):
                 pl_module.to(trainer.strategy.root_device)  # Lightning has moved it to the CPU
+                run = self._pass(pl_module)
                 if averaging.is_averaging(trainer):
-                    state = pl_module.state_dict()
-                    if entries := averaging.baselines_for(state, self._pass(pl_module), trainer):
-                        pl_module.load_state_dict({**state, **entries})
-                outcome = self._fit_in_place(
-                    self._pass(pl_module), pl_module, lambda: self._sources(trainer)
-                )
+                    averaging.mend_module(run, trainer)
+                outcome = fit_in_place(run, pl_module, lambda: self._sources(trainer))
             self._attachment.adopt(pl_module, outcome)
         except Exception as error:
             self._attachment.withdraw(f"calibration failed with {describe(error)}")
@@ -216,7 +212,8 @@ class CiPOTCallback(_Callback):
             try:
                 with warnings_never_raise(self._warned):
                     if averaging.is_averaging(trainer):
-                        self._mend_baselines(trainer, pl_module, state)
+                        run = self._pass(pl_module) if self._training else None
+                        averaging.mend_state(state, run, trainer)
                     if self._training and not self._checkpoints:
                         continue
                     found.append(self._record_for(trainer, pl_module, state))
@@ -261,21 +258,7 @@ class CiPOTCallback(_Callback):
         run = self._reading_pass(pl_module, self.calibrator)
         if objection and run.reader.cox:
             return  # without a baseline there are no raw curves either
-        for source in sources:
-            suffix = f"/dataloader_idx_{source.position}" if len(sources) > 1 else ""
-            with warnings_never_raise(set()):
-                found = metrics_to_log(run, source, calibrator)
-            for name, value in found.items():
-                # As float32, since under "bf16-true" a plain number would be rounded.
-                # On the device, since NCCL syncs nothing else.
-                value32 = torch.tensor(value, dtype=torch.float32, device=pl_module.device)
-                pl_module.log(
-                    name + suffix,
-                    value32,
-                    add_dataloader_idx=False,
-                    reduce_fx="max",
-                    sync_dist=True,
-                )
+        log_metrics(pl_module, run, sources, calibrator)
 
     def __getstate__(self) -> dict[str, Any]:
         """Public objects and plain values under a format version."""
@@ -320,18 +303,6 @@ class CiPOTCallback(_Callback):
         run.reader.baseline = attached_baseline(module) or Breslow()
         return run
 
-    def _fit_in_place(self, run: Pass, module: Any, sources: Callable[[], list[Source]]) -> Record:
-        _agree_on_weights(run, module)
-        return _fit(run, module, sources, fingerprint(module.state_dict()))
-
-    def _mend_baselines(self, trainer: Any, module: Any, state: dict[str, Any]) -> None:
-        if self._training:
-            state.update(averaging.baselines_for(state, self._pass(module), trainer))
-        elif (entries := averaging.own_baselines(module)) and (
-            fingerprint({**state, **entries}, roundings=False) == _weights(module)
-        ):
-            state.update(entries)
-
     def _record_for(self, trainer: Any, module: Any, state: Mapping[str, Any]) -> Record:
         known = [*records.present(self.calibrator), *self._records]
         if not self._training:
@@ -346,22 +317,7 @@ class CiPOTCallback(_Callback):
         if all(on_all_ranks(lambda: saved is not None, run.shared)) and saved is not None:
             return saved
         with holding(module, state):
-            return _fit(run, module, lambda: self._sources(trainer), weights)
-
-
-def _agree_on_weights(run: Pass, module: Any) -> None:
-    """Every rank ends with those of rank 0."""
-    if run.shared:
-        module.load_state_dict(run.rank_zero_state(module.state_dict()))
-
-
-def _fit(
-    run: Pass, module: Any, sources: Callable[[], list[Source]], weights: Fingerprint
-) -> Record:
-    if run.reader.cox and run.reader.baseline is None:
-        run.reader.baseline = baselines.fit(run, lambda: training_sources(module._trainer))
-    baseline = None if run.reader.baseline is None else saved_bytes(run.reader.baseline)
-    return records.record(run.fit(sources), weights, baseline)
+            return fit_for(weights, run, module, lambda: self._sources(trainer))
 
 
 def _unwrapped(module: Any) -> Any:

@@ -16,11 +16,26 @@ from .._report.evaluate import evaluate
 from .._report.report import Report
 from .loaders import Source
 from .passes import Pass
+from .soft_warnings import warnings_never_raise
 
 Batch = dict[str, Any]
 
 
-def metrics_to_log(run: Pass, source: Source, calibrator: Calibrator | None) -> dict[str, float]:
+def log_metrics(
+    module: Any, run: Pass, sources: list[Source], calibrator: Calibrator | None
+) -> None:
+    for source in sources:
+        suffix = f"/dataloader_idx_{source.position}" if len(sources) > 1 else ""
+        with warnings_never_raise(set()):
+            found = _metrics(run, source, calibrator)
+        for name, value in found.items():
+            # In float32, since "bf16-true" would round a number; on the device, for NCCL.
+            tensor = torch.tensor(value, dtype=torch.float32, device=module.device)
+            options = {"add_dataloader_idx": False, "reduce_fx": "max", "sync_dist": True}
+            module.log(name + suffix, tensor, **options)
+
+
+def _metrics(run: Pass, source: Source, calibrator: Calibrator | None) -> dict[str, float]:
     """Metrics such as "raw/cal_margin", over every subject of every rank."""
     joined = predictions_of(run, [source])
     if not joined:
