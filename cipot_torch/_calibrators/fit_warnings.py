@@ -24,7 +24,7 @@ def warn_of_fit(subjects: Subjects, method: Method, fit: Fit) -> Fit:
     mistake = unit_mistake(subjects.totals, subjects.columns["duration"])
     fault = mistake or _left_uncorrected(subjects, method, fit)
     saved = {"fault": text_tensor(fault)} if fault else {}
-    for message in [*_doubts(subjects, method, ties=not mistake), *stored_faults(fit | saved)]:
+    for message in [*_of_the_data(subjects, method, ties=not mistake), *stored_faults(fit | saved)]:
         warn(message)
     return saved
 
@@ -61,7 +61,7 @@ def _left_uncorrected(subjects: Subjects, method: Method, fit: Fit) -> str | Non
     )
 
 
-def _doubts(subjects: Subjects, method: Method, ties: bool) -> list[str]:
+def _of_the_data(subjects: Subjects, method: Method, ties: bool) -> list[str]:
     event, fewest = subjects.scores.event, method.fewest_subjects
     some = slice(None, None, int(event.sum()) // 4096 + 1)
     observed, doubts = subjects.columns["duration"][some][event[some]], []

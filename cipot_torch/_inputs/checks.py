@@ -8,7 +8,8 @@ from torch import Tensor
 
 from .._tensors import eager_cpu
 from .._warnings import warn
-from .order import disorder, labels_of
+from .order import disorder
+from .provenance import labels_of
 
 
 class Checks:

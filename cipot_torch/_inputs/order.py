@@ -3,25 +3,8 @@
 from typing import Any
 
 import numpy as np
-import torch
-from torch import Tensor
-from torch.utils.weak import WeakIdKeyDictionary
 
 from .._warnings import MISTAKE
-
-_LABELS = WeakIdKeyDictionary()  # of tensors that an adapter made from a frame
-
-
-def remember_labels(curves: Tensor, labels: Any) -> None:
-    _LABELS[curves] = labels
-
-
-def labels_of(value: Any) -> Any:
-    if torch.compiler.is_compiling():
-        return None
-    if isinstance(value, Tensor):
-        return _LABELS.get(value) if _LABELS.data else None
-    return value.index if hasattr(value, "iloc") else None
 
 
 def disorder(first: tuple[str, Any], second: tuple[str, Any]) -> str | None:

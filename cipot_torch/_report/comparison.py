@@ -10,6 +10,7 @@ from .._inputs.checks import Checks
 from .._inputs.curves import read_verified
 from .._inputs.metrics import read_scored_outcomes
 from .._inputs.options import read_interpolation, read_number
+from .._inputs.provenance import mistakes_of
 from .._predictions import Predictions
 from .._scores import Intervals
 
@@ -63,4 +64,5 @@ def compare(
         maps = predictions(calibrator, batch, given, checks).maps
         sides["calibrated"] = sides["raw"]._replace(maps=maps)
     checks.run()
+    checks.mistakes += mistakes_of(curves)
     return Comparison(sides, read_number("resolution", resolution), checks)

@@ -6,31 +6,23 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._calibrators.auto.calibrator import AutoCiPOT
-from .._calibrators.base import Calibrator, faults_of
-from .._inputs.arrays import ArrayLike, to_floats
-from .._inputs.checks import Checks
+from .._calibrators.base import Calibrator
+from .._inputs.arrays import ArrayLike
 from .._inputs.metrics import read_groups, read_numeric_features, read_training
 from .._inputs.options import read_count, read_number, read_seed
-from .._inputs.units import unit_mistake, unit_totals
-from .._predictions import Predictions
-from .._tensors import on_host, wide
-from .._warnings import warn
+from .._inputs.units import unit_totals
+from .._tensors import on_host
 from ..metrics import UndefinedMetricError
 from ..metrics._brier import default_horizon, integrated_errors, require_weights
 from ..metrics._calibration import excess, flatness, level_values, margin, mean_excess
-from ..metrics._kaplan_meier import Steps, risk_table, snap
+from ..metrics._kaplan_meier import risk_table
 from ..metrics._pseudo_observations import absolute_error
 from ..metrics._ranking import antolini, harrell
 from ..metrics._slab import search
 from .bootstrap import paired_bootstrap
-from .comparison import Comparison, compare
-from .horizons import Horizons, default_times, mean_with_interval
-from .mistakes import ranking_mistake
+from .comparison import compare
+from .judgement import add_judgement
 from .report import Report, Values
-from .verdict import decide
-
-MOST_HORIZONS = 100
 
 
 @torch.no_grad()
@@ -138,64 +130,7 @@ def evaluate(
     report.shares = {k: [0.0, *v.tolist(), 1.0] for k, v in {"level": steps, **shares}.items()}
     totals = unit_totals(comparison.sides["raw"].curves, scores["raw"].high, event, duration)
     with on_host():
-        _add_horizons(
+        add_judgement(
             report, comparison, (event, duration), table.censoring(), groups, at, totals, calibrator
         )
     return report
-
-
-def _read_times(at: ArrayLike, duration: Tensor) -> list[float]:
-    times, checks = to_floats("at", at, duration.device).detach(), Checks()
-    if times.ndim > 1 or times.numel() > MOST_HORIZONS:
-        raise ValueError(
-            f"`at` must be one time or up to {MOST_HORIZONS}, got shape {list(times.shape)}."
-        )
-    checks.within("at", times, low=0)
-    checks.run()
-    return list(dict.fromkeys(snap(times.flatten(), duration).tolist()))
-
-
-def _add_horizons(
-    report: Report,
-    comparison: Comparison,
-    outcomes: tuple[Tensor, Tensor],
-    censoring: Steps,
-    groups: dict[Any, Tensor],
-    at: ArrayLike | None,
-    totals: Tensor,
-    calibrator: Calibrator | None,
-) -> None:
-    """The rest of the work has a few numbers a subject, and runs on the host in float64."""
-    event, duration = outcomes[0].cpu(), outcomes[1].cpu().double()
-    raw, device = comparison.sides["raw"], comparison.values.device
-
-    def survival(side: Predictions, time: float) -> Tensor:
-        query = torch.tensor([[time]], dtype=wide(device), device=device)
-        return side.survival(query)[:, 0].cpu().double()
-
-    grid_end = float(raw.curves.times[:, -1].max())
-    usual = default_times(event, duration, grid_end)
-    times = usual if at is None else _read_times(at, duration)
-    mistake = unit_mistake(totals, duration)
-    mistake = mistake or ranking_mistake(survival(raw, usual[len(usual) // 2]), event, duration)
-    if mistake:
-        warn(mistake)
-    faults = [] if calibrator is None else faults_of(calibrator)
-    faults = list(dict.fromkeys([*comparison.checks.mistakes, *filter(None, [mistake]), *faults]))
-    report.notes[:0] = faults
-    if not times:
-        return
-    if max(times) > grid_end:
-        report.notes.append(f"Risks past the grid's end, {grid_end:.4g}, rest on the tail rule.")
-    on_host = Steps(*(part.cpu().double() for part in censoring))
-    horizons = Horizons(event, duration, on_host, {k: rows.cpu() for k, rows in groups.items()})
-    changes = []
-    for time in times:
-        entry, change = horizons.entry(
-            time, {k: survival(v, time) for k, v in comparison.sides.items()}
-        )
-        report.horizons.append(entry)
-        changes += [] if change is None else [change]
-    brier_change = mean_with_interval(torch.stack(changes).mean(0)) if changes else None
-    auto = isinstance(calibrator, AutoCiPOT)
-    report.verdict, report.advice = decide(report.horizons, brier_change, faults, auto)

@@ -8,6 +8,7 @@ from torch import Tensor
 from .._inputs.arrays import ArrayLike, to_tensor
 from .._inputs.checks import Checks
 from .._inputs.curves import read_grid
+from .._inputs.provenance import remember_mistake
 from .._inputs.subjects import read_outcomes, read_values, require_subjects
 from .._state.module import FittedModule
 from .._state.public_names import pickled_from
@@ -15,6 +16,11 @@ from .._tensors import on_host, working
 from .._warnings import MISTAKE, warn
 from ..metrics._cox import RiskSets
 from ._parametric import survival_of
+
+_RATIOS = (
+    f"{MISTAKE} `log_hz` looks like hazard ratios, as XGBoost predicts them: all are positive, "
+    "and their log fits the outcomes better. Pass their log."
+)
 
 
 @pickled_from("cipot_torch.adapters")
@@ -42,20 +48,17 @@ class Breslow(FittedModule):
         checks.advise(event.any(), lambda: "There are no events, so every curve stays at 1.")
         checks.run()
         with on_host():
-            if _look_like_ratios(log_hz, event, duration.double()):
-                warn(
-                    f"{MISTAKE} `log_hz` looks like hazard ratios, as XGBoost predicts them: all "
-                    "are positive, and their log fits the outcomes better. Pass their log."
-                )
+            mistaken = _look_like_ratios(log_hz, event, duration.double())
+        if mistaken:
+            warn(_RATIOS)
         centre = log_hz.median()
         duration, order = duration.double().sort()
         times, slot, counts = duration.unique_consecutive(return_inverse=True, return_counts=True)
         log_at_risk = (log_hz - centre)[order].flip(0).logcumsumexp(0).flip(0)
         deaths = torch.bincount(slot, event[order].double(), len(times))
         log_steps = deaths.log() - log_at_risk[counts.cumsum(0) - counts]
-        self._slot.put(
-            {"times": times, "log_baseline": log_steps.logcumsumexp(0), "centre": centre}
-        )
+        fit = {"times": times, "log_baseline": log_steps.logcumsumexp(0), "centre": centre}
+        self._slot.put(fit | ({"of ratios": centre.new_ones(())} if mistaken else {}))
         return self
 
     def forward(self, log_hz: ArrayLike, times: ArrayLike | None = None) -> tuple[Tensor, Tensor]:
@@ -77,7 +80,10 @@ class Breslow(FittedModule):
             log_baseline = torch.where(passed > 0, log_baseline[passed - 1], -torch.inf)
         dtype = working(log_hz.dtype)
         centred = (log_hz.to(log_baseline.dtype) - tables["centre"]).to(dtype)
-        return checks.guard(survival_of(centred[:, None] + log_baseline.to(dtype))), grid
+        curves = checks.guard(survival_of(centred[:, None] + log_baseline.to(dtype)))
+        if "of ratios" in tables and not torch.compiler.is_compiling():
+            remember_mistake(curves, _RATIOS)
+        return curves, grid
 
 
 def _look_like_ratios(given: Tensor, event: Tensor, duration: Tensor) -> bool:

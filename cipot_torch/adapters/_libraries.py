@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from .._inputs.arrays import ArrayLike, is_frame, to_floats
-from .._inputs.order import looks_regrouped, remember_labels
+from .._inputs.order import looks_regrouped
+from .._inputs.provenance import remember_labels, remember_mistake
 from .._inputs.subjects import require_subjects
 from .._warnings import MISTAKE, warn
 
@@ -39,16 +40,20 @@ def from_frame(frame: Any, index: ArrayLike | None = None) -> tuple[Tensor, Tens
             )
         frame = frame.iloc[:, positions]
     curves = to_floats("frame", frame).T.clone(memory_format=torch.contiguous_format)
+    mistake = None
     if _looks_transposed(frame, curves):
-        warn(
+        mistake = (
             f"{MISTAKE} `frame` looks transposed, with times as its columns. It is read as "
             f"{len(curves):,} subjects. If its rows are the subjects, pass `frame.T`."
         )
     elif index is None and looks_regrouped(frame.columns):
-        warn(
+        mistake = (
             f"{MISTAKE} the frame's subjects are out of order, as a stratified lifelines model "
             "returns them. Pass `index=X.index`, or `index=frame.columns` to keep this order."
         )
+    if mistake:
+        warn(mistake)
+        remember_mistake(curves, mistake)
     elif index is None:
         remember_labels(curves, frame.columns)
     return curves, to_floats("frame.index", frame.index).clone()

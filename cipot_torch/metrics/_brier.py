@@ -64,7 +64,7 @@ def integrated_brier_score(
 ) -> Tensor:
     """IBS: the mean Brier score from 0 to `horizon`, by the trapezoid rule on even `points`.
 
-    The default horizon is the last training event, or just before G reaches 0 if that is sooner.
+    The default horizon is the last training event.
     """
     batch, event, duration = read_scored(curves, times, event, duration)
     predictions = Predictions(batch, read_interpolation(interpolation))
@@ -94,10 +94,7 @@ def integrated_errors(
 
 def default_horizon(table: RiskTable) -> float:
     observed = table.times[table.events > 0]
-    end, last = observed[-1] if len(observed) else table.times[-1], table.times[-1]
-    if table.censored[-1] > 0:
-        end = end.minimum(last.nextafter(torch.zeros_like(last)))
-    return end.item()
+    return (observed if len(observed) else table.times)[-1].item()
 
 
 def require_weights(censoring: Steps, at: Tensor, name: str) -> None:

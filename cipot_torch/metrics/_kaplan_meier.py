@@ -52,7 +52,10 @@ def snap(at: Tensor, duration: Tensor) -> Tensor:
     rounded = at.float().to(at.dtype)
     if torch.equal(rounded, at):
         return at
-    return torch.where(torch.isin(rounded, duration) & ~torch.isin(at, duration), rounded, at)
+    given = at.detach().clamp(max=1e38).cpu().numpy()
+    spelled = torch.from_numpy(given.astype("float32").astype(str).astype(float) == given)
+    meant = spelled.to(at.device) & torch.isin(rounded, duration) & ~torch.isin(at, duration)
+    return torch.where(meant, rounded, at)
 
 
 def event_free(event: Tensor, duration: Tensor, at: Tensor | float) -> Tensor:

@@ -23,21 +23,23 @@ DATA = draw(600, 0)
         ("censorship flag", "ranking is reversed.*censorship flag"),
         ("another order", "no better than chance.*same order"),
         ("reordered Series", "same labels in different orders"),
+        ("stratified frame", "out of order"),
+        ("hazard ratios", "Pass their log"),
         ("2% events, doubled", "corrects too little.*AutoCiPOT"),
         ("ending at 0", "medians no longer rank"),
     ],
 )
 def test_a_mistake_is_warned_of_and_decides_the_verdict(case, words):
     case = verdicts.CASES[case]
-    data = case.change(draw(case.size, 0, *case.model))
     with pytest.warns(CiPOTWarning) as caught:
+        data = case.change(draw(case.size, 0, *case.model))
         report = evaluate(
             *data, verdicts.CALIBRATORS[case.calibrators[0]]().fit(*data), resamples=0
         )
     messages = pd.Series([str(item.message) for item in caught])
     assert messages.str.contains(words).any() and not messages.str.contains("resolution").any()
     assert report.verdict == "neither" and pd.Series(report.notes).str.contains(words).any()
-    assert {item.filename for item in caught} == {__file__}
+    assert {item.filename for item in caught} <= {__file__, verdicts.__file__}
 
 
 def test_a_mistake_in_fitting_is_saved_and_reaches_a_later_report():

@@ -174,7 +174,7 @@ def test_brier_horizons():
         metrics.integrated_brier_score(*data, horizon=5)
     close(
         metrics.integrated_brier_score(*data),
-        metrics.integrated_brier_score(*data, horizon=4 - 1e-12),
+        metrics.integrated_brier_score(*data, horizon=4),
     )
 
 

@@ -1,0 +1,80 @@
+"""Add to a report the likely mistakes, the horizons and the verdict."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._calibrators.auto.calibrator import AutoCiPOT
+from .._calibrators.base import Calibrator, faults_of
+from .._inputs.arrays import ArrayLike, to_floats
+from .._inputs.checks import Checks
+from .._inputs.units import unit_mistake
+from .._predictions import Predictions
+from .._tensors import wide
+from .._warnings import warn
+from ..metrics._kaplan_meier import Steps, snap
+from .comparison import Comparison
+from .horizons import Horizons, default_times, mean_with_interval
+from .mistakes import ranking_mistake
+from .report import Report
+from .verdict import decide
+
+MOST_HORIZONS = 100
+
+
+def _read_times(at: ArrayLike, duration: Tensor) -> list[float]:
+    times, checks = to_floats("at", at, duration.device).detach(), Checks()
+    if times.ndim > 1 or times.numel() > MOST_HORIZONS:
+        raise ValueError(
+            f"`at` must be one time or up to {MOST_HORIZONS}, got shape {list(times.shape)}."
+        )
+    checks.within("at", times, low=0)
+    checks.run()
+    return list(dict.fromkeys(snap(times.flatten(), duration).tolist()))
+
+
+def add_judgement(
+    report: Report,
+    comparison: Comparison,
+    outcomes: tuple[Tensor, Tensor],
+    censoring: Steps,
+    groups: dict[Any, Tensor],
+    at: ArrayLike | None,
+    totals: Tensor,
+    calibrator: Calibrator | None,
+) -> None:
+    """This has a few numbers a subject, and runs on the host in float64."""
+    event, duration = outcomes[0].cpu(), outcomes[1].cpu().double()
+    raw, device = comparison.sides["raw"], comparison.values.device
+
+    def survival(side: Predictions, time: float) -> Tensor:
+        query = torch.tensor([[time]], dtype=wide(device), device=device)
+        return side.survival(query)[:, 0].cpu().double()
+
+    grid_end = float(raw.curves.times[:, -1].max())
+    usual = default_times(event, duration, grid_end)
+    times = usual if at is None else _read_times(at, duration)
+    mistake = unit_mistake(totals, duration)
+    mistake = mistake or ranking_mistake(survival(raw, usual[len(usual) // 2]), event, duration)
+    if mistake:
+        warn(mistake)
+    faults = [] if calibrator is None else faults_of(calibrator)
+    faults = list(dict.fromkeys([*comparison.checks.mistakes, *filter(None, [mistake]), *faults]))
+    report.notes[:0] = faults
+    if not times:
+        return
+    if max(times) > grid_end:
+        report.notes.append(f"Risks past the grid's end, {grid_end:.4g}, rest on the tail rule.")
+    weights = Steps(*(part.cpu().double() for part in censoring))
+    horizons = Horizons(event, duration, weights, {k: rows.cpu() for k, rows in groups.items()})
+    changes = []
+    for time in times:
+        entry, change = horizons.entry(
+            time, {k: survival(v, time) for k, v in comparison.sides.items()}
+        )
+        report.horizons.append(entry)
+        changes += [] if change is None else [change]
+    brier_change = mean_with_interval(torch.stack(changes).mean(0)) if changes else None
+    auto = isinstance(calibrator, AutoCiPOT)
+    report.verdict, report.advice = decide(report.horizons, brier_change, faults, auto)
