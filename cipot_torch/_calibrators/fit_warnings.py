@@ -64,27 +64,27 @@ def _left_uncorrected(subjects: Subjects, method: Method, fit: Fit) -> str | Non
 def _of_the_data(subjects: Subjects, method: Method, ties: bool) -> list[str]:
     event, fewest = subjects.scores.event, method.fewest_subjects
     some = slice(None, None, int(event.sum()) // 4096 + 1)
-    observed, doubts = subjects.columns["duration"][some][event[some]], []
+    observed, messages = subjects.columns["duration"][some][event[some]], []
     by_levels = "levels" in method.options
     if len(event) < fewest and by_levels:
-        doubts.append(
+        messages.append(
             f"Too few subjects: the levels need at least {fewest}, got {len(event)}. "
             "The map is valid but coarse. Add subjects or lower `levels`."
         )
     elif len(event) < fewest:
-        doubts.append(f"Too few subjects to learn much from, got {len(event)}. The map is valid.")
+        messages.append(f"Too few subjects to learn much from, got {len(event)}. The map is valid.")
     if not event.any():
         result = "the map rests on censored subjects alone" if by_levels else "nothing is corrected"
-        doubts.append(
+        messages.append(
             f"The conformal set has no events, so {result}. "
             "Check that `event` is 1 for an observed event."
         )
     if ties and method.options["resolution"] == 0 and _heavily_tied(observed):
-        doubts.append(
+        messages.append(
             "Durations are heavily tied, as when they are whole months or years. Treating "
             "them as exact can spoil a right model: set `resolution` to their unit."
         )
-    return doubts
+    return messages
 
 
 def _heavily_tied(times: Tensor) -> bool:

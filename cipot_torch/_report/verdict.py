@@ -11,10 +11,8 @@ from .tables import label, percent, span
 
 FALSE_ALARMS = 0.05  # the chance that noise alone shows a gap in any cell of a side
 ABSOLUTE = 0.05  # a gap of this much risk matters
-RELATIVE, OF_OVERALL = (
-    1.25,
-    0.2,
-)  # so does this factor, if the gap is this share of the overall risk
+# So does this factor, if the gap is this share of the overall risk.
+RELATIVE, OF_OVERALL = 1.25, 0.2
 RAW_GROUP = "raw risk group"  # each side ranks the subjects by its own risks
 _FEWEST_EVENTS = 100  # to show that there is no gap
 
@@ -50,16 +48,15 @@ def decide(
             if calibrated
             else "calibration harms the Brier score"
         )
-        return (
-            "raw",
-            f"Use the raw curves: they show no material gap, but {harm}.{small}",
-        )
+        return "raw", f"Use the raw curves: they show no material gap, but {harm}.{small}"
     left = [gap for gap in raw if abs(gap.cell["calibrated"] - gap.cell["observed"]) > gap.size / 2]
     if calibrated or worse or (left and not better):
         gap = (calibrated or left or raw)[0]
         found = _describe(gap, "calibrated")
         if worse and not calibrated:
             found = f"{_describe(gap, 'raw')}, and calibration worsens the Brier score"
+        if better:
+            found = f"calibration improves the Brier score, but {found}"
         step = "calibrate on more subjects, with `features` if groups differ, or improve the model"
         step = step if auto else "calibrate with `AutoCiPOT`, and evaluate again"
         return "neither", f"Use neither set of curves yet: {found}. Next: {step}."

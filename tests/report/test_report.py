@@ -127,6 +127,12 @@ def test_a_calibrator_that_does_harm_and_a_small_test_set():
     assert "too small to tell" in evaluate(*cohort(40, 1, seed=1)).advice
 
 
+def test_a_gain_that_leaves_a_gap_is_told_as_both():
+    partly = CiPOT(censoring="iterated").fit(*verdicts.draw(2000, 0, 1.6))
+    report = evaluate(*verdicts.draw(2000, 1, 3), partly, resamples=0)
+    assert report.verdict == "neither" and "improves the Brier score, but by" in report.advice
+
+
 def test_a_gap_in_a_users_group_counts():
     high, low = verdicts.draw(1500, 0, 1.4), verdicts.draw(1500, 1, 1 / 1.4)
     data = [
