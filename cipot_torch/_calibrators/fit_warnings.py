@@ -50,9 +50,8 @@ def _left_uncorrected(subjects: Subjects, method: Method, fit: Fit) -> str | Non
     floor, scale = min(float(method.fractions[0]), 0.5), len(scores.event) / len(event)
     expected = float(-mapped.clamp(min=floor).log().sum()) * scale
     observed = max(1, observed - round(int((event & (mapped[:, 0] <= floor)).sum()) * scale))
-    if 3 / 4 <= expected / observed <= 4 / 3 or abs(expected - observed) < 2.58 * math.sqrt(
-        expected
-    ):
+    within_noise = abs(expected - observed) < 2.58 * math.sqrt(expected)
+    if within_noise or 3 / 4 <= expected / observed <= 4 / 3:
         return None
     return (
         f"After calibration the curves still expect {expected:,.0f} events in the conformal set, "

@@ -47,12 +47,11 @@ class RegressedMaps(Method):
         heights = (-hazards).exp().cummax(1).values
         if "features" in columns:
             fit |= {"hazards": hazards, "effects": found.effects}
+        middle = Map(knots[None], heights[None, ANCHORS // 2])
         return fit | {
             "knots": knots,
             "heights": heights,
-            "percentiles": Map(knots[None], heights[None, ANCHORS // 2]).invert(self.levels[None])[
-                0
-            ],
+            "percentiles": middle.invert(self.levels[None])[0],
             "counts": torch.tensor([len(scores.event), scores.event.sum()]),
             "chances": found.chances,
             "excess": _excess(found),
