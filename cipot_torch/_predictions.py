@@ -71,7 +71,10 @@ class Predictions(NamedTuple):
     ) -> Intervals:
         """Each subject's curve at its own time, and `resolution` before it."""
         at = duration.to(wide(duration.device))[:, None]
-        at = torch.cat([at, at - resolution], dim=1) if resolution else at
+        if not resolution:
+            own = self.survival(at.clamp(min=0), checks, exact)[:, 0]
+            return Intervals(own * event, own, event)
+        at = torch.cat([at, at - resolution], dim=1)
         values = self.survival(at.clamp(min=0), checks, exact)
         # Before time 0 a curve is 1, even if it starts lower.
         return to_intervals(values[:, 0], torch.where(at[:, -1] < 0, 1, values[:, -1]), event)

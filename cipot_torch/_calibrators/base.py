@@ -10,14 +10,14 @@ from torch import Tensor
 from .._distributed import on_all_ranks, several_processes
 from .._inputs.arrays import ArrayLike
 from .._inputs.checks import Checks
-from .._inputs.curves import read_curves
+from .._inputs.curves import accept, read_curves
 from .._inputs.options import read_flag
 from .._inputs.subjects import read_outcomes
 from .._inputs.units import unit_totals
-from .._kernels import Curves
+from .._kernels import Curves, Maps, on_grid_by_area
 from .._predictions import Predictions
 from .._state import old_pickles
-from .._state.formats import State
+from .._state.formats import Fit, State
 from .._state.module import FittedModule
 from .._state.slot import Slot
 from .._tensors import on_host
@@ -130,7 +130,13 @@ class Calibrator(FittedModule):
         `at` is a scalar, [M] or [N, M]; the result is [N] for a scalar, else [N, M].
         """
         checks = Checks(self.validate)
-        found = predictions(self, read_curves(curves, times, checks), per_subject, checks)
+        batch = read_curves(curves, times, checks)
+        tables = _tables_for(self, batch, checks)
+        if at is None and not per_subject and (ranking := self._method.ranking(tables)):
+            reading = on_grid_by_area(batch, Maps(tables["knots"], tables["heights"]), ranking)
+            if reading is not None:
+                return checks.guard(accept(reading, batch, checks))
+        found = _with_maps(self._method, tables, batch, per_subject, checks)
         return checks.guard(found.on_grid(checks)) if at is None else found.answer_at(at, checks)
 
     def inverse(
@@ -231,9 +237,18 @@ def predictions(
     calibrator: Calibrator, curves: Curves, per_subject: dict[str, ArrayLike], checks: Checks
 ) -> Predictions:
     """The curves with their subjects' maps."""
-    method, slot = calibrator._method, calibrator._slot
-    slot.require(calibrator, checks)
-    tables = slot.tables(curves.device, curves.dtype)
+    tables = _tables_for(calibrator, curves, checks)
+    return _with_maps(calibrator._method, tables, curves, per_subject, checks)
+
+
+def _tables_for(calibrator: Calibrator, curves: Curves, checks: Checks) -> Fit:
+    calibrator._slot.require(calibrator, checks)
+    return calibrator._slot.tables(curves.device, curves.dtype)
+
+
+def _with_maps(
+    method: Method, tables: Fit, curves: Curves, per_subject: dict[str, ArrayLike], checks: Checks
+) -> Predictions:
     traits = read_traits(method, curves, per_subject, tables, checks)
     maps = method.choose_maps(tables, traits, checks)
     return Predictions(curves, method.options["interpolation"], maps)

@@ -4,7 +4,7 @@ import torch
 
 from .._inputs.arrays import ArrayLike
 from .._inputs.checks import Checks
-from .._kernels import Maps
+from .._kernels import Maps, Ranking
 from .._kernels.reference.maps import Map
 from .._state.formats import Fit
 from .._state.public_names import pickled_from
@@ -12,7 +12,7 @@ from .base import Calibrator
 from .cipot import OneMap
 from .conformal_set import Rows, Subjects
 from .iteration import iterate
-from .ranks import between_anchors, fit_ranks, rank
+from .ranks import between_anchors, by_area, fit_ranks, rank
 
 
 class LocalMaps(OneMap):
@@ -37,6 +37,9 @@ class LocalMaps(OneMap):
         anchors, heights = self.options["anchors"], tables["heights"]
         place = rank(tables, subjects.columns) * (anchors - 1)
         return Maps(tables["knots"], heights, *between_anchors(place, anchors, heights.dtype))
+
+    def ranking(self, tables: Fit) -> Ranking | None:
+        return by_area(tables, self.options["anchors"] - 1) if "horizon" in tables else None
 
 
 @pickled_from("cipot_torch")

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._inputs import options
 from .._inputs.checks import Checks
-from .._kernels import Maps
+from .._kernels import Maps, Ranking
 from .._state.formats import Fit
 from .._state.slot import Slot
 from .conformal_set import Rows, Subjects
@@ -62,3 +62,7 @@ class Method:
     def choose_maps(self, tables: Fit, subjects: Rows, checks: Checks) -> Maps:
         """Each subject's map, given the fit on the subjects' device. By default there is one."""
         return Maps(tables["knots"], tables["heights"])
+
+    def ranking(self, tables: Fit) -> Ranking | None:
+        """Optional: `choose_maps` as a kernel can do it, if it needs the curves' areas alone."""
+        return None

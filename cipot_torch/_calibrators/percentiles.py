@@ -62,7 +62,7 @@ def _linear_pieces(scores: Intervals) -> tuple[Tensor, Tensor | None, Tensor]:
     width = high - low
     # A narrower interval counts as a point: its density would swamp the sums of the others.
     spread = width > 1e-8 * high + 1e-290
-    density = torch.where(spread, 1 / width, 0)
+    density = spread / (width + ~spread)
     inner = (spread & (low > 0)).nonzero()[:, 0]
     breaks, order = sort_floats(torch.cat([high, low[inner]]))
 

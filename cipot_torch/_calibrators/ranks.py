@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from .._inputs.checks import Checks
+from .._kernels import Ranking
 from .._state.formats import Fit
 from .._tensors import ratio, sort_floats, wide
 from .conformal_set import Columns
@@ -34,6 +35,10 @@ def rank(tables: Fit, columns: Columns) -> Tensor:
         column.index_select(0, left) for column in (quantiles, widths + (widths == 0), ranks, rises)
     )
     return low + (covariate - start) / width * rise
+
+
+def by_area(tables: Fit, scale: int = 1) -> Ranking:
+    return Ranking(tables["horizon"], tables["quantiles"], tables["ranks"], scale)
 
 
 def between_anchors(place: Tensor, anchors: int, dtype: torch.dtype) -> tuple[Tensor, Tensor]:

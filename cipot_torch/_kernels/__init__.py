@@ -3,14 +3,15 @@
 Every operation mends the rounding in each row as it reads it, and reports whether that was all.
 """
 
-from .operands import TOLERANCE, Curves, Maps, Reading
-from .operations import area, at_times, check, inverse, is_grid, on_grid
+from .operands import TOLERANCE, Curves, Maps, Ranking, Reading
+from .operations import area, at_times, check, inverse, is_grid, on_grid, on_grid_by_area
 from .reference.rows import mend, row_blocks
 
 __all__ = [
     "TOLERANCE",
     "Curves",
     "Maps",
+    "Ranking",
     "Reading",
     "area",
     "at_times",
@@ -19,5 +20,6 @@ __all__ = [
     "is_grid",
     "mend",
     "on_grid",
+    "on_grid_by_area",
     "row_blocks",
 ]

@@ -28,6 +28,10 @@ def run(call: Call) -> Reading:
     return _serve("run", call, tensors_of(call), reference.run)
 
 
+def run_by_area(call: Call) -> Reading | None:
+    return _serve("run_by_area", call, tensors_of(call), lambda _: None)
+
+
 def is_grid(times: Tensor) -> Tensor | bool:
     return _serve("is_grid", times, [times], rows.is_grid)
 

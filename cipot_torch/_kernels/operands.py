@@ -56,6 +56,15 @@ class Maps(NamedTuple):
         return Maps(self.knots, self.heights, self.row[rows], share)
 
 
+class Ranking(NamedTuple):
+    """Chooses maps by the area under each curve: `row + share` is `scale` times its rank."""
+
+    horizon: Tensor  # the area ends here, and includes the tail
+    quantiles: Tensor  # [Q] areas, distinct and ascending
+    ranks: Tensor  # [Q], with straight lines between them
+    scale: int = 1
+
+
 class Reading(NamedTuple):
     values: Tensor
     sound: Tensor | bool  # every row is within `TOLERANCE` of a falling curve in [0, 1]
@@ -64,17 +73,21 @@ class Reading(NamedTuple):
 class Call(NamedTuple):
     """One operation with its operands, as every back end takes it. See `operations`."""
 
-    operation: str  # "on_grid", "at_times", "inverse" or "area"
+    operation: str  # "on_grid", "on_grid_by_area", "at_times", "inverse" or "area"
     curves: Curves
     maps: Maps | None = None
-    query: Tensor | None = None  # [N or 1, M]: times, probabilities, or the area's horizon
+    query: Tensor | None = None  # [N or 1, M]: times, probabilities, a horizon or a `Ranking`
     cubic: bool = False
     exact: bool = False
+
+    @property
+    def on_grid(self) -> bool:
+        return self.operation.startswith("on_grid")
 
     def layout(self) -> tuple[tuple[int, int], torch.dtype]:
         """The shape and dtype of the result."""
         curves, (count, points) = self.curves, self.curves.values.shape
-        if self.query is None:
+        if self.query is None or self.on_grid:
             return (count, points), curves.dtype
         if self.operation == "area":
             return (count, 3), wide(curves.device)

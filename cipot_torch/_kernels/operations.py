@@ -5,13 +5,22 @@ from torch import Tensor
 
 from .._tensors import wide
 from . import back_ends, compiled
-from .operands import Call, Curves, Maps, Reading
+from .operands import Call, Curves, Maps, Ranking, Reading
 from .reference import rows
 
 
 def on_grid(curves: Curves, maps: Maps) -> Reading:
     """[N, T]: g(S) at the curves' own points."""
     return _run(Call("on_grid", curves, maps))
+
+
+def on_grid_by_area(curves: Curves, maps: Maps, ranking: Ranking) -> Reading | None:
+    """`area`, the choice of maps and `on_grid` in one read. None unless a back end fuses them."""
+    if torch.compiler.is_compiling():
+        return None
+    horizon, quantiles, ranks, scale = ranking
+    query = torch.cat([horizon.view(1), horizon.new_full((1,), scale), quantiles, ranks])
+    return back_ends.run_by_area(Call("on_grid_by_area", curves, maps, query[None]))
 
 
 def at_times(curves: Curves, maps: Maps | None, at: Tensor, cubic: bool, exact: bool) -> Reading:

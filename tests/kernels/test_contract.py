@@ -1,10 +1,13 @@
 """Every back end gives what the reference gives, which other tests compare with SciPy."""
 
+from unittest import mock
+
 import pytest
 import torch
 
-from cipot_torch import CiPOT, _kernels, functional
+from cipot_torch import AutoCiPOT, CiPOT, LocalCiPOT, _kernels, functional
 from cipot_torch._kernels import Curves, Maps
+from cipot_torch._kernels.cpu import launch
 from cipot_torch._kernels.operands import Call
 from cipot_torch._kernels.reference import operations as reference
 
@@ -78,6 +81,33 @@ def test_equals_the_reference(name, back_end, choose):
         found, expected = _kernels.back_ends.run(moved), reference.run(call)
         assert found.sound and (found.values.shape, found.values.dtype) == call.layout()
         close(found.values, expected.values, 0, 1e-12 if values.dtype == torch.float64 else 1e-6)
+
+
+@pytest.mark.parametrize("kind", [LocalCiPOT, AutoCiPOT])
+def test_ranking_inside_the_kernel_changes_no_bit(kind, choose, monkeypatch):
+    curves, times, *outcomes = cohort(600)
+    alike = curves[:1].expand(600, -1)
+    fits = [kind().fit(own, times, *outcomes) for own in (curves**1.5, alike)]
+    inputs = [(curves, times), (curves[:, :9].float(), times[:9]), (curves, 2 * times)]
+    inputs += [(values, grid.expand(values.shape)) for values, grid, *_ in CASES.values()]
+    choose("numba")
+    with mock.patch.object(launch, "run_by_area", wraps=launch.run_by_area) as fused:
+        found = [fit(*data) for fit in fits for data in inputs]
+    assert fused.call_count == len(found) and not any(one.isnan().any() for one in found)
+    monkeypatch.delattr(launch, "run_by_area")
+    for one, apart in zip(found, (fit(*data) for fit in fits for data in inputs)):
+        close(one, apart, 0)
+
+
+@pytest.mark.parametrize("kind", [LocalCiPOT, AutoCiPOT])
+def test_ranking_a_bad_row(kind, back_end, choose):
+    calibrator, curves = kind().fit(*cohort()), TIES[:2, :4].clone()
+    curves[1, 2] = torch.nan
+    curves = curves.to(choose(back_end))
+    with pytest.raises(ValueError, match=r"nan in rows \[1\]"):
+        calibrator(curves, range(4))
+    calibrator.validate = False
+    assert calibrator(curves, range(4))[:, 2:].isnan().tolist() == [[False] * 2, [True] * 2]
 
 
 @pytest.fixture(scope="module")

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ... import _kernels as kernels
 from ..._inputs.checks import Checks
-from ..._kernels import Maps
+from ..._kernels import Maps, Ranking
 from ..._kernels.reference.maps import Map
 from ..._state.formats import Fit, text_tensor
 from ..._state.public_names import pickled_from
@@ -13,7 +13,8 @@ from ..._tensors import gather_blocks
 from ..base import Calibrator
 from ..conformal_set import Rows, Subjects
 from ..method import Method
-from ..ranks import between_anchors, fit_ranks, rank
+from ..ranks import between_anchors, by_area, fit_ranks, rank
+from ..traits import fitted_with_features
 from . import features
 from .exposure import END, FLOOR, Table, bin_edges, to_hazards
 from .regression import Found, regress
@@ -73,6 +74,9 @@ class RegressedMaps(Method):
 
         parts = kernels.row_blocks(share, 4 * knots.shape[1] + tables["effects"].shape[0])
         return Maps(knots, gather_blocks(own_heights, parts, row.shape[0]))
+
+    def ranking(self, tables: Fit) -> Ranking | None:
+        return None if fitted_with_features(tables) else by_area(tables)
 
 
 def _tabulate(edges: Tensor, log_rate: Tensor, outlived: bool) -> tuple[Tensor, Tensor]:

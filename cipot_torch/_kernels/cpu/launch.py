@@ -30,6 +30,9 @@ def run(call: Call) -> Reading:
     return Reading(out, all([_launch(call.select(part), out[part]) for part in parts]))  # noqa: C419
 
 
+run_by_area = run
+
+
 def is_grid(times: Tensor) -> bool:
     if times.ndim == 1:
         return loops.is_grid(_array(times, np.float64, 1)[None])
@@ -55,7 +58,7 @@ def _launch(call: Call, out: Tensor) -> bool:
         TOLERANCE[curves.values.dtype],
         out.numpy(),
     )
-    (count, points), queries = values.shape, query.shape[1]
+    (count, points), queries = values.shape, 0 if call.on_grid else query.shape[1]
 
     def work(start: int, stop: int) -> bool:
         spare, mixed = (

@@ -125,14 +125,19 @@ def _count_above(y: Array, level: Any) -> Any:
 
 
 @_helper
+def _blend(heights: Array, own: int, part: Any, mixed: Array) -> None:
+    one, first, second = heights.dtype.type(1), heights[own], heights[own + 1]
+    for k in range(len(mixed)):
+        height = (one - part) * first[k] + part * second[k]
+        mixed[k] = one if height > one else height
+
+
+@_helper
 def _mix(heights: Array, row: Array, share: Array, i: int, mixed: Array) -> int:
     """The subject's row of the maps. With a `share`, its heights are written to `mixed`."""
     own = row[i] if len(row) else _own(heights, i)
     if len(share):
-        one, first, second, part = heights.dtype.type(1), heights[own], heights[own + 1], share[i]
-        for k in range(len(mixed)):
-            height = (one - part) * first[k] + part * second[k]
-            mixed[k] = one if height > one else height
+        _blend(heights, own, share[i], mixed)
     return own
 
 
@@ -238,6 +243,28 @@ def _along_lanes(
     return numba.int64(y, result, j, left, width, low, high, floor), emit
 
 
+@_helper
+def _map_row(y: Array, x: Array, g: Array, result: Array, rows_left: int) -> None:
+    points, j, k = len(y), 0, len(x) - 1
+    while j < points and y[_u(j)] >= 1:
+        result[_u(j)] = 1
+        j += 1
+    # Lanes may run on into rows that are still to be written, and into the end of `spare`.
+    room = min(points, rows_left * points - LANES + 1)
+    while j < points:
+        # The row falls, so its segment of the map only ever moves down.
+        while k > 1 and y[_u(j)] <= x[_u(k - 1)]:
+            k -= 1
+        left, right, low, high = x[_u(k - 1)], x[_u(k)], g[_u(k - 1)], g[_u(k)]
+        if j >= room:
+            result[_u(j)] = _along(y[_u(j)], left, right, low, high)
+            j += 1
+            continue
+        floor = left if k > 1 else -x[len(x) - 1]
+        width = right - left if right > left else x[len(x) - 1]
+        j += _along_lanes(y, result, j, left, width, low, high, floor)  # type: ignore[call-arg]
+
+
 # fmt: off
 @_kernel
 def on_grid(
@@ -246,32 +273,15 @@ def on_grid(
     spare: Array, mixed: Array, work: Array, start: int, stop: int,
 ) -> bool:
     # fmt: on
-    all_sound, points = True, values.shape[1]
+    all_sound = True
     for i in range(start, stop):
         y = values[i]
         if not _is_clean(y):
             all_sound &= _mend(y, spare, tolerance)
             y = spare
         own = _mix(heights, row, share, i, mixed)
-        x, g = knots[_own(knots, own)], mixed if len(share) else heights[own]
-        result, j, k = out[i], 0, len(x) - 1
-        while j < points and y[_u(j)] >= 1:
-            result[_u(j)] = 1
-            j += 1
-        # Lanes may run on into rows that are still to be written, and into the end of `spare`.
-        room = min(points, (stop - i) * points - LANES + 1)
-        while j < points:
-            # The row falls, so its segment of the map only ever moves down.
-            while k > 1 and y[_u(j)] <= x[_u(k - 1)]:
-                k -= 1
-            left, right, low, high = x[_u(k - 1)], x[_u(k)], g[_u(k - 1)], g[_u(k)]
-            if j >= room:
-                result[_u(j)] = _along(y[_u(j)], left, right, low, high)
-                j += 1
-                continue
-            floor = left if k > 1 else -x[len(x) - 1]
-            width = right - left if right > left else x[len(x) - 1]
-            j += _along_lanes(y, result, j, left, width, low, high, floor)  # type: ignore[call-arg]
+        g = mixed if len(share) else heights[own]
+        _map_row(y, knots[_own(knots, own)], g, out[i], stop - i)
     return all_sound
 
 
@@ -434,6 +444,18 @@ def _dot(y: Array, weights: Array) -> float:
     return total
 
 
+@_helper
+def _weigh(t: Array, horizon: float, weights: Array) -> float:
+    """Write each point's weight in the area, and return that of the implied (0, 1)."""
+    implied = 0.0
+    for j in range(len(t) - 1, -1, -1):
+        before = t[j - 1] if j else 0.0
+        used = min(t[j], horizon) - min(before, horizon)
+        by_end = used * _ratio(used, t[j] - before) / 2
+        weights[j], implied = by_end + implied, used - by_end
+    return implied
+
+
 # fmt: off
 @_kernel
 def area(
@@ -451,13 +473,52 @@ def area(
             y = spare
         t = times[_own(times, i)]
         if i == start or times.shape[0] > 1:
-            implied = 0.0
-            for j in range(last, -1, -1):
-                before = t[j - 1] if j else 0.0
-                used = min(t[j], horizon) - min(before, horizon)
-                by_end = used * _ratio(used, t[j] - before) / 2
-                weights[j], implied = by_end + implied, used - by_end
+            implied = _weigh(t, horizon, weights)
         out[i, 0], out[i, 1], out[i, 2] = implied + _dot(y, weights), t[last], y[last]
+    return all_sound
+
+
+@_helper
+def _with_tail(area: float, time: float, value: float, horizon: float) -> float:
+    lifetime = _ratio(time * value, 1 - value) if value < 1 else np.inf
+    span = _clamp(horizon - time, 0.0, lifetime)
+    return area + span * (value - _ratio((1 - value) * span, 2 * time))
+
+
+@_helper
+def _rank(x: float, quantiles: Array, ranks: Array) -> float:
+    last = len(quantiles) - 1
+    x = _clamp(x, quantiles[0], quantiles[last])
+    left = _count(quantiles[1:], x, True)
+    right = min(left + 1, last)
+    along = _ratio(x - quantiles[left], quantiles[right] - quantiles[left])
+    return ranks[left] + along * (ranks[right] - ranks[left])
+
+
+# fmt: off
+@_kernel
+def on_grid_by_area(
+    values: Array, times: Array, knots: Array, heights: Array, row: Array, share: Array,
+    query: Array, cubic: bool, tolerance: float, out: Array,
+    spare: Array, mixed: Array, work: Array, start: int, stop: int,
+) -> bool:
+    # fmt: on
+    all_sound, real, last = True, values.dtype.type, values.shape[1] - 1
+    horizon, scale, half, implied = query[0, 0], query[0, 1], query.shape[1] // 2 + 1, 0.0
+    quantiles, ranks = query[0, 2:half], query[0, half:]
+    for i in range(start, stop):
+        y = values[i]
+        if not _is_clean(y):
+            all_sound &= _mend(y, spare, tolerance)
+            y = spare
+        t = times[_own(times, i)]
+        if i == start or times.shape[0] > 1:
+            implied = _weigh(t, horizon, work)
+        whole = _with_tail(implied + _dot(y, work), t[last], np.float64(y[last]), horizon)
+        place = real(_rank(whole, quantiles, ranks) * scale)
+        own = np.int64(min(place, len(heights) - 2) if place > 0 else 0)  # also for NaN
+        _blend(heights, own, place - real(own), mixed)
+        _map_row(y, knots[0], mixed, out[i], stop - i)
     return all_sound
 
 
