@@ -40,6 +40,8 @@ def unit_mistake(totals: Tensor, duration: Tensor) -> str | None:
         question += " The grid looks like bin numbers: give the time at which each bin ends."
     elif longest <= points / count + 1 and (duration % 1 == 0).all():
         question += " The durations look like bin numbers: give the observed times."
+    else:
+        question += " If they are, the model is far off, as when its training stops too early."
     return (
         f"{MISTAKE} `duration` runs from {float(duration.min()):.4g} to {longest:.4g}, but `times` "
         f"from 0 to {end:.4g}, and on it the curves expect {expected:,.0f} events where "
