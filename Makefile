@@ -10,10 +10,11 @@ demo: $(VENV)/.demo
 # Bytecode is written as modules are first imported, or every process that a test starts compiles torch.
 unexport PYTHONDONTWRITEBYTECODE
 
+# While mypy runs, the other core writes that bytecode.
 test: $(VENV)/.test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy
+	$(BIN)/pytest --collect-only > /dev/null 2>&1 & $(BIN)/mypy && wait
 	$(BIN)/pytest -q -n 2 --dist loadgroup
 
 # Installs what `python -m benchmarks.NAME` needs.

@@ -1,3 +1,4 @@
+import gc
 import os
 import tempfile
 
@@ -16,6 +17,14 @@ settings.load_profile("seeded")
 
 ACCELERATORS = ["standin", "standin without float64"]
 ACCELERATORS += [name for name in ("cuda", "mps") if getattr(torch, name).is_available()]
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each `gc.collect()` walks all that was imported
+
+
+def pytest_unconfigure():
+    gc.unfreeze()  # or Triton reports leaks at exit
 
 
 def _device(name, monkeypatch):

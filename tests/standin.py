@@ -9,7 +9,6 @@ from collections import Counter
 import pytorch_lightning as pl
 import torch
 from torch.utils._python_dispatch import return_and_correct_aliasing
-from torch.utils._pytree import tree_leaves, tree_map
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
 _setup_privateuseone_for_python_backend("standin")
@@ -76,8 +75,21 @@ def _unwrap(value):
     return CPU if isinstance(value, torch.device) else value
 
 
+def _wrap(value):
+    return OnDevice(value) if isinstance(value, torch.Tensor) else value
+
+
+def _map(change, value):
+    """An operator's arguments nest no further than this, and `pytree` is slow."""
+    if isinstance(value, list | tuple):
+        items = [_map(change, item) for item in value]
+        return items if isinstance(value, list) else tuple(items)
+    return change(value)
+
+
 def _run(func, *args, **kwargs):
-    packet, leaves = func.overloadpacket, tree_leaves((args, kwargs))
+    packet, leaves = func.overloadpacket, []
+    _map(leaves.append, (args, *kwargs.values()))
     inference = torch.is_inference_mode_enabled()
     if packet in (aten.to, aten.contiguous) or (inference and func._can_decompose()):
         result = func.decompose(*args, **kwargs)
@@ -91,13 +103,15 @@ def _run(func, *args, **kwargs):
     CALLS[packet.__name__] += 1
     CALLS["host reads"] += leaving or packet in (aten._local_scalar_dense, aten.equal)
     owners = {id(t.host): t for t in tensors if isinstance(t, OnDevice)}
-    out = func(*tree_map(_unwrap, args), **tree_map(_unwrap, kwargs))
+    out = func(*_map(_unwrap, args), **{k: _map(_unwrap, v) for k, v in kwargs.items()})
     if func._schema.is_mutable and torch.Tag.inplace_view not in func.tags:
-        return tree_map(lambda t: owners.get(id(t), t), out)
+        return _map(lambda t: owners.get(id(t), t), out)
     if leaving:
         return out
+    if not (func.is_view or func._schema.is_mutable):
+        return _map(_wrap, out)
     with torch.inference_mode(tensors[0].is_inference() if func.is_view else inference):
-        out = tree_map(lambda t: OnDevice(t) if isinstance(t, torch.Tensor) else t, out)
+        out = _map(_wrap, out)
     return return_and_correct_aliasing(func, args, kwargs, out) if owners else out
 
 

@@ -43,7 +43,10 @@ def test_snippets_run(name, tmp_path, monkeypatch, device):
 def run(name, device):
     """The page's tensors. A Trainer runs on `device`; other snippets have it as their default."""
     names, trainer = {"__name__": __name__}, pl.Trainer
-    with mock.patch.object(pl, "Trainer", lambda **o: trainer(**o, **trainer_options(device))):
+    options = trainer_options(device)
+    if device.type == "standin" and name != "lightning.md":  # the page that uses checkpoints
+        options["enable_checkpointing"] = False
+    with mock.patch.object(pl, "Trainer", lambda **given: trainer(**given, **options)):
         for snippet in SNIPPETS[name]:
             if device.type != "cpu" and re.search(HOST_ONLY, snippet):
                 continue

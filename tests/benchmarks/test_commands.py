@@ -96,14 +96,14 @@ def test_throughput(tmp_path):
     assert all(row["largest difference"] < 1e-6 for row in run["scoring"])
 
 
-def test_demo(tmp_path, capsys):
+def test_demo(tmp_path, capsys, monkeypatch):
+    trainer = demo.pl.Trainer
+    monkeypatch.setattr(demo.pl, "Trainer", lambda **given: trainer(**given | {"max_epochs": 8}))
     demo.main([])
     printed = capsys.readouterr().out
     assert re.findall(r"^(\S+): neither", printed, re.M)[:2] == ["raw", "CiPOT()"]
-    for raw, calibrated in re.findall(r"^ICI \(0\) +(\S+) \(.*?\) +(\S+)", printed, re.M) or [
-        (0, 1)
-    ]:
-        assert float(calibrated) < float(raw) / 2
+    gaps = re.findall(r"^ICI \(0\) +(\S+) \(.*?\) +(\S+)", printed, re.M)
+    assert len(gaps) == 2 and all(float(after) < float(raw) / 2 for raw, after in gaps)
     assert (tmp_path / "calibration.png").stat().st_size > 0
 
 
