@@ -43,7 +43,8 @@ class SurvivalNet(pl.LightningModule):
         possible = (bins == own) | ((bins > own) & ~event[:, None])
         likelihood = -(chances * possible).sum(1).clamp(min=1e-7).log().mean()
         # Each event should have a higher risk by its own bin than those who outlive it.
-        lead = failed.gather(1, own) - failed[:, own[:, 0]].T
+        # Plain indexing would sum its gradient in an order that changes between runs.
+        lead = failed.gather(1, own) - failed.index_select(1, own[:, 0]).T
         ranking = ((-lead / 0.1).exp() * (event[:, None] & (duration[:, None] < duration))).mean()
         return 0.2 * likelihood + 0.8 * ranking
 

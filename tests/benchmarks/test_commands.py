@@ -5,6 +5,7 @@ import re
 
 import pandas as pd
 import pytest
+import torch
 
 from baselines import MODELS
 from benchmarks import cross_fitting, verdicts
@@ -105,6 +106,22 @@ def test_demo(tmp_path, capsys, monkeypatch):
     gaps = re.findall(r"^ICI \(0\) +(\S+) \(.*?\) +(\S+)", printed, re.M)
     assert len(gaps) == 2 and all(float(after) < float(raw) / 2 for raw, after in gaps)
     assert (tmp_path / "calibration.png").stat().st_size > 0
+
+
+def test_the_demos_gradients_repeat_on_several_threads():
+    torch.manual_seed(0)
+    model = demo.SurvivalNet(3).eval()
+    batch = torch.randn(256, 3), torch.rand(256) < 0.5, 14 * torch.rand(256)
+    threads = torch.get_num_threads()
+    torch.set_num_threads(2)
+    try:
+        first, *others = (
+            torch.autograd.grad(model.training_step(batch, 0), model.net[0].weight)[0]
+            for _ in range(20)
+        )
+    finally:
+        torch.set_num_threads(threads)
+    assert all(first.equal(other) for other in others)
 
 
 def test_verdicts_and_cross_fitting(capsys):
