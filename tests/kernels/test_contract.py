@@ -142,6 +142,25 @@ def test_more_queries_than_a_tile(queries, choose):
             close(_kernels.back_ends.run(call).values, reference.run(call).values, 1e-14, 1e-12)
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("knots", [2, 9, 30, 200])
+def test_rows_of_every_length_around_a_vector(knots, dtype, choose):
+    """In fortieths, so that points lie on knots, on each other, and at 0 and 1."""
+    generator = seeded()
+
+    def rising(*shape):
+        return (torch.randint(41, shape, generator=generator).sort().values / 40).to(dtype)
+
+    maps = Maps(rising(3, knots), rising(3, knots), torch.arange(60) % 3)
+    maps.knots[:, 0], maps.knots[:, -1], maps.heights[:, -1] = 0, 1, 1
+    choose("numba")
+    for points in [*range(1, 26), 50, 64]:
+        curves = Curves(rising(60, points).flip(1), torch.arange(points, dtype=dtype)[None], True)
+        call = Call("on_grid", curves, maps)
+        found, expected = _kernels.back_ends.run(call), reference.run(call)
+        close(found.values, expected.values, 2 * torch.finfo(dtype).eps)
+
+
 def test_a_slow_climb_is_no_rounding(back_end, choose):
     curves = (0.5 + 1e-7 * torch.arange(270.0))[None].to(choose(back_end))
     with pytest.raises(ValueError, match="survival probabilities"):

@@ -61,10 +61,7 @@ def _launch(call: Call, out: Tensor) -> bool:
     (count, points), queries = values.shape, 0 if call.on_grid else query.shape[1]
 
     def work(start: int, stop: int) -> bool:
-        spare, mixed = (
-            np.zeros(points + loops.LANES, real)[:points],
-            np.empty(tables[0].shape[1], real),
-        )
+        spare, mixed = np.empty(points, real), np.empty(tables[0].shape[1], real)
         return loop(*arguments, spare, mixed, np.zeros(max(points, loops.WORK)), start, stop)
 
     threads = min(count * (points + _QUERY_COST * queries) // _LEAST_WORK, count)

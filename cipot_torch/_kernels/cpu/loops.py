@@ -14,13 +14,14 @@ from typing import Any
 import numba
 import numpy as np
 from llvmlite import ir
+from numba.core import cgutils
 from numba.extending import intrinsic
 from numpy import ndarray as Array
 
 # Without reference counts, for which threads would contend at each view of a row.
 _jit: Any = partial(numba.njit, nogil=True, error_model="numpy", no_cfunc_wrapper=True, _nrt=False)
 _helper = _jit(forceinline=True, no_cpython_wrapper=True)
-LANES = 16
+_LANES = 8
 _COUNTED = 256  # up to this many values, counting in vectors beats the branches of a search
 # Queries are gathered from their rows into a tile, on which the arithmetic runs in vectors. These
 # are the offsets of its columns in `work`; as constants they show the compiler that none overlap.
@@ -207,62 +208,82 @@ def _along(x: Any, left: Any, right: Any, low: Any, high: Any) -> Any:
     return high if y > high else y
 
 
-@intrinsic
-def _along_lanes(
-    _: Any, y: Any, result: Any, j: Any, left: Any, width: Any, low: Any, high: Any, floor: Any
-) -> tuple[Any, Callable[..., Any]]:
-    """`_along` for `LANES` points from `j` on. Returns how many precede the first at `floor`.
+def _spread(build: Any, value: Any) -> Any:
+    """`value` in every lane."""
+    blank, word = ir.VectorType(value.type, _LANES)(None), ir.IntType(32)
+    first = build.insert_element(blank, value, word(0))
+    return build.shuffle_vector(first, blank, ir.VectorType(word, _LANES)(None))
 
-    The others are written again, with their own segment. This is spelled out in vectors because a
-    segment holds too few points for the compiler to use them.
+
+@intrinsic
+def _map_lanes(
+    _: Any, y: Any, x: Any, g: Any, result: Any, j: Any, k: Any
+) -> tuple[Any, Callable[..., Any]]:
+    """`_map_row` for `_LANES` points from `j` on, from segment `k` down. Returns the last segment.
+
+    Each lane collects the ends of its own segment, and all are then mapped at once. This is spelled
+    out in vectors because a segment holds too few points for the compiler to use them.
     """
 
     def emit(context: Any, build: Any, signature: Any, arguments: Any) -> Any:
-        lanes = ir.VectorType(arguments[3].type, LANES)
+        y, x, g, result = (
+            context.make_array(kind)(context, build, array).data
+            for kind, array in zip(signature.args, arguments[:4])
+        )
+        j, top = arguments[4:]
+        one = _spread(build, context.get_constant(signature.args[0].dtype, 1))
         source, target = (
-            build.gep(context.make_array(kind)(context, build, array).data, [arguments[2]])
-            for kind, array in zip(signature.args, arguments[:2])
+            build.bitcast(build.gep(data, [j]), one.type.as_pointer()) for data in (y, result)
         )
-        first = ir.Constant(ir.VectorType(ir.IntType(32), LANES), None)
-        left, width, low, high, floor = (
-            build.shuffle_vector(
-                build.insert_element(lanes(None), x, ir.IntType(32)(0)), lanes(None), first
-            )
-            for x in arguments[3:]
-        )
-        x = build.load(build.bitcast(source, lanes.as_pointer()), align=1)
-        share = build.fdiv(build.fsub(x, left), width)
+        points, step = build.load(source, align=1), top.type(1)
+
+        def segment(k: Any) -> list[Any]:
+            places = (build.gep(data, [i]) for data in (x, g) for i in (build.sub(k, step), k))
+            return [_spread(build, build.load(place)) for place in places]
+
+        slots = [cgutils.alloca_once_value(build, value) for value in (top, *segment(top))]
+        test, descend, done = (build.append_basic_block() for _ in range(3))
+        build.branch(test)
+
+        build.position_at_end(test)
+        k, left, right, low, high = (build.load(slot) for slot in slots)
+        below = build.fcmp_ordered("<=", points, segment(k)[0])
+        some = cgutils.is_not_null(build, build.bitcast(below, ir.IntType(_LANES)))
+        build.cbranch(build.and_(build.icmp_signed(">", k, step), some), descend, done)
+
+        build.position_at_end(descend)
+        lower = build.sub(k, step)
+        build.store(lower, slots[0])
+        for slot, old, new in zip(slots[1:], (left, right, low, high), segment(lower)):
+            build.store(build.select(below, new, old), slot)
+        build.branch(test)
+
+        build.position_at_end(done)
+        width = build.select(build.fcmp_ordered(">", right, left), build.fsub(right, left), one)
+        share = build.fdiv(build.fsub(points, left), width)
         mapped = build.fadd(low, build.fmul(share, build.fsub(high, low)))
         mapped = build.select(build.fcmp_ordered(">", mapped, high), high, mapped)
-        build.store(mapped, build.bitcast(target, lanes.as_pointer()), align=1)
-        below = build.bitcast(build.fcmp_ordered("<=", x, floor), ir.IntType(LANES))
-        # Never 0, so the loop ends even if another thread writes to the curves.
-        below = build.and_(below, below.type(-2))
-        return build.zext(build.cttz(below, ir.IntType(1)(0)), ir.IntType(64))
+        mapped = build.select(build.fcmp_ordered(">=", points, one), one, mapped)
+        build.store(mapped, target, align=1)
+        return k
 
-    return numba.int64(y, result, j, left, width, low, high, floor), emit
+    return numba.int64(y, x, g, result, numba.int64, numba.int64), emit
 
 
 @_helper
-def _map_row(y: Array, x: Array, g: Array, result: Array, rows_left: int) -> None:
-    points, j, k = len(y), 0, len(x) - 1
-    while j < points and y[_u(j)] >= 1:
-        result[_u(j)] = 1
-        j += 1
-    # Lanes may run on into rows that are still to be written, and into the end of `spare`.
-    room = min(points, rows_left * points - LANES + 1)
-    while j < points:
-        # The row falls, so its segment of the map only ever moves down.
-        while k > 1 and y[_u(j)] <= x[_u(k - 1)]:
+def _map_row(y: Array, x: Array, g: Array, result: Array) -> None:
+    """The row falls, so its segment of the map only ever moves down."""
+    whole, k = len(y) - len(y) % _LANES, len(x) - 1
+    if len(x) > 4 * len(y):  # passing a segment costs more in vectors, and here most hold no point
+        whole = 0
+    for j in range(0, whole, _LANES):
+        k = _map_lanes(y, x, g, result, j, k)  # type: ignore[call-arg]
+    for j in range(whole, len(y)):
+        point = y[_u(j)]
+        while k > 1 and point <= x[_u(k - 1)]:
             k -= 1
-        left, right, low, high = x[_u(k - 1)], x[_u(k)], g[_u(k - 1)], g[_u(k)]
-        if j >= room:
-            result[_u(j)] = _along(y[_u(j)], left, right, low, high)
-            j += 1
-            continue
-        floor = left if k > 1 else -x[len(x) - 1]
-        width = right - left if right > left else x[len(x) - 1]
-        j += _along_lanes(y, result, j, left, width, low, high, floor)  # type: ignore[call-arg]
+        mapped = _along(point, x[_u(k - 1)], x[_u(k)], g[_u(k - 1)], g[_u(k)])
+        result[_u(j)] = 1 if point >= 1 else mapped
 
 
 # fmt: off
@@ -281,7 +302,7 @@ def on_grid(
             y = spare
         own = _mix(heights, row, share, i, mixed)
         g = mixed if len(share) else heights[own]
-        _map_row(y, knots[_own(knots, own)], g, out[i], stop - i)
+        _map_row(y, knots[_own(knots, own)], g, out[i])
     return all_sound
 
 
@@ -518,7 +539,7 @@ def on_grid_by_area(
         place = real(_rank(whole, quantiles, ranks) * scale)
         own = np.int64(min(place, len(heights) - 2) if place > 0 else 0)  # also for NaN
         _blend(heights, own, place - real(own), mixed)
-        _map_row(y, knots[0], mixed, out[i], stop - i)
+        _map_row(y, knots[0], mixed, out[i])
     return all_sound
 
 
