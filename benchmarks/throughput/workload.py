@@ -77,12 +77,13 @@ def metric_works(data: Cohort) -> dict[str, Work]:
     medians = functional.inverse_survival(data.curves, data.times, 0.5)
     risk, group = -medians, keys_for("group", data)["group"]
     features = torch.randn(len(event), 20, generator=torch.Generator().manual_seed(0))
-    features = features.to(event.device)
+    features, survival = features.to(event.device), functional.survival_at(*data[:2], 1)
     return {
         "Cal_margin": lambda: metrics.marginal_calibration(scores, event),
         "D-calibration": lambda: metrics.d_calibration(scores, event),
         "group calibration": lambda: metrics.group_calibration(scores, event, group),
         "Cal_ws": lambda: metrics.worst_slab_calibration(scores, event, features),
+        "calibration at a horizon": lambda: metrics.horizon_calibration(survival, *outcomes, 1),
         "Harrell": lambda: metrics.concordance(risk, *outcomes),
         "Antolini": lambda: metrics.antolini_concordance(*data),
         "AUROC": lambda: metrics.auroc(risk, *outcomes, 1),
