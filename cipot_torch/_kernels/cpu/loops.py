@@ -203,8 +203,10 @@ def _evaluate(work: Array, count: int, cubic: bool) -> None:
 
 
 @_helper
-def _along(x: Any, left: Any, right: Any, low: Any, high: Any) -> Any:
-    y = low + _ratio(x - left, right - left) * (high - low)
+def _along(point: Any, x: Array, g: Array, k: int) -> Any:
+    """The map at `point`, on the segment that ends at knot `k`."""
+    left, right, low, high = x[_u(k - 1)], x[_u(k)], g[_u(k - 1)], g[_u(k)]
+    y = low + _ratio(point - left, right - left) * (high - low)
     return high if y > high else y
 
 
@@ -247,6 +249,7 @@ def _map_lanes(
 
         build.position_at_end(test)
         k, left, right, low, high = (build.load(slot) for slot in slots)
+        # `left` gives the same answer, but waiting for its selects is up to twice as slow.
         below = build.fcmp_ordered("<=", points, segment(k)[0])
         some = cgutils.is_not_null(build, build.bitcast(below, ir.IntType(_LANES)))
         build.cbranch(build.and_(build.icmp_signed(">", k, step), some), descend, done)
@@ -282,7 +285,7 @@ def _map_row(y: Array, x: Array, g: Array, result: Array) -> None:
         point = y[_u(j)]
         while k > 1 and point <= x[_u(k - 1)]:
             k -= 1
-        mapped = _along(point, x[_u(k - 1)], x[_u(k)], g[_u(k - 1)], g[_u(k)])
+        mapped = _along(point, x, g, k)
         result[_u(j)] = 1 if point >= 1 else mapped
 
 
@@ -346,7 +349,7 @@ def at_times(
                     raw = real(work[_u(_QUERY + n)])
                     inside = _clamp(raw, zero, one)
                     k = min(max(_count(x, inside, False), 1), len(x) - 1)
-                    mapped = _along(inside, x[_u(k - 1)], x[_u(k)], g[_u(k - 1)], g[_u(k)])
+                    mapped = _along(inside, x, g, k)
                     overrun = _clamp(raw, real(-1e30), zero) * (one - g[0])
                     out[i, m] = one if raw >= 1 else _clamp(mapped + overrun, zero, one)
                     n += 1
