@@ -4,6 +4,7 @@ from .classical import AFT, GB, KaplanMeier
 from .cox import CoxTime, DeepSurv
 from .discrete import MTLR, ClosedDeepHit, DeepHit
 from .interface import Model, Sample
+from .library import PycoxDeepHit
 from .quantile import CQRNN
 
 MODELS: dict[str, type[Model]] = {
@@ -15,6 +16,7 @@ MODELS: dict[str, type[Model]] = {
     "CoxTime": CoxTime,
     "CQRNN": CQRNN,
     "DeepHit-0": ClosedDeepHit,
+    "DeepHit-pycox": PycoxDeepHit,
     "KM": KaplanMeier,
 }
 

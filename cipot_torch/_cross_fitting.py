@@ -3,6 +3,7 @@
 from typing import Any, Self
 
 import numpy as np
+import torch
 from torch import Tensor
 
 try:
@@ -17,14 +18,16 @@ except ImportError:
         "CalibratedSurvivalCV needs scikit-learn 1.6 or later: install it, or the `sklearn` extra."
     ) from None
 
-from . import adapters, metrics
+from . import adapters, functional, metrics
 from ._calibrators.auto.calibrator import AutoCiPOT
-from ._calibrators.base import Calibrator, blank_copy, method_of
+from ._calibrators.base import Calibrator, blank_copy, method_of, options_of, with_options
 from ._inputs.arrays import is_frame
 from ._inputs.checks import Checks
 from ._inputs.metrics import read_scored_outcomes
 from ._inputs.options import read_count
 from ._state.public_names import pickled_from
+
+_MOST_TIMES = 1000  # of the grid on which repeated folds are averaged
 
 
 @pickled_from("cipot_torch")
@@ -51,21 +54,50 @@ class CalibratedSurvivalCV(MetaEstimatorMixin, BaseEstimator):
     ) -> None:
         self.estimator, self.calibrator, self.cv, self.n_jobs = estimator, calibrator, cv, n_jobs
 
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """scikit-learn's parameters.
+
+        Args:
+            deep: adds those of the estimator, and the calibrator's as `calibrator__NAME`.
+
+        Returns:
+            Each parameter by its name.
+        """
+        options = options_of(self._template()) if deep and self._takes_options() else {}
+        return super().get_params(deep) | {f"calibrator__{k}": v for k, v in options.items()}
+
+    def set_params(self, **params: Any) -> Self:
+        """Change parameters, as a search does.
+
+        Args:
+            params: by the names of `get_params`. `calibrator__NAME` makes a new calibrator.
+
+        Returns:
+            This estimator.
+        """
+        own = [name for name in params if name.startswith("calibrator__")]
+        changes = {name.partition("__")[2]: params.pop(name) for name in own}
+        super().set_params(**params)
+        if changes:
+            self.calibrator = with_options(self._template(), changes)
+        return self
+
     def fit(self, X: Any, y: np.ndarray, groups: Any = None) -> Self:
         """`y` is scikit-survival's structured array. `groups` goes to a splitter that takes it."""
         event, duration = _read_outcomes(y)
         check_consistent_length(X, y)
-        calibrator = self._blank_calibrator()
-        if isinstance(self.estimator, FrozenEstimator):
-            estimator = self.estimator
+        calibrator, X = self._blank_calibrator(), _with_distinct_labels(X)
+        estimator = self.estimator
+        if isinstance(estimator, FrozenEstimator):
             calibrator.fit(*_predict(estimator, X), event, duration)
         else:
             folds = self._folds(X, event.numpy(), groups)
-            jobs = (delayed(_fold)(clone(self.estimator), X, y, *fold) for fold in folds)
-            for (_, test), (curves, times) in zip(folds, Parallel(self.n_jobs)(jobs)):
+            jobs = (delayed(_fold)(clone(estimator), X, y, *fold) for fold in folds)
+            found = [(test, *own) for (_, test), own in zip(folds, Parallel(self.n_jobs)(jobs))]
+            for test, curves, times in _each_subject_once(found):
                 calibrator.update(curves, times, event[test], duration[test])
             calibrator.compute()
-            estimator = clone(self.estimator)
+            estimator = clone(estimator)
             estimator.fit(X, y)
         times = _predict(estimator, _safe_indexing(X, [0]))[1]
         self.estimator_, self.calibrator_, self.unique_times_ = estimator, calibrator, times.numpy()
@@ -80,12 +112,13 @@ class CalibratedSurvivalCV(MetaEstimatorMixin, BaseEstimator):
         curves, times = _predict(self.estimator_, X)
         at = None if np.array_equal(times, self.unique_times_) else self.unique_times_
         calibrated = self.calibrator_(curves, times, at).numpy()
-        if return_array:
-            return calibrated
-        from sksurv.functions import StepFunction
+        return calibrated if return_array else self._step_functions(calibrated)
 
-        # That library's form is one Python object for each subject.
-        return np.fromiter((StepFunction(self.unique_times_, row) for row in calibrated), object)
+    def predict_cumulative_hazard_function(self, X: Any, return_array: bool = False) -> np.ndarray:
+        """-log of `predict_survival_function`, in the same forms."""
+        curves = self.predict_survival_function(X, return_array=True)
+        hazards = -np.log(curves.clip(np.finfo(curves.dtype).tiny))
+        return hazards if return_array else self._step_functions(hazards)
 
     def predict(self, X: Any) -> np.ndarray:
         """Risk scores: the time that each calibrated curve loses, up to the last grid time."""
@@ -96,13 +129,21 @@ class CalibratedSurvivalCV(MetaEstimatorMixin, BaseEstimator):
         """Harrell's C-index of `predict`. It says nothing of calibration: see `evaluate`."""
         return metrics.concordance(self.predict(X), *_read_outcomes(y)).item()
 
+    def _step_functions(self, rows: np.ndarray) -> np.ndarray:
+        from sksurv.functions import StepFunction
+
+        # That library's form is one Python object for each subject.
+        return np.fromiter((StepFunction(self.unique_times_, row) for row in rows), object)
+
+    def _template(self) -> Calibrator:
+        return AutoCiPOT() if self.calibrator is None else self.calibrator
+
+    def _takes_options(self) -> bool:
+        return isinstance(self.calibrator, Calibrator | None)
+
     def _blank_calibrator(self) -> Calibrator:
-        if not hasattr(self.estimator, "predict_survival_function"):
-            raise ValueError(
-                "`estimator` must have `predict_survival_function`, and "
-                f"{type(self.estimator).__name__} has none."
-            )
-        given = AutoCiPOT() if self.calibrator is None else self.calibrator
+        _predictor(self.estimator)
+        given = self._template()
         if not isinstance(given, Calibrator) or method_of(given).keyword == "group":
             raise ValueError(
                 f"`calibrator` must be one that needs no groups, such as `CiPOT()`, got {given!r}."
@@ -119,11 +160,8 @@ class CalibratedSurvivalCV(MetaEstimatorMixin, BaseEstimator):
             count = read_count("cv", splitter, 2, len(event))
             splitter = StratifiedKFold(count, shuffle=True, random_state=0)
         folds = list(check_cv(splitter).split(X, event, groups))
-        tested = np.concatenate([test for _, test in folds])
-        if len(np.unique(tested)) < len(tested) or any(np.isin(*fold).any() for fold in folds):
-            raise ValueError(
-                "`cv` must test a subject at most once, and not on a model that has seen it."
-            )
+        if any(np.isin(*fold).any() for fold in folds):
+            raise ValueError("`cv` must not test a subject on a model that has seen it.")
         return folds
 
 
@@ -142,10 +180,46 @@ def _fold(estimator: Any, X: Any, y: Any, train: Any, test: Any) -> tuple[Tensor
     return _predict(estimator, _safe_indexing(X, test))
 
 
+def _each_subject_once(
+    folds: list[tuple[np.ndarray, Tensor, Tensor]],
+) -> list[tuple[np.ndarray, Tensor, Tensor]]:
+    """Under repeated folds a subject gets the mean of its curves: repeats are no new evidence."""
+    rows, counts = np.unique(np.concatenate([test for test, *_ in folds]), return_counts=True)
+    if counts.max() == 1:
+        return folds
+    grid = torch.cat([times.flatten() for *_, times in folds]).unique()
+    grid = grid[torch.linspace(0, len(grid) - 1, _MOST_TIMES).round().long().unique()]
+    total = torch.zeros(len(rows), len(grid), dtype=torch.float64)
+    for test, curves, times in folds:
+        own = functional.survival_at(curves, times, grid).double()
+        total.index_add_(0, torch.from_numpy(rows.searchsorted(test)), own)
+    return [(rows, total / torch.from_numpy(counts)[:, None], grid)]
+
+
+def _with_distinct_labels(X: Any) -> Any:
+    """Subjects are found by label in a frame of predictions, whose order a model may change."""
+    return X.reset_index(drop=True) if hasattr(X, "iloc") and not X.index.is_unique else X
+
+
+def _predictor(estimator: Any) -> Any:
+    """The part that predicts curves: a search such as `GridSearchCV` does not pass that call on."""
+    if hasattr(estimator, "predict_survival_function"):
+        return estimator
+    if hasattr(estimator, "best_estimator_"):
+        return _predictor(estimator.best_estimator_)
+    if getattr(estimator, "refit", False) and hasattr(estimator, "estimator"):
+        return _predictor(estimator.estimator)  # a search that is not fitted yet
+    raise ValueError(
+        f"`estimator` must have `predict_survival_function`, and {type(estimator).__name__} has "
+        "none. A search needs `refit=True`; for other models use a calibrator's own `fit`."
+    )
+
+
 def _predict(estimator: Any, X: Any) -> tuple[Tensor, Tensor]:
-    found = estimator.predict_survival_function(X)
+    X = _with_distinct_labels(X)
+    found = _predictor(estimator).predict_survival_function(X)
     if not is_frame(found):
         return adapters.from_sksurv(found)
     # Columns that count from 0 are positions, as in pycox. Others are the labels of `X`.
     by_label = hasattr(X, "iloc") and not np.array_equal(found.columns, np.arange(len(X)))
-    return adapters.from_frame(found, X.index if by_label and X.index.is_unique else None)
+    return adapters.from_frame(found, X.index if by_label else None)

@@ -20,6 +20,7 @@ from torch.utils.data import DataLoader, TensorDataset
 from . import AutoCiPOT, CiPOT, CiPOTCallback, adapters, evaluate
 
 Batch = tuple[Tensor, Tensor, Tensor]
+Predicted = tuple[Tensor, Tensor, Tensor, Tensor]
 
 
 class SurvivalNet(pl.LightningModule):
@@ -76,25 +77,15 @@ def load_flchain() -> list[TensorDataset]:
     return [TensorDataset(x[part], event[part], years[part]) for part in parts]
 
 
-def main(arguments: Sequence[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(prog="python -m cipot_torch.demo", description=__doc__)
-    parser.add_argument("--figure", default="calibration.png", help="where to save the figure")
-    options = parser.parse_args(arguments)
-    if not all(map(find_spec, ("sksurv", "matplotlib"))):
-        parser.error("the demo needs scikit-survival and matplotlib: install the `demo` extra")
-
-    warnings.filterwarnings("ignore", module="pytorch_lightning")
-    torch.manual_seed(0)
+def trained_predictions(seed: int = 0) -> tuple[AutoCiPOT, Predicted, Predicted]:
+    """The callback's calibrator, and the arguments of `fit` for the validation and test sets."""
+    torch.manual_seed(seed)
     train, validation, test = load_flchain()
-    x, event, duration = test.tensors
-    print(f"FLCHAIN: training on {len(train):,} people, calibrating on {len(validation):,}.")
-
-    auto = AutoCiPOT()
-    model, callback = SurvivalNet(x.shape[1]), CiPOTCallback(auto)
+    auto, model = AutoCiPOT(), SurvivalNet(train.tensors[0].shape[1])
     trainer = pl.Trainer(
         max_epochs=100,
         accelerator="cpu",
-        callbacks=[callback, pl.callbacks.EarlyStopping("val_loss", patience=10)],
+        callbacks=[CiPOTCallback(auto), pl.callbacks.EarlyStopping("val_loss", patience=10)],
         logger=False,
         enable_checkpointing=False,
         enable_progress_bar=False,
@@ -102,10 +93,22 @@ def main(arguments: Sequence[str] | None = None) -> None:
     )
     trainer.fit(model, DataLoader(train, 256, shuffle=True), DataLoader(validation, 256))
 
-    with torch.no_grad():
-        model.eval()
-        held = *model.predict_survival(validation.tensors[0]), *validation.tensors[1:]
-        data = *model.predict_survival(x), event, duration
+    @torch.no_grad()
+    def predicted(x: Tensor, event: Tensor, duration: Tensor) -> Predicted:
+        return *model.eval().predict_survival(x), event, duration
+
+    return auto, predicted(*validation.tensors), predicted(*test.tensors)
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(prog="python -m cipot_torch.demo", description=__doc__)
+    parser.add_argument("--figure", default="calibration.png", help="where to save the figure")
+    options = parser.parse_args(arguments)
+    if not all(map(find_spec, ("sksurv", "matplotlib"))):
+        parser.error("the demo needs scikit-survival and matplotlib: install the `demo` extra")
+    warnings.filterwarnings("ignore", module="pytorch_lightning")
+    print("FLCHAIN: training DeepHit on half of the people, and calibrating on a quarter.")
+    auto, held, data = trained_predictions()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "After calibration")  # its verdict says so too
         papers = CiPOT().fit(*held)

@@ -3,17 +3,18 @@ import pickle
 import numpy as np
 import pytest
 from joblib import parallel_config
-from sklearn.base import clone
+from lifelines import CoxPHFitter
+from sklearn.base import BaseEstimator, clone
 from sklearn.exceptions import NotFittedError
 from sklearn.frozen import FrozenEstimator
-from sklearn.model_selection import GridSearchCV, ShuffleSplit, StratifiedKFold
+from sklearn.model_selection import GridSearchCV, RepeatedKFold, StratifiedKFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sksurv import metrics as sksurv
 from sksurv.linear_model import CoxPHSurvivalAnalysis
 from sksurv.util import Surv
 
-from cipot_torch import CalibratedSurvivalCV, CiPOT, GroupCiPOT, adapters
+from cipot_torch import CalibratedSurvivalCV, CiPOT, CiPOTWarning, GroupCiPOT, adapters
 
 from .helpers import close
 
@@ -78,7 +79,7 @@ def test_a_grid_search_with_scikit_survivals_scorers(data, scorer):
         ({"estimator": StandardScaler()}, "predict_survival_function"),
         ({"calibrator": GroupCiPOT()}, "needs no groups"),
         ({"cv": 1}, "`cv`"),
-        ({"cv": ShuffleSplit(9, random_state=0)}, "at most once"),
+        ({"cv": [(np.arange(200), np.arange(150, 250))]}, "has seen it"),
     ],
 )
 def test_refusals(data, options, message):
@@ -86,3 +87,49 @@ def test_refusals(data, options, message):
         CalibratedSurvivalCV(**{"estimator": COX, **options}).fit(*data)
     with pytest.raises(ValueError, match="structured array"):
         CalibratedSurvivalCV(COX).fit(data[0], np.ones((250, 2)))
+
+
+class Stratified(BaseEstimator):
+    def fit(self, X, y):
+        table = X.assign(e=y["event"], t=y["time"])
+        self.model_ = CoxPHFitter(penalizer=0.1).fit(table, "t", "e", strata="site")
+        return self
+
+    def predict_survival_function(self, X):
+        return self.model_.predict_survival_function(X)
+
+
+def test_a_stratified_model_on_an_index_that_repeats(data):
+    x, y = data[0][["age", "pnodes"]].assign(site=np.arange(250) % 2), data[1]
+    repeated = x.set_axis(np.arange(250) % 125)
+    clean, found = (CalibratedSurvivalCV(Stratified(), cv=2).fit(own, y) for own in (x, repeated))
+    close(found.predict_survival_function(repeated, True), clean.predict_survival_function(x, True))
+    with pytest.warns(CiPOTWarning, match="repeated labels.*reset_index"):
+        adapters.from_frame(clean.estimator_.predict_survival_function(repeated))
+
+
+def test_a_search_as_the_estimator(data):
+    search = GridSearchCV(CoxPHSurvivalAnalysis(), {"alpha": [1]}, cv=2)
+    found, plain = (
+        CalibratedSurvivalCV(own, cv=2).fit(*data).predict(data[0])
+        for own in (search, CoxPHSurvivalAnalysis(alpha=1))
+    )
+    close(found, plain)
+
+
+def test_repeated_folds_count_a_subject_once(data):
+    model = CalibratedSurvivalCV(COX, cv=RepeatedKFold(n_splits=2, n_repeats=2, random_state=0))
+    assert "Fitted on 250 subjects" in model.fit(*data).calibrator_.summary()
+
+
+def test_the_calibrators_options_and_cumulative_hazards(data):
+    template = CiPOT(9)
+    model = CalibratedSurvivalCV(COX, template, cv=2).set_params(calibrator__resolution=1)
+    assert clone(model).get_params()["calibrator__resolution"] == 1
+    assert "resolution=0" in repr(template) and len(model.fit(*data).calibrator_.levels) == 9
+    hazards = model.predict_cumulative_hazard_function(data[0][:3])
+    close(
+        np.exp(-hazards[2](model.unique_times_)), model.predict_survival_function(data[0], True)[2]
+    )
+    with pytest.raises(ValueError, match="has the options"):
+        model.set_params(calibrator__alpha=1)

@@ -28,17 +28,21 @@ def split(dataset: Dataset, number: int) -> Split:
     random = np.random.default_rng(number)
     rest, test = _hold_out(dataset, np.arange(len(dataset.event)), random)
     train, validation = _hold_out(dataset, rest, random)
-    encode = make_column_transformer(
+    return Split(encode(dataset, train), *map(torch.tensor, (train, validation, test)))
+
+
+def encode(dataset: Dataset, train: np.ndarray) -> Sample:
+    """Everyone, imputed and scaled by the rows of `train`."""
+    columns = make_column_transformer(
         (
             SimpleImputer(strategy="median", keep_empty_features=True),
             make_column_selector(dtype_include="number"),
         ),
         remainder=OneHotEncoder(handle_unknown="ignore", sparse_output=False),
     )
-    steps = make_pipeline(encode, VarianceThreshold(), StandardScaler())
+    steps = make_pipeline(columns, VarianceThreshold(), StandardScaler())
     x = steps.fit(dataset.features.iloc[train]).transform(dataset.features)
-    everyone = Sample(*map(torch.tensor, (x.astype("float32"), dataset.event, dataset.duration)))
-    return Split(everyone, *map(torch.tensor, (train, validation, test)))
+    return Sample(*map(torch.tensor, (x.astype("float32"), dataset.event, dataset.duration)))
 
 
 def _hold_out(

@@ -12,6 +12,7 @@ from .._inputs.arrays import ArrayLike
 from .._inputs.checks import Checks
 from .._inputs.curves import accept, read_curves
 from .._inputs.options import read_flag
+from .._inputs.repeats import outcome_checksum
 from .._inputs.subjects import read_outcomes
 from .._inputs.units import unit_totals
 from .._kernels import Curves, Maps, on_grid_by_area
@@ -194,10 +195,29 @@ def faults_of(calibrator: Calibrator) -> list[str]:
     return stored_faults(calibrator._slot.fit or {})
 
 
+def was_fitted_on(calibrator: Calibrator, event: Tensor, duration: Tensor) -> bool:
+    return bool((calibrator._slot.fit or {}).get("cohort", -1) == outcome_checksum(event, duration))
+
+
 def blank_copy(calibrator: Calibrator) -> Calibrator:
     """A calibrator with the same options, and no data, fit or tie to a model."""
     blanks = {id(calibrator._slot): Slot(), id(calibrator._conformal_set): ConformalSet()}
     return copy.deepcopy(calibrator, blanks)
+
+
+def options_of(calibrator: Calibrator) -> dict[str, Any]:
+    return {**calibrator._options(), "validate": calibrator.validate}
+
+
+def with_options(calibrator: Calibrator, changes: dict[str, Any]) -> Calibrator:
+    """A blank copy with some options changed."""
+    options, twin = options_of(calibrator), blank_copy(calibrator)
+    if unknown := sorted(changes.keys() - options):
+        raise ValueError(f"{twin._kind} has the options {list(options)}, got {unknown}.")
+    options |= changes
+    twin.validate = read_flag("validate", options.pop("validate"))
+    twin._method = twin._method_type(**options)
+    return twin
 
 
 @torch.no_grad()
@@ -230,6 +250,7 @@ def fit_on(calibrator: Calibrator, sets: Sequence[ConformalSet], device: torch.d
     with on_host():
         fit = method.fit_maps(subjects)
         fit |= warn_of_fit(subjects, method, fit)
+        fit["cohort"] = outcome_checksum(subjects.scores.event, subjects.columns["duration"])
     calibrator._slot.put(fit)
 
 

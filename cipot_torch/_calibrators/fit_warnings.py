@@ -5,6 +5,7 @@ import math
 from torch import Tensor
 
 from .._inputs.checks import Checks
+from .._inputs.repeats import repeat_mistake
 from .._inputs.units import unit_mistake
 from .._kernels.reference.maps import spell_out
 from .._state.formats import Fit, text_of, text_tensor
@@ -21,7 +22,9 @@ _FLAT_MEDIANS = (
 
 def warn_of_fit(subjects: Subjects, method: Method, fit: Fit) -> Fit:
     """Returns the faults that are to be saved with the fit, so that a report can repeat them."""
-    mistake = unit_mistake(subjects.totals, subjects.columns["duration"])
+    duration = subjects.columns["duration"]
+    mistake = unit_mistake(subjects.totals, duration)
+    mistake = mistake or repeat_mistake(subjects.scores.event, duration)
     fault = mistake or _left_uncorrected(subjects, method, fit)
     saved = {"fault": text_tensor(fault)} if fault else {}
     for message in [*_of_the_data(subjects, method, ties=not mistake), *stored_faults(fit | saved)]:

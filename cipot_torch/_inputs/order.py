@@ -32,3 +32,11 @@ def looks_regrouped(labels: Any) -> bool:
     if len(values) < 20:  # too short for runs to stand out, unless no label is missing
         return falls > 0 and int(values.max() - values.min()) == len(values) - 1
     return 0 < falls <= len(values) / 5
+
+
+def repeats(labels: Any) -> bool:
+    """Whether subjects share labels. A stratified lifelines model marks those with _x and _y."""
+    if not labels.is_unique or labels.nlevels > 1 or labels.dtype.kind != "O":
+        return not labels.is_unique
+    text = labels.astype(str)
+    return bool((text[text.str.endswith("_x")].str[:-1] + "y").isin(text).any())

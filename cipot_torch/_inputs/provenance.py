@@ -6,15 +6,15 @@ import torch
 from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
-_LABELS, _MISTAKES = WeakIdKeyDictionary(), WeakIdKeyDictionary()
+_LABELS, _DOUBTS = WeakIdKeyDictionary(), WeakIdKeyDictionary()
 
 
 def remember_labels(curves: Tensor, labels: Any) -> None:
     _LABELS[curves] = labels
 
 
-def remember_mistake(curves: Tensor, message: str) -> None:
-    _MISTAKES[curves] = message
+def remember_doubt(curves: Tensor, message: str) -> None:
+    _DOUBTS[curves] = message
 
 
 def labels_of(value: Any) -> Any:
@@ -25,7 +25,7 @@ def labels_of(value: Any) -> Any:
     return value.index if hasattr(value, "iloc") else None
 
 
-def mistakes_of(curves: Any) -> list[str]:
+def doubts_of(curves: Any) -> list[str]:
     """The warning that came with these curves, or with those that they are a slice of."""
     owners = (curves, curves._base) if isinstance(curves, Tensor) else ()
-    return [_MISTAKES[owner] for owner in owners if owner is not None and owner in _MISTAKES]
+    return [_DOUBTS[owner] for owner in owners if owner is not None and owner in _DOUBTS]

@@ -11,6 +11,9 @@ from .._tensors import rows_of, wide, working
 # because such values often arrive widened, in lists and frames.
 TOLERANCE = {torch.float64: 1e-6, torch.float32: 1e-5, torch.float16: 2**-8, torch.bfloat16: 2**-6}
 
+# A segment counts as at most this many times as wide as its neighbour, or slopes would overflow.
+LONGEST_STRETCH = 2.0**60
+
 
 class Curves(NamedTuple):
     values: Tensor  # [N, T]

@@ -10,15 +10,17 @@ from .._inputs.checks import Checks
 from .._inputs.curves import read_verified
 from .._inputs.metrics import read_scored_outcomes
 from .._inputs.options import read_interpolation, read_number
-from .._inputs.provenance import mistakes_of
+from .._inputs.provenance import doubts_of
 from .._predictions import Predictions
 from .._scores import Intervals
+from .._warnings import MISTAKE
 
 
 class Comparison(NamedTuple):
     sides: dict[str, Predictions]  # "raw", then "calibrated" if there is a calibrator
     resolution: float
     checks: Checks
+    remarks: list[str]  # an adapter's doubts, which have no say in the verdict
 
     @property
     def values(self) -> Tensor:
@@ -64,5 +66,7 @@ def compare(
         maps = predictions(calibrator, batch, given, checks).maps
         sides["calibrated"] = sides["raw"]._replace(maps=maps)
     checks.run()
-    checks.mistakes += mistakes_of(curves)
-    return Comparison(sides, read_number("resolution", resolution), checks)
+    doubts = doubts_of(curves)
+    checks.mistakes += [doubt for doubt in doubts if doubt.startswith(MISTAKE)]
+    remarks = [doubt for doubt in doubts if not doubt.startswith(MISTAKE)]
+    return Comparison(sides, read_number("resolution", resolution), checks, remarks)

@@ -21,8 +21,9 @@ from ..metrics._ranking import antolini, harrell
 from ..metrics._slab import search
 from .bootstrap import paired_bootstrap
 from .comparison import compare
+from .contents import Values
 from .judgement import add_judgement
-from .report import Report, Values
+from .report import Report
 
 
 @torch.no_grad()

@@ -3,13 +3,12 @@
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
-from .horizons import Entry
+from .contents import Contents, horizons_of
+from .records import Horizon
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-
-    from .report import Report
 
 COLOURS = {"raw": "tab:orange", "calibrated": "tab:blue"}
 IDEAL: dict[str, Any] = {"color": "0.4", "linestyle": ":", "linewidth": 1}
@@ -24,7 +23,7 @@ def pyplot() -> ModuleType:
     return pyplot
 
 
-def draw(report: "Report") -> "Figure":
+def draw(report: Contents) -> "Figure":
     if not report.shares:
         raise ValueError("This report was saved without what a plot needs. Call `evaluate` again.")
     panels = len(report.horizons) + 1
@@ -33,10 +32,10 @@ def draw(report: "Report") -> "Figure":
     figure = pyplot().figure(figsize=(3.7 * columns, 0.6 + 3.9 * rows), layout="constrained")
     grid = figure.add_gridspec(2 * rows, columns, height_ratios=[6, 1] * rows)
     sides = [side for side in COLOURS if side in report.shares]
-    for number, entry in enumerate(report.horizons):
+    for number, entry in enumerate(horizons_of(report)):
         row, column = divmod(number, columns)
         ax = figure.add_subplot(grid[2 * row, column])
-        _horizon(ax, figure.add_subplot(grid[2 * row + 1, column], sharex=ax), entry, sides)
+        _horizon(ax, figure.add_subplot(grid[2 * row + 1, column], sharex=ax), entry)
     row, column = divmod(panels - 1, columns)
     ax = figure.add_subplot(grid[2 * row : 2 * row + 2, column])
     ax.plot([0, 1], [0, 1], **IDEAL)
@@ -58,33 +57,33 @@ def draw(report: "Report") -> "Figure":
     return figure
 
 
-def _horizon(ax: "Axes", below: "Axes", entry: Entry, sides: list[str]) -> None:
+def _horizon(ax: "Axes", below: "Axes", entry: Horizon) -> None:
     top = 0.0
-    for side in sides:
-        found, colour, (dashes, marker) = entry[side], COLOURS[side], _STYLES[side]
-        title = side if found["ici"] is None else f"{side}, ICI {found['ici']:.2g}"
+    for side, found in entry.sides.items():
+        colour, (dashes, marker) = COLOURS[side], _STYLES[side]
+        title = side if found.ici is None else f"{side}, mean gap {found.ici:.1%}"
         ax.plot([], [], dashes, marker=marker, markersize=3.5, color=colour, label=title)
-        if curve := found["curve"]:
+        if curve := found.curve:
             ax.plot(curve["predicted"], curve["observed"], dashes, color=colour)
             band = curve["predicted"], curve["low"], curve["high"]
             ax.fill_between(*band, color=colour, alpha=0.18, linewidth=0)
             top = max(top, *curve["observed"])
-        for cell in found["risk_groups"] or [entry["overall"]]:
-            if (seen := cell["observed"]) is not None:
-                low, high = cell["observed_interval"]
+        for cell in (own.judged for own in found.risk_groups or [entry.overall]):
+            if (seen := cell.observed) is not None and cell.observed_interval:
+                (low, high), predicted = cell.observed_interval, getattr(cell, side)
                 bars = [[max(0, seen - low)], [max(0, high - seen)]]
                 ax.errorbar(
-                    cell[side], seen, bars, fmt=marker, markersize=3.5, linewidth=0.8, color=colour
+                    predicted, seen, bars, fmt=marker, markersize=3.5, linewidth=0.8, color=colour
                 )
                 top = max(top, high)
-        spread = found["spread"]
+        spread = found.spread
         density = [count / spread["edges"][1] for count in spread["subjects"]]
         below.stairs(density, spread["edges"], fill=True, color=colour, alpha=0.45)
         top = max(top, spread["edges"][-1])
     top = min(1.0, 1.04 * top)
     ax.plot([0, top], [0, top], **IDEAL)
     ax.set(xlim=(0, top), ylim=(0, top), ylabel="observed risk")
-    ax.set_title(f"By time {entry['at']:.4g} ({entry['events']:,} events)", fontsize="medium")
+    ax.set_title(f"By time {entry.at:.4g} ({entry.events:,} events)", fontsize="medium")
     ax.tick_params(labelbottom=False)
     ax.legend(loc="best", frameon=False, fontsize="small")
     for axis in (ax.yaxis, below.xaxis):

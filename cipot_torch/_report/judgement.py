@@ -6,21 +6,27 @@ import torch
 from torch import Tensor
 
 from .._calibrators.auto.calibrator import AutoCiPOT
-from .._calibrators.base import Calibrator, faults_of
+from .._calibrators.base import Calibrator, faults_of, was_fitted_on
 from .._inputs.arrays import ArrayLike, to_floats
 from .._inputs.checks import Checks
+from .._inputs.repeats import repeat_mistake
 from .._inputs.units import unit_mistake
 from .._predictions import Predictions
 from .._tensors import wide
 from .._warnings import warn
 from ..metrics._kaplan_meier import Steps, snap
 from .comparison import Comparison
-from .horizons import Horizons, default_times, mean_with_interval
-from .mistakes import ranking_mistake
+from .findings import find
+from .horizons import default_times, mean_with_interval, measure_horizon
+from .mistakes import missing_bin, ranking_mistake
 from .report import Report
-from .verdict import decide
+from .wording import BY_RISK_GROUPS, advice, cautions
 
 MOST_HORIZONS = 100
+_SEEN = (
+    "The calibrator was fitted on these same subjects, so its results look better than they are. "
+    "Evaluate on others."
+)
 
 
 def _read_times(at: ArrayLike, duration: Tensor) -> list[float]:
@@ -53,28 +59,34 @@ def add_judgement(
         return side.survival(query)[:, 0].cpu().double()
 
     grid_end = float(raw.curves.times[:, -1].max())
-    usual = default_times(event, duration, grid_end)
+    usual = default_times(event, duration, raw.curves.times)
     times = usual if at is None else _read_times(at, duration)
-    mistake = unit_mistake(totals, duration)
+    mistake = unit_mistake(totals, duration) or repeat_mistake(event, duration)
     mistake = mistake or ranking_mistake(survival(raw, usual[len(usual) // 2]), event, duration)
     if mistake:
         warn(mistake)
     faults = [] if calibrator is None else faults_of(calibrator)
     faults = list(dict.fromkeys([*comparison.checks.mistakes, *filter(None, [mistake]), *faults]))
-    report.notes[:0] = faults
+    remarks = [*comparison.remarks, *missing_bin(raw.curves, event, duration)]
+    remarks += [_SEEN] * (calibrator is not None and was_fitted_on(calibrator, event, duration))
+    report.notes[:0] = faults + remarks
     if not times:
         return
     if max(times) > grid_end:
         report.notes.append(f"Risks past the grid's end, {grid_end:.4g}, rest on the tail rule.")
     weights = Steps(*(part.cpu().double() for part in censoring))
-    horizons = Horizons(event, duration, weights, {k: rows.cpu() for k, rows in groups.items()})
-    changes = []
+    groups, horizons, changes = {k: rows.cpu() for k, rows in groups.items()}, [], []
     for time in times:
-        entry, change = horizons.entry(
-            time, {k: survival(v, time) for k, v in comparison.sides.items()}
-        )
-        report.horizons.append(entry)
+        sides = {name: survival(side, time) for name, side in comparison.sides.items()}
+        horizon, change = measure_horizon(event, duration, weights, groups, time, sides)
+        horizons.append(horizon)
         changes += [] if change is None else [change]
     brier_change = mean_with_interval(torch.stack(changes).mean(0)) if changes else None
-    auto = isinstance(calibrator, AutoCiPOT)
-    report.verdict, report.advice = decide(report.horizons, brier_change, faults, auto)
+    found = find(horizons, brier_change, faults)
+    if any(horizon.overall.adjusted for horizon in horizons):
+        remarks.append(BY_RISK_GROUPS)
+        report.notes.append(BY_RISK_GROUPS)
+    report.horizons = [horizon.to_dict() for horizon in horizons]
+    report.verdict, report.conclusive = found.verdict, found.conclusive
+    report.advice = advice(found, isinstance(calibrator, AutoCiPOT))
+    report.cautions = cautions(found, report.advice) + remarks

@@ -1,102 +1,150 @@
-"""What a printed report says, and in which order."""
+"""What a printed report says, and in which order: one screen to act on, then the details."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import Any
 
-from .horizons import Entry
+from .contents import Contents, horizons_of
+from .records import Cell, Change, Horizon, Side
 from .tables import Block, label, number, percent, span
-from .verdict import RAW_GROUP
-
-if TYPE_CHECKING:
-    from .report import Report
 
 _TITLES = {
-    "cal_margin": "Cal_margin (lower)",
-    "d_cal_p": "D-calibration p (higher)",
-    "cal_ws": "Cal_ws (lower)",
-    "c_index": "Harrell's C (higher)",
-    "antolini": "Antolini's C (higher)",
-    "ibs": "IBS (lower)",
-    "mae_po": "MAE-PO (lower)",
-    "tail_medians": "medians by the tail rule",
+    "cal_margin": ("Cal_margin", "lower"),
+    "d_cal_p": ("D-calibration p", "higher"),
+    "cal_ws": ("Cal_ws", "lower"),
+    "c_index": ("Harrell's C", "higher"),
+    "antolini": ("Antolini's C", "higher"),
+    "ibs": ("IBS", "lower"),
+    "mae_po": ("MAE-PO", "lower"),
+    "tail_medians": ("medians past the grid", ""),
 }
 _AT_A_HORIZON = {
-    "ratio": ("ratio (1)", "{:.2f}"),
-    "slope": ("slope (1)", "{:.2f}"),
-    "ici": ("ICI (0)", "{:.3f}"),
-    "brier": ("Brier (lower)", "{:.3f}"),
-    "auroc": ("AUROC (higher)", "{:.3f}"),
+    "ratio": ("ratio", "{:.2f}", "nearer 1"),
+    "slope": ("slope", "{:.2f}", "nearer 1"),
+    "ici": ("ICI", "{:.3f}", "lower"),
+    "brier": ("Brier", "{:.3f}", "lower"),
+    "auroc": ("AUROC", "{:.3f}", "higher"),
 }
-_TERMS = """\
+_CAUTION_LETTERS, _MAIN_ROWS = 480, 5  # what fits on the first screen
+
+GLOSSARY = """\
 Risk: the chance of the event by that time. Observed: its Kaplan-Meier estimate. Brackets hold 95% \
 intervals. Risk groups run from the lowest predicted risk to the highest.
-Material gap: one beyond noise, and of 5 points of risk or, for rare events, a quarter of it.
+Material gap: 5 points of risk or, for rare events, a quarter of it. It is possible if the \
+estimate is that large and beyond noise, and shown if the data rule out a smaller one.
 Ratio: observed over predicted risk. Slope: below 1, predictions are too extreme; above, too timid.
-ICI: the mean gap between predicted and observed risk. Brier: the mean squared error; IBS is its \
-mean over time.
+Mean gap, or ICI: the mean distance between predicted and observed risk. Brier: the mean squared \
+error; IBS is its mean over time.
 AUROC, C: how often the subject with the earlier event had the higher risk; 0.5 is chance.
 Cal_margin, D-calibration: how evenly events fall along the curves. CiPOT optimises this, so it \
 does not decide the verdict. Cal_ws: the same in the worst subgroup.
-MAE-PO: the mean error of the median time. Tail rule: a straight line past the grid."""
+MAE-PO: the mean error of the median time. Past the grid, a curve goes on as a straight line."""
 
 
-def blocks(report: "Report") -> list[Block]:
-    sides = ["raw", "calibrated"] if report.calibrated else ["raw"]
-    found: list[Block] = []
-    if report.verdict:
-        found.append(f"Verdict: {report.verdict}. {report.advice}")
-    found.append(f"{report.subjects:,} subjects, {report.events:,} events.")
-    found += [_risks(entry, sides, RAW_GROUP in report.advice) for entry in report.horizons]
-    found += [_scores(entry, sides) for entry in report.horizons]
-    found += _of_the_paper(report, sides)
-    notes = [note for note in report.notes if note not in report.advice]
-    notes += [
-        f"At {entry['at']:.4g}, {side}: {note}"
-        for entry in report.horizons
-        for side in sides
-        for note in entry[side]["notes"]
+def blocks(report: Contents) -> list[Block]:
+    return [*first_screen(report), *details(report), GLOSSARY]
+
+
+def first_screen(report: Contents) -> list[Block]:
+    found: list[Block] = [f"Verdict: {report.verdict}. {report.advice}"] if report.verdict else []
+    shown = _first_cautions(report)
+    if more := len(report.cautions) - len(shown):
+        shown.append(f"And {more} more, under Notes.")
+    found += ["\n".join(["Cautions:", *(f"- {line}" for line in shown)])] if shown else []
+    head, horizons = f"{report.subjects:,} subjects, {report.events:,} events.", horizons_of(report)
+    if not horizons:
+        return [*found, head]
+    pairs = " Pairs are raw -> calibrated." if report.calibrated else ""
+    step = -(-len(horizons) // _MAIN_ROWS)
+    return [*found, head + pairs, _main(horizons[::step])]
+
+
+def details(report: Contents) -> list[Block]:
+    horizons = horizons_of(report)
+    said = " ".join([report.advice, *report.cautions])
+    found = [block for own in horizons for block in (_risks(own, said), _scores(own))]
+    shown = _first_cautions(report)
+    notes = [own for own in dict.fromkeys(report.cautions + report.notes) if own not in shown]
+    notes = [note for note in notes if note not in report.advice] + [
+        f"At {horizon.at:.4g}, {name}: {note}"
+        for horizon in horizons
+        for name, side in horizon.sides.items()
+        for note in side.notes
     ]
-    return [*found, *(["\n".join(["Notes:", *notes])] if notes else []), _TERMS]
+    found += _whole_curves(report, horizons)
+    return found + (["\n".join(["Notes:", *notes])] if notes else [])
 
 
-def _risks(entry: Entry, sides: list[str], cited: bool) -> Block:
-    def row(title: str, cell: Entry) -> list[str]:
-        observed = f"{percent(cell['observed'])} {span(cell['observed_interval'], percent)}"
-        return [title, f"{cell['subjects']:,}", observed, *(percent(cell[side]) for side in sides)]
-
-    rows = [[f"Risk by time {entry['at']:.4g}", "subjects", "observed", *sides]]
-    rows.append(row("overall", entry["overall"]))
-    for side, name in {sides[-1]: "risk group", **({"raw": RAW_GROUP} if cited else {})}.items():
-        rows += [row(f"{name} {k}", cell) for k, cell in enumerate(entry[side]["risk_groups"], 1)]
-    return rows + [row(label(name), cell) for name, cell in entry["groups"].items()]
+def _first_cautions(report: Contents) -> list[str]:
+    cautions, room = report.cautions[:3], _CAUTION_LETTERS - max(0, len(report.advice) - 300)
+    return [own for k, own in enumerate(cautions) if sum(map(len, cautions[: k + 1])) <= room]
 
 
-def _scores(entry: Entry, sides: list[str]) -> Block:
-    def cell(found: Entry, name: str, show: Callable[[float], str]) -> str:
-        value = found[name]
-        return "n/a" if value is None else f"{show(value)} {span(found[f'{name}_interval'], show)}"
+def _observed(cell: Cell) -> str:
+    return f"{percent(cell.observed)} {span(cell.observed_interval, percent)}"
 
-    return [[f"At time {entry['at']:.4g} (best)", *sides]] + [
-        [title, *(cell(entry[side], name, form.format) for side in sides)]
-        for name, (title, form) in _AT_A_HORIZON.items()
+
+def _main(horizons: list[Horizon]) -> Block:
+    def row(horizon: Horizon) -> list[str]:
+        cell, sides = horizon.overall.judged, horizon.sides.values()
+        return [
+            f"{horizon.at:.4g}",
+            percent(cell.observed),
+            " -> ".join(percent(getattr(cell, name)) for name in horizon.sides),
+            " -> ".join(percent(side.ici) for side in sides),
+            " -> ".join("n/a" if side.auroc is None else f"{side.auroc:.3f}" for side in sides),
+        ]
+
+    return [
+        ["By time", "observed risk", "predicted risk", "mean gap", "AUROC"],
+        *map(row, horizons),
     ]
 
 
-def _of_the_paper(report: "Report", sides: list[str]) -> list[Block]:
-    def change(found: dict[str, float] | None) -> str:
-        return "" if found is None else "{value:+.2g} ({low:+.2g} to {high:+.2g})".format(**found)
+def _risks(horizon: Horizon, said: str) -> Block:
+    def row(title: str, cell: Cell) -> list[str]:
+        predicted = (percent(getattr(cell.judged, name)) for name in horizon.sides)
+        return [title, f"{cell.judged.subjects:,}", _observed(cell.judged), *predicted]
 
-    rows = [["Whole curves (better)", *sides]]
+    rows = [[f"Risk by time {horizon.at:.4g}", "subjects", "observed", *horizon.sides]]
+    rows.append(row("overall", horizon.overall))
+    cited = f"by time {horizon.at:.4g}, in raw risk group" in said
+    groupings = {"risk group": horizon.calibrated or horizon.raw}
+    for name, side in (groupings | ({"raw risk group": horizon.raw} if cited else {})).items():
+        rows += [row(f"{name} {k}", cell) for k, cell in enumerate(side.risk_groups, 1)]
+    return rows + [row(label(name), cell) for name, cell in horizon.groups.items()]
+
+
+def _scores(horizon: Horizon) -> Block:
+    def cell(side: Side, name: str, show: Callable[[float], str]) -> str:
+        value, interval = getattr(side, name), getattr(side, f"{name}_interval")
+        return "n/a" if value is None else f"{show(value)} {span(interval, show)}"
+
+    return [[f"Scores at time {horizon.at:.4g}", *horizon.sides, "better is"]] + [
+        [title, *(cell(side, name, form.format) for side in horizon.sides.values()), better]
+        for name, (title, form, better) in _AT_A_HORIZON.items()
+    ]
+
+
+def _whole_curves(report: Contents, horizons: list[Horizon]) -> list[Block]:
+    sides: dict[str, Any] = {"raw": report.raw}
+    sides |= {"calibrated": report.calibrated} if report.calibrated else {}
+    rows = [["Scores of whole curves", *sides, "better is"]]
     for name in report.raw:
-        title = f"IBS up to {report.horizon:.4g} (lower)" if name == "ibs" else _TITLES[name]
-        rows.append([title, *(number(getattr(report, side)[name]) for side in sides)])
+        title, better = _TITLES[name]
+        title += f" up to {report.horizon:.4g}" if name == "ibs" else ""
+        rows.append([title, *(number(values[name]) for values in sides.values()), better])
     for name, values in report.groups.items():
         title = f"Cal_margin in {label(name)}, n={values['subjects']:,}"
-        rows.append([title, *(number(values[side]) for side in sides)])
-    changes = [[_TITLES[name], change(found)] for name, found in report.change.items()]
-    changes += [
-        [f"Brier at {entry['at']:.4g} (lower)", change(entry["brier_change"])]
-        for entry in report.horizons
-        if entry["brier_change"]
+        rows.append([title, *(number(values[side]) for side in sides), "lower"])
+    changes: list[tuple[str, Change | None, str]] = [
+        (_TITLES[name][0], Change(**found), "negative") for name, found in report.change.items()
     ]
-    return [rows, [["Change (better)", "calibrated less raw"], *changes]] if changes else [rows]
+    changes += [(f"Brier at {own.at:.4g}", own.brier_change, "negative") for own in horizons]
+    changes += [(f"AUROC at {own.at:.4g}", own.auroc_change, "positive") for own in horizons]
+    listed = [
+        [title, f"{own.value:+.2g} ({own.low:+.2g} to {own.high:+.2g})", better]
+        for title, own, better in changes
+        if own
+    ]
+    head = ["Change in", "calibrated less raw", "better is"]
+    return [rows, [head, *listed]] if listed else [rows]

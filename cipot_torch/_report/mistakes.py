@@ -5,9 +5,11 @@ import math
 import torch
 from torch import Tensor
 
+from .._kernels import Curves
 from .._tensors import sort_floats
 from .._warnings import MISTAKE
 from ..metrics import UndefinedMetricError
+from ..metrics._kaplan_meier import risk_table
 from ..metrics._ranking import harrell
 
 
@@ -38,9 +40,23 @@ def ranking_mistake(survival: Tensor, event: Tensor, duration: Tensor) -> str | 
     if found < 0.5 + 2.5 * error:
         return (
             f"{MISTAKE} the ranking is no better than chance (C = {found:.2f}), though the curves "
-            "differ widely. Are the curves and the outcomes in the same order?"
+            "differ widely. Either the model does not discriminate, as when it is overfitted, or "
+            "the curves and the outcomes are not in the same order."
         )
     return None
+
+
+def missing_bin(curves: Curves, event: Tensor, duration: Tensor) -> list[str]:
+    """A note on curves that all end at 0, where many subjects are still free of the event."""
+    end, ended = float(curves.times[:, -1].max()), (curves.values[:, -1] <= 1e-6).float().mean()
+    if ended < 0.9 or end > 1.25 * duration.max():
+        return []
+    left = float(risk_table(event, duration).survival().at(duration.new_tensor([end])))
+    note = (
+        f"The raw curves end at 0, but about {left:.0%} of the subjects outlive them. A bin after "
+        "the last cut may be missing: for pycox's DeepHit, pad the logits with a column of 0."
+    )
+    return [note] * (left >= 0.1)
 
 
 def _concordance(survival: Tensor, event: Tensor, duration: Tensor) -> float | None:

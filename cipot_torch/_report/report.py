@@ -1,7 +1,7 @@
 """The before-and-after report."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,30 +9,47 @@ import numpy as np
 from .._state.formats import FORMAT_VERSION, check_version
 from .._state.public_names import pickled_from
 from . import figure, layout, tables
+from .contents import Contents, horizons_of
+from .findings import is_conclusive
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-Values = dict[str, float | None]
-
 
 @pickled_from("cipot_torch")
 @dataclass(repr=False)
-class Report:
-    """Metrics of raw and calibrated curves. One that is undefined is None, and `notes` says why."""
+class Report(Contents):
+    """What `evaluate` found. Print it, or read its fields.
 
-    subjects: int
-    events: int
-    horizon: float  # of the IBS
-    raw: Values
-    calibrated: Values | None = None
-    change: dict[str, dict[str, float]] = field(default_factory=dict)  # value, low, high
-    groups: dict[Any, dict[str, float]] = field(default_factory=dict)  # subjects, raw, calibrated
-    notes: list[str] = field(default_factory=list)
-    horizons: list[dict[str, Any]] = field(default_factory=list)
-    verdict: str | None = None  # "calibrated", "raw", "either" or "neither"; None without horizons
-    advice: str = ""  # the verdict in words, and what to do next
-    shares: dict[str, list[float]] = field(default_factory=dict)  # of scores, at each "level"
+    Intervals are 95%, and hold the calibrator and the censoring weights fixed. A metric that is
+    undefined is None, and `notes` says why.
+
+    Args:
+        subjects, events: their numbers in the test set.
+        horizon: the end of the IBS.
+        raw, calibrated: the scores of whole curves: "cal_margin", "d_cal_p", "cal_ws", "c_index"
+            (of median times), "antolini", "ibs", "mae_po", and "tail_medians", which counts the
+            medians past the grid.
+        change: for "cal_margin" and "ibs", the "value" of calibrated less raw, with "low" and
+            "high" from a paired bootstrap.
+        groups: each group's "subjects", and its "raw" and "calibrated" Cal_margin.
+        notes: likely mistakes, and remarks on the metrics.
+        horizons: a dict for each time. It has "at" and "events"; the observed and predicted risks
+            "overall" and in your "groups"; the paired "brier_change" and "auroc_change"; and
+            under "raw" and "calibrated" the fields of `metrics.horizon_calibration`, with "brier",
+            "auroc", their intervals, "risk_groups" and the "spread" of the predictions. Where
+            dropout depends on the risk, a cell also has "adjusted", which the verdict then uses.
+        verdict: "calibrated", "raw", "either" or "neither"; None without horizons.
+        advice: the verdict in words, and what to do next.
+        shares: the P-P plot: the share of each side's scores at or below each "level".
+        cautions: sentences on what may still be off in the curves, or in the test.
+        conclusive: whether there are enough events to rule out a material gap.
+
+    >>> from cipot_torch import evaluate
+    >>> report = evaluate([[0.5]] * 4, [5], event=[1, 1, 0, 0], duration=[1, 2, 5, 5])
+    >>> report.verdict, report.conclusive
+    ('raw', False)
+    """
 
     def to_dict(self) -> dict[str, Any]:
         """The fields as plain Python values that make valid JSON."""
@@ -53,6 +70,8 @@ class Report:
         check_version(fields)
         del fields["format_version"]
         vars(self).update(vars(Report(0, 0, 0.0, {})), **fields)  # older ones lack some fields
+        if self.horizons and "conclusive" not in fields:
+            self.conclusive = is_conclusive(horizons_of(self))
 
     def __repr__(self) -> str:
         return tables.as_text(layout.blocks(self))

@@ -8,7 +8,7 @@ from torch import Tensor
 from .._inputs.arrays import ArrayLike, to_tensor
 from .._inputs.checks import Checks
 from .._inputs.curves import read_grid
-from .._inputs.provenance import remember_mistake
+from .._inputs.provenance import remember_doubt
 from .._inputs.subjects import read_outcomes, read_values, require_subjects
 from .._state.module import FittedModule
 from .._state.public_names import pickled_from
@@ -82,7 +82,7 @@ class Breslow(FittedModule):
         centred = (log_hz.to(log_baseline.dtype) - tables["centre"]).to(dtype)
         curves = checks.guard(survival_of(centred[:, None] + log_baseline.to(dtype)))
         if "of ratios" in tables and not torch.compiler.is_compiling():
-            remember_mistake(curves, _RATIOS)
+            remember_doubt(curves, _RATIOS)
         return curves, grid
 
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
+from torch.distributions import Distribution, TransformedDistribution
 
 from .._inputs.arrays import ArrayLike
 from .._inputs.checks import Checks
@@ -35,10 +35,9 @@ def from_distribution(distribution: Distribution, times: ArrayLike) -> tuple[Ten
     at = checks.guard(torch.atleast_2d(grid).T.to(working(like.dtype)))
     at = at.expand(-1, shape[0]).reshape(-1, *shape)
     # Outside its support a distribution raises or gives NaN, also in the gradient.
-    support = getattr(distribution.support, "base_constraint", distribution.support)
-    low, high = getattr(support, "lower_bound", -torch.inf), getattr(support, "upper_bound", None)
-    before, after = at <= low, at >= (torch.inf if high is None else high)
-    inner = low + 1 if high is None else (low + high) / 2
+    low, high = _bounds(distribution, at)
+    before, after = at <= low, at >= high
+    inner = torch.where(low.isinf(), high - 1, torch.where(high.isinf(), low + 1, (low + high) / 2))
     try:
         failed = distribution.cdf(torch.where(before | after, inner, at))
     except NotImplementedError:
@@ -49,6 +48,22 @@ def from_distribution(distribution: Distribution, times: ArrayLike) -> tuple[Ten
     curves = (1 - failed).masked_fill(before, 1).masked_fill(after, 0).flatten(1).T
     checks.within("distribution.cdf(times)", curves)
     return checks.guard(curves.clamp(0, 1).contiguous()), grid
+
+
+@torch.no_grad()
+def _bounds(distribution: Distribution, like: Tensor) -> tuple[Tensor, Tensor]:
+    """Of the support. A transformed distribution states only that of its last transform."""
+    if type(distribution) is TransformedDistribution:
+        low, high = _bounds(distribution.base_dist, like)
+        for transform in distribution.transforms:
+            low, high = transform(low), transform(high)
+        return low.minimum(high), low.maximum(high)
+    support = getattr(distribution.support, "base_constraint", distribution.support)
+    zero = like.new_zeros(())
+    return (
+        zero + getattr(support, "lower_bound", -torch.inf),
+        zero + getattr(support, "upper_bound", torch.inf),
+    )
 
 
 def _a_parameter(value: Any) -> Tensor | None:

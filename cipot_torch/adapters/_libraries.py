@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from .._inputs.arrays import ArrayLike, is_frame, to_floats
-from .._inputs.order import looks_regrouped
-from .._inputs.provenance import remember_labels, remember_mistake
+from .._inputs.order import looks_regrouped, repeats
+from .._inputs.provenance import remember_doubt, remember_labels
 from .._inputs.subjects import require_subjects
 from .._warnings import MISTAKE, warn
 
@@ -51,9 +51,14 @@ def from_frame(frame: Any, index: ArrayLike | None = None) -> tuple[Tensor, Tens
             f"{MISTAKE} the frame's subjects are out of order, as a stratified lifelines model "
             "returns them. Pass `index=X.index`, or `index=frame.columns` to keep this order."
         )
+    elif index is None and repeats(frame.columns):
+        mistake = (
+            "The frame's subjects have repeated labels, so their order cannot be checked, and a "
+            "stratified lifelines model changes it. Predict on `X.reset_index(drop=True)`."
+        )
     if mistake:
         warn(mistake)
-        remember_mistake(curves, mistake)
+        remember_doubt(curves, mistake)
     elif index is None:
         remember_labels(curves, frame.columns)
     return curves, to_floats("frame.index", frame.index).clone()

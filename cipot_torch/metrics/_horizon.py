@@ -12,6 +12,7 @@ from .._inputs.metrics import read_probabilities, read_scored_outcomes
 from .._inputs.options import read_number
 from .._state.public_names import pickled_from
 from .._tensors import on_host, quantiles
+from .._warnings import MISTAKE, warn
 from ._cox import Cox, RiskSets, fit_cox
 from ._kaplan_meier import risk_table, snap
 from ._observed import Interval, Z, observe
@@ -60,7 +61,14 @@ def horizon_calibration(
     event, duration = read_scored_outcomes(event, duration, checks, survival)
     with on_host():
         time = snap(duration.new_tensor([read_number("at", at)]), duration).item()
-        return calibration_at(survival.double(), event, duration, time)
+        found = calibration_at(survival.double(), event, duration, time)
+    if found.slope_interval and found.slope_interval[1] < 0:
+        found.notes.append(
+            f"{MISTAKE} `survival` looks like risk: the higher it is, the sooner the event came "
+            f"(slope {found.slope:.2f}). If it is, pass `1 - survival`."
+        )
+        warn(found.notes[-1])
+    return found
 
 
 def calibration_at(

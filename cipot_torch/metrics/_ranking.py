@@ -62,16 +62,16 @@ def auroc(
     time = read_number("at", at)
     censoring = risk_table(*read_training(train_event, train_duration, event, duration)).censoring()
     time = snap(duration.new_tensor([time]), duration).item()
-    return auroc_with_error(risk, event, duration, time, censoring)[0]
+    return auroc_with_influence(risk, event, duration, time, censoring)[0]
 
 
-def auroc_with_error(
+def auroc_with_influence(
     risk: Tensor, event: Tensor, duration: Tensor, at: float, censoring: Steps
 ) -> tuple[Tensor, Tensor]:
-    """And its standard error by DeLong's method, with the weights held fixed."""
-    is_case = event & (duration <= at)
+    """And each subject's part [N] in its error, by DeLong's method with the weights held fixed."""
+    is_case, is_control = event & (duration <= at), event_free(event, duration, at)
     cases, order = sort_floats(risk[is_case])
-    controls = sort_floats(risk[event_free(event, duration, at)])[0]
+    controls, control_order = sort_floats(risk[is_control])
     if len(cases) == 0 or len(controls) == 0:
         raise UndefinedMetricError(
             f"AUROC needs an event by `at` and a subject free of it then, got {len(cases)} and "
@@ -83,10 +83,11 @@ def auroc_with_error(
     value = (weight * halves).sum() / (2 * len(controls) * weight.sum())
     above = suffix_sums(weight / weight.sum())
     outranked = sum(above[torch.searchsorted(cases, controls, right=r)] for r in (False, True)) / 2
-    by_case = weight / weight.sum() * (halves / (2 * len(controls)) - value)
-    return value, (
-        by_case.square().sum() + ((outranked - value) / len(controls)).square().sum()
-    ).sqrt()
+    influence = torch.zeros_like(duration)
+    by_case = weight / weight.sum() * (halves.to(weight.dtype) / (2 * len(controls)) - value)
+    influence[is_case.nonzero()[order, 0]] = by_case
+    influence[is_control.nonzero()[control_order, 0]] = (outranked - value) / len(controls)
+    return value, influence
 
 
 def harrell(risk: Tensor, event: Tensor, duration: Tensor) -> Tensor:

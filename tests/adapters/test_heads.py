@@ -91,3 +91,12 @@ def test_distributions_equal_scipy(ours, theirs):
         curves = adapters.from_distribution(ours(a), times)[0]
         close(curves.detach(), theirs(a.detach().numpy()[:, None]).sf(times))
         assert torch.autograd.grad(curves.sum(), a)[0].isfinite().all()
+
+
+@pytest.mark.parametrize("shift", [0, 1.5])
+def test_a_scaled_and_shifted_weibull_on_a_grid_from_zero(shift):
+    kinds, times = torch.distributions, torch.arange(5.0)
+    base = kinds.Weibull(torch.ones(2), torch.full((2,), 1.5))
+    moved = kinds.TransformedDistribution(base, [kinds.AffineTransform(shift, 2)])
+    expected = (-(((times - shift).clamp(min=0) / 2) ** 1.5)).exp()
+    close(adapters.from_distribution(moved, times)[0], expected.expand(2, -1), 1e-6)

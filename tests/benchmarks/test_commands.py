@@ -8,12 +8,13 @@ import pytest
 import torch
 
 from baselines import MODELS
-from benchmarks import cross_fitting, verdicts
+from benchmarks import cross_fitting
 from benchmarks.paper import datasets, summary
 from benchmarks.paper.__main__ import main as paper
 from benchmarks.simulation import __main__ as simulation
 from benchmarks.throughput.__main__ import SUITES
 from benchmarks.throughput.__main__ import main as throughput
+from benchmarks.verdicts import __main__ as verdicts
 from cipot_torch import demo
 
 
@@ -103,7 +104,7 @@ def test_demo(tmp_path, capsys, monkeypatch):
     demo.main([])
     printed = capsys.readouterr().out
     assert re.findall(r"^(\S+): neither", printed, re.M)[:2] == ["raw", "CiPOT()"]
-    gaps = re.findall(r"^ICI \(0\) +(\S+) \(.*?\) +(\S+)", printed, re.M)
+    gaps = re.findall(r"^ICI +(\S+) \(.*?\) +(\S+)", printed, re.M)
     assert len(gaps) == 2 and all(float(after) < float(raw) / 2 for raw, after in gaps)
     assert (tmp_path / "calibration.png").stat().st_size > 0
 

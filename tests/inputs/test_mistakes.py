@@ -4,8 +4,8 @@ import pandas as pd
 import pytest
 import torch
 
-from benchmarks import verdicts
-from benchmarks.verdicts import draw
+from benchmarks.verdicts import simulated as verdicts
+from benchmarks.verdicts.simulated import draw
 from cipot_torch import CiPOT, CiPOTWarning, adapters, evaluate, metrics
 
 from ..helpers import close
@@ -25,6 +25,7 @@ DATA = draw(600, 0)
         ("reordered Series", "same labels in different orders"),
         ("stratified frame", "out of order"),
         ("hazard ratios", "Pass their log"),
+        ("three rows a subject", "rows seem to repeat a subject.*Pool them"),
         ("2% events, doubled", "corrects too little.*AutoCiPOT"),
         ("ending at 0", "medians no longer rank"),
     ],
@@ -56,7 +57,8 @@ def test_a_mistake_in_fitting_is_saved_and_reaches_a_later_report():
 def test_ordinary_models_get_no_warning(model, points):
     """Also on a grid that covers a tenth of follow-up."""
     curves, times, *outcomes = draw(600, 1, *model)
-    calibrator = verdicts.AutoCiPOT().fit(curves[:, :points], times[:points], *outcomes)
+    held = draw(600, 2, *model)
+    calibrator = verdicts.AutoCiPOT().fit(held.curves[:, :points], times[:points], *held[2:])
     assert not evaluate(curves[:, :points], times[:points], *outcomes, calibrator, at=[]).notes
 
 
@@ -90,3 +92,18 @@ def test_hazard_ratios_given_to_breslow():
     log_hz = (-DATA.curves[:, 1].log()).log()
     shifted = [adapters.Breslow().fit(v, *DATA[2:])(v)[0] for v in (3 * log_hz, 3 * log_hz + 50)]
     close(*shifted)
+
+
+@pytest.mark.parametrize("tick", [1e-9, 0.02, 0.5])
+def test_sorted_or_rounded_durations_are_no_repeats(tick):
+    duration, site = (DATA.duration / tick).ceil() * tick, torch.arange(600) % 4
+    for key in (site, duration, -duration, 9 * site + duration, DATA.curves[:, 5]):
+        order = key.argsort(stable=True)
+        data = DATA.curves[order], DATA.times, DATA.event[order], duration[order]
+        assert not any("repeat" in note for note in evaluate(*data, at=[]).notes)
+
+
+def test_risk_given_as_survival_at_a_horizon():
+    with pytest.warns(CiPOTWarning, match="looks like risk"):
+        found = metrics.horizon_calibration(1 - DATA.curves[:, 12], *DATA[2:], 1)
+    assert "1 - survival" in found.notes[-1]

@@ -187,3 +187,9 @@ def test_order_is_exact_and_the_batch_does_not_matter(fitted, dtype, back_end, c
     assert torch.equal(result[0, 1:], result[1, :-1])
     for call in (fitted, lambda *a: fitted(*a, at=30.5), lambda *a: fitted.inverse(*a, 0.5)):
         close(call(curves[1:2], times), call(curves, times)[1:2], 0)
+
+
+def test_a_grid_that_starts_at_the_smallest_float(back_end, choose):
+    curves = torch.tensor([[1, 0.6, 0.3], [0.9, 0.6, 0.3]]).double().to(choose(back_end))
+    for call, query in [(functional.survival_at, [0, 0.5, 3]), (functional.inverse_survival, 0.7)]:
+        close(call(curves, [5e-324, 1, 2], query), call(curves, [1e-12, 1, 2], query))

@@ -7,7 +7,7 @@ import torch
 from lifelines import CoxPHFitter, KaplanMeierFitter
 from sksurv.datasets import load_gbsg2
 
-from benchmarks.verdicts import draw
+from benchmarks.verdicts.simulated import draw
 from cipot_torch.metrics import UndefinedMetricError, horizon_calibration
 
 from ..helpers import close

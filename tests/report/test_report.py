@@ -5,7 +5,7 @@ import pytest
 import torch
 from matplotlib import pyplot
 
-from benchmarks import verdicts
+from benchmarks.verdicts import simulated as verdicts
 from cipot_torch import CiPOT, evaluate, metrics
 
 from ..helpers import close, cohort

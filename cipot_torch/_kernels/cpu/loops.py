@@ -165,7 +165,7 @@ def _points(work: Array, n: int) -> tuple[Any, ...]:
 @_helper
 def _slopes(width: float, drop: float, beside: float, fall: float) -> tuple[float, float]:
     """From one neighbouring segment: the slope at the shared end, and that at the other end."""
-    drops = fall * _ratio(width, beside) if beside > 0 else drop
+    drops = fall * min(width / beside, 2.0**60) if beside > 0 else drop
     share = _ratio(width, width + beside)
     harmonic = 3 * drop * _ratio(drops, (1 + share) * drop + (2 - share) * drops)
     return harmonic, _clamp(drop + share * (drop - drops), 0.0, np.inf)

@@ -162,7 +162,7 @@ def _neighbours(
 @triton.jit
 def _slopes(width: tensor, drop: tensor, beside: tensor, fall: tensor) -> tuple[tensor, tensor]:
     """From one neighbouring segment: the slope at the shared end, and that at the other end."""
-    drops = tl.where(beside > 0, fall * _ratio(width, beside), drop)
+    drops = tl.where(beside > 0, fall * tl.minimum(_ratio(width, beside), 2.0**60), drop)
     share = _ratio(width, width + beside)
     lone = drop + share * (drop - drops)
     harmonic = 3 * drop * _ratio(drops, (1 + share) * drop + (2 - share) * drops)

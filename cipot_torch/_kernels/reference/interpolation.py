@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..._tensors import ratio, search, take, wide
-from ..operands import Curves
+from ..operands import LONGEST_STRETCH, Curves
 
 # Numbers that one query keeps alive, for sizing blocks.
 QUERY_COST = 12
@@ -67,7 +67,8 @@ def _coefficients(t: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     # Each pair holds the segment before and the segment after. A width of 0 means there is none.
     widths = t[1::2] - t[::2]
     present = widths > 0
-    drops = torch.where(present, (y[::2] - y[1::2]) * ratio(width, widths), drop)
+    stretch = ratio(width, widths.maximum(width / LONGEST_STRETCH))
+    drops = torch.where(present, (y[::2] - y[1::2]) * stretch, drop)
     share = ratio(width, width + widths)
     harmonic = 3 * drop * ratio(drops, (1 + share) * drop + (2 - share) * drops)
     one_sided = (drop + share * (drop - drops)).clamp(min=0).flip(0)

@@ -1,0 +1,1 @@
+"""How often `evaluate` gives each verdict."""
