@@ -8,9 +8,11 @@ from pathlib import Path
 
 import pytest
 import torch
+from matplotlib import pyplot
 
 from cipot_torch import CiPOT, CiPOTCallback, GroupCiPOT, LocalCiPOT
 
+from .. import stored as saved
 from ..callback.models import (
     VALIDATION,
     Cox,
@@ -108,3 +110,38 @@ def test_new_pickles_name_nothing_private(stored):
     named = {name for op, name, _ in pickletools.genops(contents) if op.name == "GLOBAL"}
     ours = [name for name in named if name.startswith("cipot_torch")]
     assert len(ours) >= 8 and not any("._" in name or " _" in name for name in ours)
+
+
+@pytest.fixture(params=[2], ids="version {}".format)
+def more(request):
+    objects = pickle.loads((SAVED / f"more_v{request.param}.pickle").read_bytes())
+    return objects, torch.load(SAVED / f"more_results_v{request.param}.pt"), request.param
+
+
+def test_every_kind_as_a_pickle_and_as_a_state(more):
+    objects, results, _ = more
+    for name, state in results["states"].items():
+        loaded = type(objects[name])()
+        loaded.load_state_dict(state)
+        for module in (objects[name], loaded):
+            if name == "Breslow":
+                close(module([0.3], [1, 2])[0], results[name])
+            else:
+                torch.testing.assert_close(saved.answers(module, saved.KEYS[name]), results[name])
+    assert objects["features"].summary() == results["summary"]
+    close(objects["CV"].predict_survival_function(saved.X[:9], True), results["CV"])
+    assert vars(objects["horizon"]) == results["horizon"]
+
+
+def test_an_old_report_prints_and_plots(more):
+    report, expected = more[0]["report"], more[1]["report"]
+    assert {name: report.to_dict()[name] for name in expected} == expected
+    assert "By time" in str(report) and report.conclusive is False and report.plot().axes
+    pyplot.close("all")
+
+
+def test_a_checkpoint_of_autocipot(more):
+    path, x = SAVED / f"auto_v{more[2]}.ckpt", VALIDATION[0][:9]
+    model = Model.load_from_checkpoint(path, weights_only=True).eval()
+    found = CiPOTCallback.load_calibrator(path, model)(*model.predict_survival(x), features=x)
+    close(found.detach(), more[1]["checkpoint"], 1e-6)
