@@ -9,7 +9,7 @@ from numpy import ndarray as Array
 from cipot_torch._calibrators.base import Calibrator
 from cipot_torch._calibrators.conformal_set import Subjects
 from cipot_torch._calibrators.method import Method
-from cipot_torch._state.formats import Fit
+from cipot_torch._state.fits import MapFit
 
 PATIENCE = 100
 MOST_STEPS = 10_000
@@ -21,22 +21,18 @@ class ThreeParameters(Method):
     The fitted map is tabulated finely, so that it is applied and scored by the same code as CiPOT.
     """
 
-    kind = "KSP"
-
-    def fit_maps(self, subjects: Subjects) -> Fit:
+    def fit_maps(self, subjects: Subjects) -> MapFit:
         ordered, order = subjects.scores.high.clamp(1e-12, 1 - 1e-12).sort()
         kept = _minimise(-ordered.logit().numpy(), subjects.scores.event[order].numpy())
         table = torch.linspace(-16, 16, 3201, dtype=torch.float64)
         zero, one = table.new_zeros(1), table.new_ones(1)
         knots = torch.cat([zero, table.sigmoid(), one])
         heights = torch.cat([zero, torch.from_numpy(mapped(-table.numpy(), kept)[0]), one])
-        found = knots[torch.searchsorted(heights, self.levels)]
-        return {"knots": knots, "heights": heights, "percentiles": found}
+        return MapFit(knots=knots, heights=heights)
 
 
 class KSP(Calibrator, method=ThreeParameters):
-    def __init__(self) -> None:
-        super().__init__(True, interpolation="pchip", resolution=0.0)
+    """With no options."""
 
 
 def _minimise(logits: Array, event: Array) -> Array:

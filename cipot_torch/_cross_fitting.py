@@ -1,5 +1,6 @@
 """Calibrate a scikit-learn estimator without giving up a conformal set."""
 
+from collections.abc import Iterable
 from typing import Any, Self
 
 import numpy as np
@@ -9,7 +10,7 @@ from torch import Tensor
 try:
     from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone
     from sklearn.frozen import FrozenEstimator
-    from sklearn.model_selection import StratifiedKFold, check_cv
+    from sklearn.model_selection import BaseCrossValidator, StratifiedKFold, check_cv
     from sklearn.utils import _safe_indexing
     from sklearn.utils.parallel import Parallel, delayed
     from sklearn.utils.validation import check_consistent_length, check_is_fitted
@@ -21,10 +22,12 @@ except ImportError:
 from . import adapters, functional, metrics
 from ._calibrators.auto.calibrator import AutoCiPOT
 from ._calibrators.base import Calibrator, blank_copy, method_of, options_of, with_options
-from ._inputs.arrays import is_frame
+from ._docstrings import documented
+from ._inputs.arrays import ArrayLike, is_frame
 from ._inputs.checks import Checks
 from ._inputs.metrics import read_scored_outcomes
 from ._inputs.options import read_count
+from ._outcomes import Outcomes
 from ._state.public_names import pickled_from
 
 _MOST_TIMES = 1000  # of the grid on which repeated folds are averaged
@@ -35,20 +38,26 @@ class CalibratedSurvivalCV(MetaEstimatorMixin, BaseEstimator):
     """Fit one calibrator on out-of-fold predictions, then refit the estimator on everything.
 
     Args:
-        estimator: any estimator or Pipeline with `predict_survival_function`. A `FrozenEstimator`
-            is only calibrated, on all the data, which it must not have seen.
+        estimator: any estimator, Pipeline or search with `predict_survival_function`. A
+            `FrozenEstimator` is only calibrated, on all the data, which it must not have seen.
         calibrator: by default `AutoCiPOT()`. A copy is fitted.
         cv: a number of shuffled folds, stratified on the event; or a splitter, or its splits.
+            A subject that is tested several times gets the mean of its curves.
         n_jobs: folds that are fitted at once.
 
-    After `fit` it has `estimator_`, `calibrator_` and `unique_times_`.
+    >>> from sksurv.datasets import load_whas500
+    >>> from sksurv.linear_model import CoxPHSurvivalAnalysis
+    >>> X, y = load_whas500()
+    >>> model = CalibratedSurvivalCV(CoxPHSurvivalAnalysis(), cv=2).fit(X[["age", "hr"]], y)
+    >>> len(model.predict_survival_function(X[["age", "hr"]]))
+    500
     """
 
     def __init__(
         self,
-        estimator: Any,
+        estimator: BaseEstimator,
         calibrator: Calibrator | None = None,
-        cv: Any = 5,
+        cv: int | BaseCrossValidator | Iterable[tuple[np.ndarray, np.ndarray]] = 5,
         *,
         n_jobs: int | None = None,
     ) -> None:
@@ -82,9 +91,17 @@ class CalibratedSurvivalCV(MetaEstimatorMixin, BaseEstimator):
             self.calibrator = with_options(self._template(), changes)
         return self
 
-    def fit(self, X: Any, y: np.ndarray, groups: Any = None) -> Self:
-        """`y` is scikit-survival's structured array. `groups` goes to a splitter that takes it."""
-        event, duration = _read_outcomes(y)
+    @documented
+    def fit(self, X: ArrayLike, y: np.ndarray, groups: ArrayLike | None = None) -> Self:
+        """Fit the folds, the calibrator and the final estimator.
+
+        Args:
+            groups: [N] labels, for a splitter that takes them.
+
+        Returns:
+            This estimator, with `estimator_`, `calibrator_` and `unique_times_`.
+        """
+        event, duration = _read_outcomes(y)[:2]
         check_consistent_length(X, y)
         calibrator, X = self._blank_calibrator(), _with_distinct_labels(X)
         estimator = self.estimator
@@ -106,28 +123,56 @@ class CalibratedSurvivalCV(MetaEstimatorMixin, BaseEstimator):
                 setattr(self, name, getattr(estimator, name))
         return self
 
-    def predict_survival_function(self, X: Any, return_array: bool = False) -> np.ndarray:
-        """scikit-survival's step functions, or with `return_array` [N, T] at `unique_times_`."""
+    @documented
+    def predict_survival_function(self, X: ArrayLike, return_array: bool = False) -> np.ndarray:
+        """Calibrated curves.
+
+        Args:
+            return_array: True gives an array [N, T] at `unique_times_`.
+
+        Returns:
+            scikit-survival's step functions, or that array.
+        """
         check_is_fitted(self)
         curves, times = _predict(self.estimator_, X)
         at = None if np.array_equal(times, self.unique_times_) else self.unique_times_
         calibrated = self.calibrator_(curves, times, at).numpy()
         return calibrated if return_array else self._step_functions(calibrated)
 
-    def predict_cumulative_hazard_function(self, X: Any, return_array: bool = False) -> np.ndarray:
-        """-log of `predict_survival_function`, in the same forms."""
+    @documented
+    def predict_cumulative_hazard_function(
+        self, X: ArrayLike, return_array: bool = False
+    ) -> np.ndarray:
+        """Minus the logarithm of the calibrated curves.
+
+        Args:
+            return_array: True gives an array [N, T] at `unique_times_`.
+
+        Returns:
+            scikit-survival's step functions, or that array.
+        """
         curves = self.predict_survival_function(X, return_array=True)
         hazards = -np.log(curves.clip(np.finfo(curves.dtype).tiny))
         return hazards if return_array else self._step_functions(hazards)
 
-    def predict(self, X: Any) -> np.ndarray:
-        """Risk scores: the time that each calibrated curve loses, up to the last grid time."""
+    @documented
+    def predict(self, X: ArrayLike) -> np.ndarray:
+        """Risk scores: the time that each calibrated curve loses, up to the last grid time.
+
+        Returns:
+            An array [N]. A higher score means an earlier event.
+        """
         curves = self.predict_survival_function(X, return_array=True)
         return (1 - curves[:, :-1]) @ np.diff(self.unique_times_)
 
-    def score(self, X: Any, y: np.ndarray) -> float:
-        """Harrell's C-index of `predict`. It says nothing of calibration: see `evaluate`."""
-        return metrics.concordance(self.predict(X), *_read_outcomes(y)).item()
+    @documented
+    def score(self, X: ArrayLike, y: np.ndarray) -> float:
+        """Harrell's C-index of `predict`. It says nothing of calibration: see `evaluate`.
+
+        Returns:
+            A number from 0 to 1. Chance gives 0.5.
+        """
+        return metrics.concordance(self.predict(X), *_read_outcomes(y)[:2]).item()
 
     def _step_functions(self, rows: np.ndarray) -> np.ndarray:
         from sksurv.functions import StepFunction
@@ -144,7 +189,7 @@ class CalibratedSurvivalCV(MetaEstimatorMixin, BaseEstimator):
     def _blank_calibrator(self) -> Calibrator:
         _predictor(self.estimator)
         given = self._template()
-        if not isinstance(given, Calibrator) or method_of(given).keyword == "group":
+        if not isinstance(given, Calibrator) or "group" in method_of(given).arguments:
             raise ValueError(
                 f"`calibrator` must be one that needs no groups, such as `CiPOT()`, got {given!r}."
             )
@@ -165,7 +210,7 @@ class CalibratedSurvivalCV(MetaEstimatorMixin, BaseEstimator):
         return folds
 
 
-def _read_outcomes(y: Any) -> tuple[Tensor, Tensor]:
+def _read_outcomes(y: Any) -> Outcomes:
     names = getattr(getattr(y, "dtype", None), "names", None)
     if names is None or len(names) != 2:
         raise ValueError(

@@ -11,6 +11,7 @@ from ._inputs.arrays import ArrayLike
 from ._inputs.checks import Checks
 from ._inputs.curves import accept, read_query
 from ._kernels import Curves, Maps
+from ._outcomes import Outcomes
 from ._scores import Intervals, to_intervals
 from ._tensors import gather_blocks, rows_of, wide
 
@@ -63,13 +64,13 @@ class Predictions(NamedTuple):
 
     def scores(
         self,
-        event: Tensor,
-        duration: Tensor,
+        outcomes: Outcomes,
         resolution: float,
         checks: Checks | None = None,
         exact: bool = False,
     ) -> Intervals:
         """Each subject's curve at its own time, and `resolution` before it."""
+        event, duration = outcomes.event, outcomes.duration
         at = duration.to(wide(duration.device))[:, None]
         if not resolution:
             own = self.survival(at.clamp(min=0), checks, exact)[:, 0]

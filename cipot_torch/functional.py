@@ -5,9 +5,12 @@ implied (0, 1), is right-continuous at a repeated time, and past its last point 
 through (0, 1) and that point, down to 0.
 """
 
+from __future__ import annotations
+
 import torch
 from torch import Tensor
 
+from ._docstrings import documented
 from ._inputs.arrays import ArrayLike, is_frame, to_floats
 from ._inputs.checks import Checks
 from ._inputs.curves import read_curves
@@ -18,6 +21,7 @@ from ._tensors import working
 __all__ = ["inverse_survival", "make_monotonic", "survival_at"]
 
 
+@documented
 def survival_at(
     curves: ArrayLike,
     times: ArrayLike,
@@ -26,7 +30,10 @@ def survival_at(
     *,
     validate: bool = True,
 ) -> Tensor:
-    """S(at): [N] for a scalar `at`, and [N, M] for `at` of shape [M] or [N, M].
+    """Read raw curves at any times.
+
+    Returns:
+        Chances of survival: [N] for a scalar `at`, and else [N, M].
 
     >>> survival_at(torch.tensor([[1.0, 0.7, 0.4]]), [0, 5, 10], [2.5, 15, 100])
     tensor([[0.8500, 0.1000, 0.0000]])
@@ -35,6 +42,7 @@ def survival_at(
     return Predictions(read_curves(curves, times, checks), interpolation).answer_at(at, checks)
 
 
+@documented
 def inverse_survival(
     curves: ArrayLike,
     times: ArrayLike,
@@ -45,7 +53,8 @@ def inverse_survival(
 ) -> Tensor:
     """The first time at which `survival_at` is at or below `probs`, or inf if it never is.
 
-    The result is [N] for a scalar `probs`, and [N, M] for `probs` of shape [M] or [N, M].
+    Returns:
+        Times: [N] for a scalar `probs`, and else [N, M].
 
     >>> inverse_survival([[1.0, 0.9, 0.8], [1.0, 1.0, 1.0]], [0, 10, 20], 0.5)
     tensor([50.0000,     inf], dtype=torch.float64)
@@ -55,14 +64,21 @@ def inverse_survival(
     return raw.answer_inverse(probs, checks)
 
 
+@documented
 def make_monotonic(
     values: ArrayLike, method: str, increasing: bool = False, *, validate: bool = True
 ) -> Tensor:
     """Make `values` monotone along the last axis. Nothing is clipped to [0, 1].
 
-    "ceil" is the lowest monotone sequence at or above the values, and "floor" the highest at or
-    below them. "rearrange" sorts them, which is the limit of resampling equally likely quantiles
-    (Chernozhukov, Fernandez-Val and Galichon, 2010).
+    Args:
+        values: numbers of any shape, such as curves [N, T].
+        method: "ceil" is the lowest monotone sequence at or above the values, and "floor" the
+            highest at or below them. "rearrange" sorts them, which is the limit of resampling
+            equally likely quantiles (Chernozhukov, Fernandez-Val and Galichon, 2010).
+        increasing: True makes them rise, as quantiles do. By default they fall, as curves do.
+
+    Returns:
+        A tensor of the same shape.
 
     >>> make_monotonic(torch.tensor([1.0, 0.5, 0.75, 0.25]), "ceil")
     tensor([1.0000, 0.7500, 0.7500, 0.2500])

@@ -4,6 +4,9 @@ Each function takes the raw curves and an optional calibrator, draws on `ax` or 
 returns the axes. `group`, `covariate`, `features` and `resolution` are as in `evaluate`.
 """
 
+from __future__ import annotations
+
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,14 +14,16 @@ import torch
 from torch import Tensor
 
 from ._calibrators.base import Calibrator
+from ._docstrings import documented
 from ._inputs.arrays import ArrayLike, to_tensor
 from ._inputs.metrics import read_groups
 from ._inputs.options import MOST_LEVELS, read_count, read_number
+from ._outcomes import Outcomes
 from ._report.comparison import compare
 from ._report.figure import COLOURS, IDEAL, pyplot
 from ._warnings import warn
 from .metrics._calibration import flatness, level_values, mean_excess
-from .metrics._kaplan_meier import risk_table, snap
+from .metrics._kaplan_meier import risk_table, snap_one
 from .metrics._observed import observe
 
 if TYPE_CHECKING:
@@ -27,6 +32,7 @@ if TYPE_CHECKING:
 __all__ = ["d_calibration", "pp_plot", "predicted_vs_observed", "survival_curves"]
 
 
+@documented
 def survival_curves(
     curves: ArrayLike,
     times: ArrayLike,
@@ -35,10 +41,17 @@ def survival_curves(
     subjects: ArrayLike | None = None,
     group: ArrayLike | None = None,
     covariate: ArrayLike | None = None,
-    ax: "Axes | None" = None,
+    ax: Axes | None = None,
     features: ArrayLike | None = None,
-) -> "Axes":
-    """Curves before and after: the rows in `subjects`, or five from high risk to low."""
+) -> Axes:
+    """Draw curves before and after calibration.
+
+    Args:
+        subjects: the rows to draw; by default five, from high risk to low.
+
+    Returns:
+        The axes.
+    """
     comparison = compare(curves, times, calibrator, group, covariate, features)
     count = len(comparison.values)
     if subjects is None:
@@ -60,6 +73,7 @@ def survival_curves(
     return ax
 
 
+@documented
 def pp_plot(
     curves: ArrayLike,
     times: ArrayLike,
@@ -67,17 +81,25 @@ def pp_plot(
     duration: ArrayLike,
     calibrator: Calibrator | None = None,
     *,
-    group: Any = None,
+    group: ArrayLike | Mapping[Any, ArrayLike] | None = None,
     covariate: ArrayLike | None = None,
     resolution: float | None = None,
-    ax: "Axes | None" = None,
+    ax: Axes | None = None,
     features: ArrayLike | None = None,
-) -> "Axes":
-    """The share of scores at or below each level: overall, or for each group."""
+) -> Axes:
+    """Draw the share of scores at or below each level. A calibrated model is on the diagonal.
+
+    Args:
+        group: [N] labels, or a mapping from names to masks, for a line each.
+        resolution: as in a calibrator; by default that of `calibrator`, or 0.
+
+    Returns:
+        The axes.
+    """
     comparison = compare(
         curves, times, calibrator, group, covariate, features, resolution=resolution
     )
-    scores = comparison.scores(*comparison.outcomes(event, duration))
+    scores = comparison.scores(comparison.outcomes(event, duration))
     groups: dict[Any, Any] = {None: slice(None)}
     if group is not None:
         groups = read_groups(group, comparison.values)
@@ -101,6 +123,7 @@ def pp_plot(
     return ax
 
 
+@documented
 def d_calibration(
     curves: ArrayLike,
     times: ArrayLike,
@@ -112,15 +135,23 @@ def d_calibration(
     group: ArrayLike | None = None,
     covariate: ArrayLike | None = None,
     resolution: float | None = None,
-    ax: "Axes | None" = None,
+    ax: Axes | None = None,
     features: ArrayLike | None = None,
-) -> "Axes":
-    """The histogram of scores, which is flat for a calibrated model, with the test's p-value."""
+) -> Axes:
+    """The histogram of scores, which is flat for a calibrated model, with the test's p-value.
+
+    Args:
+        bins: their number.
+        resolution: as in a calibrator; by default that of `calibrator`, or 0.
+
+    Returns:
+        The axes.
+    """
     bins = read_count("bins", bins, 2, MOST_LEVELS)
     comparison = compare(
         curves, times, calibrator, group, covariate, features, resolution=resolution
     )
-    scores = comparison.scores(*comparison.outcomes(event, duration))
+    scores = comparison.scores(comparison.outcomes(event, duration))
     ax, width = _axes(ax), 0.84 / bins / len(scores)
     for number, (side, own) in enumerate(scores.items()):
         result = flatness(own, bins)
@@ -136,6 +167,7 @@ def d_calibration(
     return ax
 
 
+@documented
 def predicted_vs_observed(
     curves: ArrayLike,
     times: ArrayLike,
@@ -147,19 +179,26 @@ def predicted_vs_observed(
     bins: int = 10,
     group: ArrayLike | None = None,
     covariate: ArrayLike | None = None,
-    ax: "Axes | None" = None,
+    ax: Axes | None = None,
     features: ArrayLike | None = None,
-) -> "Axes":
+) -> Axes:
     """Mean predicted against Kaplan-Meier survival at `at`, in quantile bins of the prediction.
 
     Bars are 95% log-log intervals. A bin whose follow-up ends before `at` is left out.
+
+    Args:
+        at: one time within follow-up.
+        bins: their number.
+
+    Returns:
+        The axes.
     """
     at, bins = read_number("at", at), read_count("bins", bins, 1, MOST_LEVELS)
     comparison = compare(curves, times, calibrator, group, covariate, features)
-    event, duration = comparison.outcomes(event, duration)
-    at = snap(duration.new_tensor([at]), duration).item()
+    outcomes = comparison.outcomes(event, duration)
+    at = snap_one(at, outcomes)
     points = {
-        side: _binned(own.survival(duration.new_tensor([[at]]))[:, 0], event, duration, at, bins)
+        side: _binned(own.survival(outcomes.duration.new_tensor([[at]]))[:, 0], outcomes, at, bins)
         for side, own in comparison.sides.items()
     }
     ax = _axes(ax)
@@ -176,27 +215,29 @@ def predicted_vs_observed(
     return ax
 
 
-def _binned(predicted: Tensor, event: Tensor, duration: Tensor, at: float, bins: int) -> Tensor:
+def _binned(predicted: Tensor, outcomes: Outcomes, at: float, bins: int) -> Tensor:
     """[4, bins]: mean prediction, Kaplan-Meier estimate, and its bounds. Ties share a bin."""
     places = torch.arange(1, bins, device=predicted.device) * len(predicted) // bins
     edges = predicted.sort().values[places]
     groups = read_groups(torch.searchsorted(edges, predicted.contiguous(), right=True), predicted)
     points = [
-        [predicted[rows].mean().item(), *_observed(event[rows], duration[rows], at)]
+        [predicted[rows].mean().item(), *_observed(outcomes.select(rows), at)]
         for rows in groups.values()
     ]
     kept = [point for point in points if len(point) == 4]
     if not kept:
-        raise ValueError(f"`at` must be within follow-up, which ends at {duration.max():g}.")
+        raise ValueError(
+            f"`at` must be within follow-up, which ends at {outcomes.duration.max():g}."
+        )
     if len(kept) < len(points):
         left_out = f"{len(points) - len(kept)} of {len(points)} bins are left out"
         warn(f"{left_out}: their follow-up ends before {at:g}.")
     return torch.tensor(kept, dtype=torch.float64, device="cpu").T
 
 
-def _observed(event: Tensor, duration: Tensor, at: float) -> list[float]:
+def _observed(outcomes: Outcomes, at: float) -> list[float]:
     """Kaplan-Meier at `at` with Greenwood's log-log bounds, or nothing if it is unknown."""
-    seen = observe(risk_table(event.cpu(), duration.cpu().double()), at)
+    seen = observe(risk_table(outcomes.on_host()), at)
     return [] if seen is None else [1 - seen.risk, 1 - seen.interval[1], 1 - seen.interval[0]]
 
 
@@ -204,5 +245,5 @@ def _dashes(side: str, calibrator: Calibrator | None) -> str:
     return "--" if side == "raw" and calibrator is not None else "-"
 
 
-def _axes(ax: "Axes | None") -> "Axes":
+def _axes(ax: Axes | None) -> Axes:
     return pyplot().subplots(layout="constrained")[1] if ax is None else ax

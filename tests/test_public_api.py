@@ -2,6 +2,7 @@
 
 import inspect
 from pathlib import Path
+from typing import Any
 
 import cipot_torch
 
@@ -41,3 +42,20 @@ def describe():
 
 def test_names_and_signatures_are_pinned():
     assert list(describe()) == PINNED.read_text().splitlines()
+
+
+def test_help_explains_every_argument():
+    calls = [(name, value) for name, value in public() if not inspect.isclass(value)]
+    for name, kind in [*public(), ("CV", cipot_torch.CalibratedSurvivalCV)]:
+        if inspect.isclass(kind) and not issubclass(kind, Exception):
+            assert ">>>" in kind.__doc__, name
+            members = ("fit", "update", "compute", "forward", "inverse", "calibrate", "predict")
+            found = [getattr(kind, member, None) for member in members]
+            calls += [(name, kind), *((name, call) for call in found if call)]
+    for name, call in calls:
+        for parameter in inspect.signature(call).parameters.values():
+            if parameter.name != "self":
+                assert parameter.kind != parameter.VAR_KEYWORD, name
+                assert parameter.annotation not in (parameter.empty, Any, "Any"), name
+                assert f"{parameter.name}:" in call.__doc__, name
+        assert inspect.isclass(call) or "Returns:" in call.__doc__, name

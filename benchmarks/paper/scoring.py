@@ -12,6 +12,7 @@ from torch import Tensor
 from baselines.csd import CSD
 from baselines.ksp import KSP
 from cipot_torch import AutoCiPOT, CiPOT, LocalCiPOT, evaluate, functional, metrics
+from cipot_torch._outcomes import Outcomes
 from cipot_torch._report.comparison import compare
 from cipot_torch.metrics._brier import default_horizon
 from cipot_torch.metrics._kaplan_meier import risk_table
@@ -113,7 +114,9 @@ class Scorer:
         medians, known = invert(curves, times, 0.5), self.known[1:]
         scores, upper = read(torch.stack([duration, (duration - resolution).clamp(min=0)], 1)).T
         upper = upper.masked_fill(duration < resolution, 1).maximum(scores)
-        at = torch.linspace(0, default_horizon(risk_table(*known)), 100, dtype=torch.float64)
+        at = torch.linspace(
+            0, default_horizon(risk_table(Outcomes(*known))), 100, dtype=torch.float64
+        )
         wanted: dict[str, Callable[[], Any]] = {
             "c_index": lambda: metrics.concordance(
                 -medians.double().clamp(max=1e300), event, duration
@@ -129,7 +132,7 @@ class Scorer:
             wanted["cal_ws"] = lambda: metrics.worst_slab_calibration(scores, event, x, upper=upper)
         if whole:
             *_, side = compare(curves, times, calibrator, None, None, None).sides.values()
-            wanted["antolini"] = lambda: antolini(side, event, duration)
+            wanted["antolini"] = lambda: antolini(side, Outcomes(event, duration))
             wanted["ici"] = lambda: (
                 metrics.horizon_calibration(read(self.horizon), event, duration, self.horizon).ici
             )

@@ -1,5 +1,7 @@
 """What all calibrators share: options, collecting scores, and applying maps to curves."""
 
+from __future__ import annotations
+
 import copy
 from collections.abc import Sequence
 from typing import Any, Self
@@ -16,16 +18,19 @@ from .._inputs.repeats import outcome_checksum
 from .._inputs.subjects import read_outcomes
 from .._inputs.units import unit_totals
 from .._kernels import Curves, Maps, on_grid_by_area
+from .._kernels.reference.maps import Map
 from .._predictions import Predictions
 from .._state import old_pickles
-from .._state.formats import Fit, State
+from .._state.formats import State
+from .._state.holder import FitHolder
 from .._state.module import FittedModule
-from .._state.slot import Slot
 from .._tensors import on_host
 from .conformal_set import ConformalSet, Rows, pool
-from .fit_warnings import stored_faults, warn_of_fit
+from .fit_warnings import warn_of_fit
 from .method import Method
-from .traits import fitted_with_features, read_traits
+from .signatures import with_arguments
+
+KINDS: dict[str, type[Calibrator]] = {}  # by the name that saved state knows each by
 
 
 class Calibrator(FittedModule):
@@ -38,16 +43,22 @@ class Calibrator(FittedModule):
 
     def __init_subclass__(cls, method: type[Method] | None = None, **others: Any) -> None:
         super().__init_subclass__(**others)
-        if method is not None:
-            cls._method_type, cls._kind = method, method.kind
+        if method is None:
+            return
+        cls._method_type, cls._kind, KINDS[cls.__name__] = method, cls.__name__, cls
+        for name in ("fit", "update", "forward", "inverse"):
+            call = getattr(getattr(cls, name), "generic", getattr(cls, name))
+            if "per_subject" in call.__annotations__:
+                setattr(cls, name, with_arguments(call, cls, method.arguments))
 
-    def __init__(self, validate: bool, **options: Any) -> None:
+    def __init__(self, validate: bool = True, **options: Any) -> None:
         super().__init__()
         self.validate = read_flag("validate", validate)
         self._method = self._method_type(**options)
         self._conformal_set = ConformalSet()
 
     def extra_repr(self) -> str:
+        """The options, as printing the module shows them."""
         shown = {k: len(v) if k == "levels" else v for k, v in self._options().items()}
         return ", ".join(f"{name}={value!r}" for name, value in shown.items())
 
@@ -60,7 +71,9 @@ class Calibrator(FittedModule):
     def percentiles(self) -> Tensor:
         """[L]: the raw probabilities that the pooled map moves to the `levels`."""
         checks = Checks(self.validate)
-        return checks.guard(self._slot.require(self, checks)["percentiles"].clone())
+        return checks.guard(
+            self._method.open(self._fit_holder.require(self, checks)).percentiles.clone()
+        )
 
     def fit(
         self,
@@ -70,7 +83,17 @@ class Calibrator(FittedModule):
         duration: ArrayLike,
         **per_subject: ArrayLike,
     ) -> Self:
-        """Fit on one conformal set, and forget earlier data."""
+        """Fit on subjects that the model was not trained on, and forget earlier data.
+
+        Returns:
+            This calibrator. After a refusal it is as it was.
+
+        >>> from cipot_torch import CiPOT
+        >>> curves, times = [[1.0, 0.6], [1.0, 0.7], [1.0, 0.8]], [0, 5]
+        >>> calibrator = CiPOT(levels=1).fit(curves, times, event=[1, 1, 1], duration=[5, 5, 5])
+        >>> calibrator.percentiles
+        tensor([0.7000], dtype=torch.float64)
+        """
         subjects = ConformalSet(score(self, curves, times, event, duration, **per_subject))
         fit_on(self, [subjects], subjects.device)
         self._conformal_set = subjects
@@ -87,6 +110,13 @@ class Calibrator(FittedModule):
         """Add a batch to the conformal set. The map changes at the next `compute`.
 
         Among several processes a refusal waits for `compute`, so that no rank is left hanging.
+
+        Returns:
+            This calibrator.
+
+        >>> from cipot_torch import CiPOT
+        >>> curves, times = [[1.0, 0.6], [1.0, 0.7], [1.0, 0.8]], [0, 5]
+        >>> calibrator = CiPOT(levels=1).update(curves, times, [1, 1, 1], [5, 5, 5]).compute()
         """
         try:
             self._conformal_set.append(score(self, curves, times, event, duration, **per_subject))
@@ -99,7 +129,11 @@ class Calibrator(FittedModule):
     def compute(self, *, distributed: bool = False) -> Self:
         """Fit on the subjects given since the last `reset` or load, or in and since `fit`.
 
-        With `distributed`, every rank must call this, and all fit on the subjects of all ranks.
+        Args:
+            distributed: fit on the subjects of all ranks. Every rank must then make this call.
+
+        Returns:
+            This calibrator.
         """
         shared, own = read_flag("distributed", distributed), self._conformal_set
 
@@ -114,9 +148,13 @@ class Calibrator(FittedModule):
         return self
 
     def reset(self) -> Self:
-        """Forget the conformal set and the fit."""
+        """Forget the conformal set and the fit.
+
+        Returns:
+            This calibrator.
+        """
         self._conformal_set = ConformalSet()
-        self._slot.put(None)
+        self._fit_holder.put(None)
         return self
 
     def forward(
@@ -126,18 +164,26 @@ class Calibrator(FittedModule):
         at: ArrayLike | None = None,
         **per_subject: ArrayLike,
     ) -> Tensor:
-        """Calibrated curves [N, T] on their own grid, or g(S(t)) at the times `at`.
+        """Calibrated curves on their own grid, or their values at the times `at`.
 
-        `at` is a scalar, [M] or [N, M]; the result is [N] for a scalar, else [N, M].
+        Returns:
+            Chances of survival on the device of `curves`: [N, T] without `at`, [N] for a scalar,
+            and else [N, M]. Half precision becomes float32. Gradients reach `curves`.
+
+        >>> from cipot_torch import CiPOT
+        >>> curves, times = [[1.0, 0.6], [1.0, 0.7], [1.0, 0.8]], [0, 5]
+        >>> calibrator = CiPOT(levels=1).fit(curves, times, event=[1, 1, 1], duration=[5, 5, 5])
+        >>> calibrator(curves, times, at=5).round(decimals=2).tolist()
+        [0.43, 0.5, 0.67]
         """
         checks = Checks(self.validate)
         batch = read_curves(curves, times, checks)
-        tables = _tables_for(self, batch, checks)
-        if at is None and not per_subject and (ranking := self._method.ranking(tables)):
-            reading = on_grid_by_area(batch, Maps(tables["knots"], tables["heights"]), ranking)
+        fit = _fit_for(self, batch, checks)
+        if at is None and not per_subject and (ranking := self._method.ranking(fit)):
+            reading = on_grid_by_area(batch, Maps(fit.knots, fit.heights), ranking)
             if reading is not None:
                 return checks.guard(accept(reading, batch, checks))
-        found = _with_maps(self._method, tables, batch, per_subject, checks)
+        found = _with_maps(self, fit, batch, per_subject, checks)
         return checks.guard(found.on_grid(checks)) if at is None else found.answer_at(at, checks)
 
     def inverse(
@@ -149,7 +195,16 @@ class Calibrator(FittedModule):
     ) -> Tensor:
         """The first time at which each calibrated curve is at or below `probs`; inf if never.
 
-        `probs` is a scalar, [M] or [N, M], and defaults to the levels.
+        `probs` defaults to the levels, and 0.5 gives the median.
+
+        Returns:
+            Times: [N] for a scalar `probs`, and else [N, M].
+
+        >>> from cipot_torch import CiPOT
+        >>> curves, times = [[1.0, 0.6], [1.0, 0.7], [1.0, 0.8]], [0, 5]
+        >>> calibrator = CiPOT(levels=1).fit(curves, times, event=[1, 1, 1], duration=[5, 5, 5])
+        >>> calibrator.inverse(curves, times, 0.5).round(decimals=2).tolist()
+        [3.75, 5.0, 7.5]
         """
         checks = Checks(self.validate)
         found = predictions(self, read_curves(curves, times, checks), per_subject, checks)
@@ -183,25 +238,25 @@ def method_of(calibrator: Calibrator) -> Method:
     return calibrator._method
 
 
-def keyword_of(calibrator: Calibrator) -> str | None:
-    """The argument for each subject that its present fit may take."""
-    keyword = calibrator._method.keyword
-    unused = keyword == "features" and not fitted_with_features(calibrator._slot.fit or {})
-    return None if unused else keyword
+def fit_of(calibrator: Calibrator) -> Any:
+    """Its method's record, or None."""
+    saved = calibrator._fit_holder.fit
+    return saved and calibrator._method.open(saved)
 
 
-def faults_of(calibrator: Calibrator) -> list[str]:
-    """The warnings of its fit that a report must repeat."""
-    return stored_faults(calibrator._slot.fit or {})
-
-
-def was_fitted_on(calibrator: Calibrator, event: Tensor, duration: Tensor) -> bool:
-    return bool((calibrator._slot.fit or {}).get("cohort", -1) == outcome_checksum(event, duration))
+def blank_of_kind(kind: str) -> Calibrator:
+    """One to load a state into, whatever arguments its class requires."""
+    calibrator = KINDS[kind].__new__(KINDS[kind])
+    Calibrator.__init__(calibrator)
+    return calibrator
 
 
 def blank_copy(calibrator: Calibrator) -> Calibrator:
     """A calibrator with the same options, and no data, fit or tie to a model."""
-    blanks = {id(calibrator._slot): Slot(), id(calibrator._conformal_set): ConformalSet()}
+    blanks = {
+        id(calibrator._fit_holder): FitHolder(),
+        id(calibrator._conformal_set): ConformalSet(),
+    }
     return copy.deepcopy(calibrator, blanks)
 
 
@@ -232,13 +287,13 @@ def score(
     """One batch of a conformal set."""
     checks, method = Checks(calibrator.validate), calibrator._method
     batch = read_curves(curves, times, checks)
-    event, duration = read_outcomes(event, duration, checks, batch.values)
-    traits = read_traits(method, batch, per_subject, {}, checks)
+    outcomes = read_outcomes(event, duration, checks, batch.values)
+    rows = _read_subjects(calibrator, batch, per_subject, None, checks)
     raw = Predictions(batch, method.options["interpolation"])
-    scores = raw.scores(event, duration, method.options["resolution"], checks, exact=True)
-    columns = {**scores._asdict(), "high": checks.guard(scores.high), "duration": duration}
-    totals = unit_totals(batch, scores.high, event, duration)
-    return Rows({**columns, **traits.columns}, traits.names, totals)
+    scores = raw.scores(outcomes, method.options["resolution"], checks, exact=True)
+    observed = {name: column for name, column in outcomes._asdict().items() if column is not None}
+    columns = {"low": scores.low, "high": checks.guard(scores.high), **observed, **rows.columns}
+    return Rows(columns, rows.names, unit_totals(batch, scores.high, outcomes))
 
 
 def fit_on(calibrator: Calibrator, sets: Sequence[ConformalSet], device: torch.device) -> None:
@@ -249,27 +304,44 @@ def fit_on(calibrator: Calibrator, sets: Sequence[ConformalSet], device: torch.d
     checks.run()
     with on_host():
         fit = method.fit_maps(subjects)
-        fit |= warn_of_fit(subjects, method, fit)
-        fit["cohort"] = outcome_checksum(subjects.scores.event, subjects.columns["duration"])
-    calibrator._slot.put(fit)
+        if flaw := fit.flaw():
+            raise ValueError(f"{calibrator._kind} fitted no valid map: {flaw}. Nothing is changed.")
+        if fit.percentiles is None:
+            knots, heights = (torch.atleast_2d(table)[:1] for table in (fit.knots, fit.heights))
+            fit.percentiles = Map(knots, heights).invert(method.levels[None])[0]
+        warn_of_fit(subjects, method, fit)
+        fit.cohort = outcome_checksum(subjects.outcomes)
+    calibrator._fit_holder.put(fit.saved())
 
 
 def predictions(
-    calibrator: Calibrator, curves: Curves, per_subject: dict[str, ArrayLike], checks: Checks
+    calibrator: Calibrator, curves: Curves, per_subject: dict[str, Any], checks: Checks
 ) -> Predictions:
     """The curves with their subjects' maps."""
-    tables = _tables_for(calibrator, curves, checks)
-    return _with_maps(calibrator._method, tables, curves, per_subject, checks)
+    return _with_maps(calibrator, _fit_for(calibrator, curves, checks), curves, per_subject, checks)
 
 
-def _tables_for(calibrator: Calibrator, curves: Curves, checks: Checks) -> Fit:
-    calibrator._slot.require(calibrator, checks)
-    return calibrator._slot.tables(curves.device, curves.dtype)
+def _fit_for(calibrator: Calibrator, curves: Curves, checks: Checks) -> Any:
+    calibrator._fit_holder.require(calibrator, checks)
+    return calibrator._method.open(calibrator._fit_holder.tables(curves.device, curves.dtype))
 
 
 def _with_maps(
-    method: Method, tables: Fit, curves: Curves, per_subject: dict[str, ArrayLike], checks: Checks
+    calibrator: Calibrator, fit: Any, curves: Curves, per_subject: dict[str, Any], checks: Checks
 ) -> Predictions:
-    traits = read_traits(method, curves, per_subject, tables, checks)
-    maps = method.choose_maps(tables, traits, checks)
-    return Predictions(curves, method.options["interpolation"], maps)
+    method, rows = calibrator._method, _read_subjects(calibrator, curves, per_subject, fit, checks)
+    return Predictions(
+        curves, method.options["interpolation"], method.choose_maps(fit, rows, checks)
+    )
+
+
+def _read_subjects(
+    calibrator: Calibrator, curves: Curves, given: dict[str, Any], fit: Any, checks: Checks
+) -> Rows:
+    for name in given:
+        if name not in calibrator._method.arguments:
+            takers = [kind for kind, one in KINDS.items() if name in one._method_type.arguments]
+            hint = f" {' and '.join(takers)} does." if takers else ""
+            raise TypeError(f"{calibrator._kind} takes no `{name}`.{hint}")
+    given = {name: value for name, value in given.items() if value is not None}
+    return calibrator._method.read_subjects(curves, given, fit, checks)

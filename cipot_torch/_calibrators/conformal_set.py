@@ -8,12 +8,14 @@ from torch import Tensor
 
 from .._inputs.labels import Names
 from .._inputs.subjects import require_subjects
+from .._outcomes import Outcomes
 from .._scores import Intervals
 from .._state.formats import pack, unpack
 from .._tensors import wide
 
-# "low", "high", "event" and "duration", and the calibrator's traits. Each has a row a subject.
+# "low", "high", "event" and "duration", and those of the method. Each has a row a subject.
 Columns = dict[str, Tensor]
+_DERIVED = ("area", "categories")  # columns that no argument is named after
 
 
 class Rows(NamedTuple):
@@ -28,6 +30,7 @@ class Subjects(NamedTuple):
     """A whole conformal set, on the CPU, with floats in float64."""
 
     scores: Intervals
+    outcomes: Outcomes
     columns: Columns
     names: Names
     totals: Tensor
@@ -106,13 +109,15 @@ def pool(sets: Sequence[ConformalSet], device: torch.device) -> Subjects:
     names = {key: name for part in parts for key, name in part.names.items()}
     scores = Intervals(columns["low"], columns["high"], columns["event"])
     totals = torch.stack([one.totals.cpu().double() for one in sets]).sum(0)
-    return Subjects(scores, columns, names, totals, device)
+    return Subjects(
+        scores, Outcomes._make(map(columns.get, Outcomes._fields)), columns, names, totals, device
+    )
 
 
 def _require_alike(first: Rows, *others: Rows) -> None:
     for other in others:
         if other.columns.keys() != first.columns.keys():
-            name = "features" if "features" in {*first.columns, *other.columns} else "covariate"
+            name = min(first.columns.keys() ^ other.columns.keys(), key=_DERIVED.__contains__)
             raise ValueError(f"`{name}` must be given for every batch or for none, got a mix.")
         titles = [rows.names["features"] for rows in (first, other) if "features" in rows.names]
         if titles[:1] != titles[-1:] or any(

@@ -1,14 +1,18 @@
 """Warn of fits that give a valid map, but a doubtful one."""
 
 import math
+from dataclasses import replace
+from typing import Any
 
+import torch
 from torch import Tensor
 
 from .._inputs.checks import Checks
 from .._inputs.repeats import repeat_mistake
 from .._inputs.units import unit_mistake
 from .._kernels.reference.maps import spell_out
-from .._state.formats import Fit, text_of, text_tensor
+from .._state.fits import Fit, MapFit
+from .._state.formats import text_of, text_tensor
 from .._warnings import warn
 from .conformal_set import Rows, Subjects
 from .method import Method
@@ -20,32 +24,30 @@ _FLAT_MEDIANS = (
 )
 
 
-def warn_of_fit(subjects: Subjects, method: Method, fit: Fit) -> Fit:
-    """Returns the faults that are to be saved with the fit, so that a report can repeat them."""
-    duration = subjects.columns["duration"]
-    mistake = unit_mistake(subjects.totals, duration)
-    mistake = mistake or repeat_mistake(subjects.scores.event, duration)
-    fault = mistake or _left_uncorrected(subjects, method, fit)
-    saved = {"fault": text_tensor(fault)} if fault else {}
-    for message in [*_of_the_data(subjects, method, ties=not mistake), *stored_faults(fit | saved)]:
+def warn_of_fit(subjects: Subjects, method: Method, fit: Fit) -> None:
+    """Also gives the fit its fault, so that a report can repeat it."""
+    mistake = unit_mistake(subjects.totals, subjects.outcomes.duration)
+    mistake = mistake or repeat_mistake(subjects.outcomes)
+    if fault := mistake or _left_uncorrected(subjects, method, fit):
+        fit.fault = text_tensor(fault)
+    for message in [*_of_the_data(subjects, method, ties=not mistake), *faults_of(fit, method)]:
         warn(message)
-    return saved
 
 
-def stored_faults(fit: Fit) -> list[str]:
-    faults = [text_of(fit["fault"])] if "fault" in fit else []
-    flat = "ranks" not in fit and "heights" in fit and (fit["heights"][..., 0] > 0.5).any()
+def faults_of(fit: Fit, method: Method) -> list[str]:
+    faults = [] if fit.fault is None else [text_of(fit.fault)]
+    flat = isinstance(fit, MapFit) and method.keeps_order and (fit.heights[..., 0] > 0.5).any()
     return faults + [_FLAT_MEDIANS] * bool(flat)
 
 
-def _left_uncorrected(subjects: Subjects, method: Method, fit: Fit) -> str | None:
+def _left_uncorrected(subjects: Subjects, method: Method, fit: Any) -> str | None:
     """The blur trusts the raw model about the censored, so with few events it corrects little."""
     scores, observed = subjects.scores, int(subjects.scores.event.sum())
     if method.options.get("censoring") != "blur" or not observed:
         return None
     some = slice(None, None, len(scores.event) // 8192 | 1)
     low, high, event = scores.select(some)
-    tables = fit | {name: fit[name].view(-1, fit[name].shape[-1]) for name in ("knots", "heights")}
+    tables = replace(fit, knots=torch.atleast_2d(fit.knots), heights=torch.atleast_2d(fit.heights))
     columns = {name: column[some] for name, column in subjects.columns.items()}
     maps = spell_out(method.choose_maps(tables, Rows(columns, {}), Checks(False)))
     mapped = maps.apply(high.where(~event, (low + high) / 2)[:, None])
@@ -66,7 +68,7 @@ def _left_uncorrected(subjects: Subjects, method: Method, fit: Fit) -> str | Non
 def _of_the_data(subjects: Subjects, method: Method, ties: bool) -> list[str]:
     event, fewest = subjects.scores.event, method.fewest_subjects
     some = slice(None, None, int(event.sum()) // 4096 + 1)
-    observed, messages = subjects.columns["duration"][some][event[some]], []
+    observed, messages = subjects.outcomes.duration[some][event[some]], []
     by_levels = "levels" in method.options
     if len(event) < fewest and by_levels:
         messages.append(

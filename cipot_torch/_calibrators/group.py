@@ -1,25 +1,54 @@
 """One map for each group."""
 
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, ClassVar
+
 import torch
 from torch import Tensor
 
+from .._docstrings import documented
 from .._inputs.arrays import ArrayLike
 from .._inputs.checks import Checks
 from .._inputs.labels import Names
-from .._inputs.options import MOST_GROUPS
-from .._kernels import Maps
-from .._state.formats import Fit, text_tensor
+from .._inputs.options import MOST_GROUPS, read_count
+from .._inputs.subjects import read_labels
+from .._kernels import Curves, Maps
+from .._state.fits import MapFit
+from .._state.formats import text_tensor
 from .._state.public_names import pickled_from
 from .._warnings import warn
 from .base import Calibrator
 from .cipot import OneMap
 from .conformal_set import Rows, Subjects
+from .method import Option
+
+
+@dataclass(kw_only=True)
+class GroupFit(MapFit):
+    labels: Tensor  # [G], the ascending codes of the groups
+    rows: Tensor  # [G], each one's row of the maps. Row 0 is the pooled map
+    names: Tensor | None = None  # the text of the labels that are not integers
 
 
 class GroupMaps(OneMap):
-    kind, keyword, traits = "GroupCiPOT", "group", ("group",)
+    takes: ClassVar = OneMap.takes | {
+        "min_size": Option(30, partial(read_count, low=1, high=10**9))
+    }
+    arguments: ClassVar = {
+        "group": "[N] integers, strings or categories, of 10,000 groups at most."
+    }
+    record = GroupFit
 
-    def fit_maps(self, subjects: Subjects) -> Fit:
+    def read_subjects(
+        self, curves: Curves, given: dict[str, Any], fit: Any, checks: Checks
+    ) -> Rows:
+        codes, names = read_labels(given.get("group"), checks, curves.values)
+        return Rows({"group": codes}, names)
+
+    def fit_maps(self, subjects: Subjects) -> GroupFit:
         scores, names = subjects.scores, subjects.names
         ordered, order = subjects.columns["group"].sort(stable=True)
         labels, sizes = ordered.unique_consecutive(return_counts=True)
@@ -37,22 +66,22 @@ class GroupMaps(OneMap):
         )
         fitted = [slice(None), *(rows for rows in members if len(rows) >= needed)]
         maps = [self.one_map(scores.select(rows), subjects.device) for rows in fitted]
-        return {
-            **({"names": text_tensor(names)} if names else {}),
-            "knots": torch.stack([one["knots"] for one in maps]),
-            "heights": torch.stack([one["heights"] for one in maps]),
-            "percentiles": maps[0]["percentiles"],
-            "labels": labels,
-            "rows": large.cumsum(0) * large,
-        }
+        return GroupFit(
+            knots=torch.stack([one.knots for one in maps]),
+            heights=torch.stack([one.heights for one in maps]),
+            percentiles=maps[0].percentiles,
+            labels=labels,
+            rows=large.cumsum(0) * large,
+            names=text_tensor(names) if names else None,
+        )
 
-    def choose_maps(self, tables: Fit, subjects: Rows, checks: Checks) -> Maps:
-        group, labels = subjects.columns["group"].contiguous(), tables["labels"]
+    def choose_maps(self, fit: GroupFit, subjects: Rows, checks: Checks) -> Maps:
+        group, labels = subjects.columns["group"].contiguous(), fit.labels
         slot = torch.searchsorted(labels, group).clamp(max=len(labels) - 1)
         seen = labels[slot] == group
         if checks.enabled:
             checks.advise(seen.all(), lambda: _unseen(group[~seen].unique(), subjects.names))
-        return Maps(tables["knots"], tables["heights"], tables["rows"][slot] * seen)
+        return Maps(fit.knots, fit.heights, fit.rows[slot] * seen)
 
 
 def _warn_of(labels: Tensor, names: Names, trouble: str) -> None:
@@ -70,13 +99,21 @@ def _listed(labels: Tensor, names: Names) -> str:
 
 
 @pickled_from("cipot_torch")
+@documented
 class GroupCiPOT(Calibrator, method=GroupMaps):
     """CiPOT inside each group, so that its guarantee holds for each.
 
     `fit`, `update`, `forward` and `inverse` take `group=`, an integer or a name a subject. A group
     that is unseen, or has fewer subjects than `min_size` or than the levels need, gets the pooled
-    map and a warning. Subjects of different groups may change order. The other options are those
-    of `CiPOT`.
+    map and a warning. Subjects of different groups may change order.
+
+    Args:
+        min_size: the fewest subjects for which a group gets a map of its own.
+
+    >>> curves, site = [[0.6], [0.7], [0.8], [0.2], [0.3], [0.4]], ["a"] * 3 + ["b"] * 3
+    >>> calibrator = GroupCiPOT(1, min_size=3).fit(curves, [5], [1] * 6, [5] * 6, group=site)
+    >>> calibrator([[0.7], [0.3]], [5], at=5, group=["a", "b"]).tolist()
+    [0.5, 0.5]
     """
 
     def __init__(

@@ -1,32 +1,51 @@
 """Rank subjects along a covariate, by default the restricted mean of their raw curves."""
 
+from dataclasses import dataclass
+
 import torch
 from torch import Tensor
 
+from .. import _kernels as kernels
 from .._inputs.checks import Checks
-from .._kernels import Ranking
-from .._state.formats import Fit
+from .._kernels import Curves, Ranking
+from .._state.fits import MapFit, Record
 from .._tensors import ratio, sort_floats, wide
 from .conformal_set import Columns
 
 RANK_POINTS = 256  # quantiles of the covariate that are kept, to rank new subjects
 
 
-def fit_ranks(columns: Columns) -> Fit:
-    """Distinct `quantiles` and their `ranks` in (0, 1). Ties take their middle rank."""
-    fit = {"horizon": columns["area"][:, 1].max()} if "area" in columns else {}
-    covariate, checks = _covariate(fit, columns), Checks()
+@dataclass(kw_only=True)
+class Ranks(Record):
+    quantiles: Tensor  # of the covariate, distinct
+    ranks: Tensor  # of those, in (0, 1). Ties take their middle rank
+    horizon: Tensor | None = None  # where the area ends, if that is the covariate
+
+
+@dataclass(kw_only=True)
+class RankedFit(MapFit, Ranks):
+    """A row of heights for each anchor."""
+
+
+def area_column(curves: Curves, fit: Ranks | None) -> Columns:
+    horizon = None if fit is None else fit.horizon
+    return {"area": kernels.area(Curves(curves.values, curves.times), horizon).values}
+
+
+def fit_ranks(columns: Columns) -> Ranks:
+    horizon = columns["area"][:, 1].max() if "area" in columns else None
+    covariate, checks = _covariate(horizon, columns), Checks()
     checks.within("covariate", covariate)
     checks.run()
     ordered, count = sort_floats(covariate)[0], len(covariate)
     quantiles = ordered[torch.arange(RANK_POINTS + 1) * (count - 1) // RANK_POINTS].unique()
     first, last = (torch.searchsorted(ordered, quantiles, right=side) for side in (False, True))
-    return fit | {"quantiles": quantiles, "ranks": (first + last).double() / (2 * count)}
+    return Ranks(quantiles=quantiles, ranks=(first + last).double() / (2 * count), horizon=horizon)
 
 
-def rank(tables: Fit, columns: Columns) -> Tensor:
+def rank(fit: Ranks, columns: Columns) -> Tensor:
     """[N]: the share of the conformal set that lies below each subject."""
-    covariate, quantiles, ranks = _covariate(tables, columns), tables["quantiles"], tables["ranks"]
+    covariate, quantiles, ranks = _covariate(fit.horizon, columns), fit.quantiles, fit.ranks
     # Each quantile starts a segment, and the last one's is flat.
     widths, rises = quantiles.diff(append=quantiles[-1:]), ranks.diff(append=ranks[-1:])
     covariate = covariate.clamp(quantiles[0], quantiles[-1])
@@ -37,8 +56,8 @@ def rank(tables: Fit, columns: Columns) -> Tensor:
     return low + (covariate - start) / width * rise
 
 
-def by_area(tables: Fit, scale: int = 1) -> Ranking:
-    return Ranking(tables["horizon"], tables["quantiles"], tables["ranks"], scale)
+def by_area(fit: Ranks, scale: int = 1) -> Ranking | None:
+    return None if fit.horizon is None else Ranking(fit.horizon, fit.quantiles, fit.ranks, scale)
 
 
 def between_anchors(place: Tensor, anchors: int, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
@@ -48,11 +67,11 @@ def between_anchors(place: Tensor, anchors: int, dtype: torch.dtype) -> tuple[Te
     return row, place - row
 
 
-def _covariate(tables: Fit, columns: Columns) -> Tensor:
-    if "covariate" in columns:
+def _covariate(horizon: Tensor | None, columns: Columns) -> Tensor:
+    if horizon is None:
         return columns["covariate"].to(wide(columns["covariate"].device))
     # The area on the grid, and that of the tail from there to the horizon.
     area, time, value = columns["area"].unbind(1)
     lifetime = torch.where(value < 1, ratio(time * value, 1 - value), torch.inf)
-    span = (tables["horizon"] - time).clamp(min=0).minimum(lifetime)
+    span = (horizon - time).clamp(min=0).minimum(lifetime)
     return area + span * (value - ratio((1 - value) * span, 2 * time))

@@ -3,10 +3,10 @@
 import copy
 from typing import Any
 
-from .._calibrators.base import Calibrator, method_of
+from .._calibrators.base import Calibrator, blank_of_kind
 from .._state.formats import decode
 from .._state.module import load_for, tie
-from .._state.weights import TiedSlot
+from .._state.weights import TiedFitHolder
 from ..adapters import Breslow
 from . import records
 from .cox import attached_baseline, is_cox, require_room_for_baseline
@@ -18,7 +18,7 @@ class Attachment:
         self.calibrator = calibrator
 
     @property
-    def slot(self) -> TiedSlot:
+    def holder(self) -> TiedFitHolder:
         return tie(self.calibrator)
 
     def attach(self, module: Any) -> None:
@@ -28,26 +28,26 @@ class Attachment:
         self._leave_copy_behind(module)
         self._bind(module)
         if held is not None and held is not self.calibrator:
-            usable = self.slot.expected is not None and not self.slot.objection()
+            usable = self.holder.expected is not None and not self.holder.objection()
             for saved in [] if usable else records.present(held):
                 self.adopt(module, saved)
-        if self.slot.expected is None and self.slot.reason is None:
+        if self.holder.expected is None and self.holder.reason is None:
             self.withdraw("it is not fitted, and no checkpoint has supplied a fit")
         elif held is not self.calibrator or attached_baseline(module) is None:
             self._set_baseline()
 
     def adopt(self, module: Any, saved: Record) -> None:
         state = decode(saved["calibrator"])
-        if state.kind != method_of(self.calibrator).kind:
+        if state.kind != self.calibrator._kind:
             self.withdraw("a calibrator of another kind has replaced it")
-            self.calibrator = records.KINDS[state.kind]()
+            self.calibrator = blank_of_kind(state.kind)
             self._bind(module)
         load_for(self.calibrator, state, saved["weights"], saved.get("baseline"))
         self._set_baseline()
 
     def withdraw(self, reason: str) -> None:
         self.calibrator.reset()
-        self.slot.expect(None, reason)
+        self.holder.expect(None, reason)
         self._set_baseline()
 
     def require_room(self, module: Any) -> None:
@@ -68,27 +68,27 @@ class Attachment:
 
     def _set_baseline(self) -> None:
         """Give a Cox module the baseline that goes with the fit, or one that refuses with it."""
-        slot, module = self.slot, self.slot.module
+        holder, module = self.holder, self.holder.module
         vacant = is_cox(module) and not hasattr(module, "baseline")
-        if module is None or not (slot.baseline or vacant or attached_baseline(module)):
+        if module is None or not (holder.baseline or vacant or attached_baseline(module)):
             return
         require_room_for_baseline(module)
         baseline = Breslow()
         tie(baseline).bind(module)
-        if slot.baseline and slot.expected:
-            load_for(baseline, decode(slot.baseline), slot.expected)
+        if holder.baseline and holder.expected:
+            load_for(baseline, decode(holder.baseline), holder.expected)
         else:
-            tie(baseline).expect(None, slot.reason or "it is not fitted")
+            tie(baseline).expect(None, holder.reason or "it is not fitted")
         object.__setattr__(module, "baseline", baseline)
 
     def _bind(self, module: Any) -> None:
-        self.slot.bind(module, self)
+        self.holder.bind(module, self)
         # Unregistered: a submodule would break strict loading of checkpoints.
         object.__setattr__(module, "calibrator", self.calibrator)
 
     def _leave_copy_behind(self, module: Any) -> None:
         """A reused calibrator is about to be refitted, so its earlier owners get a copy."""
-        old_module, old_owner = self.slot.module, self.slot.owner
+        old_module, old_owner = self.holder.module, self.holder.owner
         if old_module is module:
             return
         left = Attachment(copy.deepcopy(self.calibrator))

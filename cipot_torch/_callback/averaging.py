@@ -7,7 +7,7 @@ from .._state.fingerprints import fingerprint
 from .._state.module import saved_state
 from . import baselines
 from .loaders import training_sources
-from .passes import Pass, holding
+from .passes import ModelRun, holding
 from .soft_warnings import warn
 
 
@@ -16,13 +16,13 @@ def is_averaging(trainer: Any) -> bool:
     return any(kind.__name__.endswith("WeightAveraging") for kind in kinds)
 
 
-def mend_module(run: Pass, trainer: Any) -> None:
+def mend_module(run: ModelRun, trainer: Any) -> None:
     state = trainer.lightning_module.state_dict()
     if entries := _baselines_for(state, run, trainer):
         trainer.lightning_module.load_state_dict({**state, **entries})
 
 
-def mend_state(state: dict[str, Any], run: Pass | None, trainer: Any) -> None:
+def mend_state(state: dict[str, Any], run: ModelRun | None, trainer: Any) -> None:
     """Of a checkpoint. Without a `run`, only the module's own weights get their baseline."""
     module = trainer.lightning_module
     if run is not None:
@@ -37,7 +37,7 @@ def _own_baselines(module: Any) -> dict[str, Any]:
     return {name: saved_state(part) for name, part in baselines.fitted_submodules(module).items()}
 
 
-def _baselines_for(state: Mapping[str, Any], run: Pass, trainer: Any) -> dict[str, Any]:
+def _baselines_for(state: Mapping[str, Any], run: ModelRun, trainer: Any) -> dict[str, Any]:
     """Those entries, refitted on the training data for the weights in `state`."""
     module = trainer.lightning_module
     parts, entries = baselines.fitted_submodules(module), _own_baselines(module)

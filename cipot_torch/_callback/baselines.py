@@ -9,10 +9,10 @@ from torch import Tensor
 from .._inputs.arrays import to_tensor
 from .._inputs.checks import Checks
 from .._inputs.subjects import read_outcomes, read_values
-from .._state.module import slot_of
+from .._state.module import holder_of
 from ..adapters import Breslow
 from .loaders import Source
-from .passes import Pass
+from .passes import ModelRun
 
 
 def fitted_submodules(module: Any) -> dict[str, Breslow]:
@@ -20,16 +20,16 @@ def fitted_submodules(module: Any) -> dict[str, Breslow]:
     return {
         f"{name}._extra_state": part
         for name, part in module.named_modules()
-        if isinstance(part, Breslow) and slot_of(part).fit is not None
+        if isinstance(part, Breslow) and holder_of(part).fit is not None
     }
 
 
-def fit(run: Pass, sources: Callable[[], list[Source]]) -> Breslow:
+def fit(run: ModelRun, sources: Callable[[], list[Source]]) -> Breslow:
     """For a Cox module, from every training subject of every rank."""
     return Breslow().fit(*_collect(run, sources, lambda given: given["log_hz"]).unbind(1))
 
 
-def refit(run: Pass, sources: Callable[[], list[Source]], own: Breslow) -> Breslow | None:
+def refit(run: ModelRun, sources: Callable[[], list[Source]], own: Breslow) -> Breslow | None:
     """`own` for the model's present weights, from the log hazards that the model passes to it.
 
     None unless it is given one for each subject, and was fitted on these same subjects.
@@ -46,14 +46,14 @@ def refit(run: Pass, sources: Callable[[], list[Source]], own: Breslow) -> Bresl
 
     with own.register_forward_pre_hook(listen, with_kwargs=True):
         table = _collect(run, sources, heard)
-    times = (slot_of(own).fit or {})["times"]
+    times = (holder_of(own).fit or {})["times"]
     if not torch.equal(table[:, 2].float().unique(), times.float().unique()):
         return None
     return Breslow().fit(*table.unbind(1))
 
 
 def _collect(
-    run: Pass, sources: Callable[[], list[Source]], log_hazard: Callable[[dict[str, Any]], Any]
+    run: ModelRun, sources: Callable[[], list[Source]], log_hazard: Callable[[dict[str, Any]], Any]
 ) -> Tensor:
     """[N, 3]: log hazard, event and duration."""
     nobody = torch.empty(0, 3, dtype=torch.float64, device="cpu")
@@ -73,6 +73,6 @@ def _collect(
 def _rows(log_hz: Any, event: Any, duration: Any) -> Tensor:
     checks = Checks()
     log_hz = read_values("log_hz", to_tensor("log_hz", log_hz).cpu(), checks)
-    columns = log_hz, *read_outcomes(event, duration, checks, log_hz)
+    columns = log_hz, *read_outcomes(event, duration, checks, log_hz)[:2]
     checks.run()
     return torch.stack([column.double() for column in columns], 1)

@@ -24,7 +24,7 @@ class ModelError(RuntimeError):
 class BatchReader:
     """Treats batches as a validation step would, but keeps outcomes at their full precision."""
 
-    def __init__(self, module: Any, step: Step | None, keywords: Sequence[str | None]) -> None:
+    def __init__(self, module: Any, step: Step | None, keywords: Sequence[str]) -> None:
         self.cox = step is None and is_cox(module)
         self.baseline: Breslow | None = None  # without it, a Cox module gives "log_hz"
         if not (step or self.cox or callable(getattr(module, "predict_survival", None))):
@@ -84,7 +84,7 @@ class BatchReader:
         if hasattr(batch, "_asdict") and {"x", *names} <= set(batch._fields):
             batch = batch._asdict()
         if isinstance(batch, Mapping) and all(name in batch for name in ["x", *names]):
-            names += [name for name in self._keywords if name and name in batch]
+            names += [name for name in self._keywords if name in batch]
             return batch["x"], {name: batch[name] for name in names}
         if isinstance(batch, tuple | list) and len(batch) in (2, 3):
             outcomes = batch[1] if len(batch) == 2 else batch[1:]

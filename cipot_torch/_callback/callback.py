@@ -8,6 +8,7 @@ from typing import IO, TYPE_CHECKING, Any
 
 import pytorch_lightning
 import torch
+from pytorch_lightning import LightningModule
 
 from .._calibrators.base import Calibrator, blank_copy
 from .._calibrators.cipot import CiPOT
@@ -17,9 +18,9 @@ from .._report.report import Report
 from .._state import old_pickles
 from .._state.fingerprints import fingerprint
 from .._state.formats import FORMAT_VERSION, check_version
-from .._state.module import slot_of, tie
+from .._state.module import holder_of, tie
 from .._state.public_names import pickled_from
-from .._state.weights import CHANGED, TiedSlot, withdrawn
+from .._state.weights import CHANGED, TiedFitHolder, withdrawn
 from ..adapters import Breslow
 from . import averaging, records
 from .attachment import Attachment
@@ -27,7 +28,7 @@ from .batches import Step
 from .cox import attached_baseline
 from .fitting import fit_for, fit_in_place
 from .loaders import Source, given_sources, loop_sources, training_sources
-from .passes import Pass, holding
+from .passes import ModelRun, holding
 from .records import Record
 from .scoring import log_metrics, report_of
 from .soft_warnings import warn, warnings_never_raise
@@ -61,6 +62,9 @@ class CiPOTCallback(_Callback):
         checkpoints: False makes a single pass, after training, and leaves the checkpoints that
             are saved during training without a calibrator.
         log_metrics: True logs raw and calibrated metrics in `trainer.test`, with one more pass.
+
+    >>> from cipot_torch import AutoCiPOT
+    >>> callbacks = [CiPOTCallback(AutoCiPOT(), checkpoints=False)]  # for `Trainer(callbacks=...)`
     """
 
     def __init__(
@@ -99,19 +103,25 @@ class CiPOTCallback(_Callback):
 
     def calibrate(
         self,
-        module: Any,
+        module: LightningModule,
         dataloader: Iterable[Any],
         *,
         train_dataloader: Iterable[Any] | None = None,
     ) -> Calibrator:
         """Fit the calibrator for the module's present weights. Call it on every rank.
 
-        A Cox module's baseline is fitted on `train_dataloader`. Without that, one for the present
-        weights is kept, or else fitted on its Trainer's training data.
+        Args:
+            module: the LightningModule.
+            dataloader: batches of subjects that the module was not trained on.
+            train_dataloader: for a Cox module's baseline. Without it, a baseline for the present
+                weights is kept, or else one is fitted on the Trainer's training data.
+
+        Returns:
+            The calibrator, which is also `module.calibrator`.
         """
         module, sources = _unwrapped(module), given_sources(dataloader)
         self._attachment.require_room(module)
-        run, held = self._pass(module), attached_baseline(module)
+        run, held = self._model_run(module), attached_baseline(module)
         training = None if train_dataloader is None else partial(given_sources, train_dataloader)
         if run.reader.cox and not training and held is not None and not tie(held).objection():
             run.reader.baseline = held
@@ -120,25 +130,40 @@ class CiPOTCallback(_Callback):
         self._attachment.adopt(module, fitted)
         return self._attachment.calibrator
 
-    def evaluate(self, module: Any, dataloader: Iterable[Any], **options: Any) -> Report:
-        """The report on `module.calibrator`, for subjects that it and the model have not seen.
+    def evaluate(
+        self, module: LightningModule, dataloader: Iterable[Any], **options: Any
+    ) -> Report:
+        """Judge `module.calibrator` on test data. Call it on every rank.
 
-        `options` are those of `cipot_torch.evaluate`. Mapping batches may also hold "group" and
-        "features". Call it on every rank.
+        Args:
+            module: the LightningModule.
+            dataloader: batches of subjects that neither the model nor the calibrator has seen.
+                Mapping batches may also hold "group" and "features".
+            options: those of `cipot_torch.evaluate`.
+
+        Returns:
+            The report.
         """
         module = _unwrapped(module)
         calibrator = getattr(module, "calibrator", None)
         if not isinstance(calibrator, Calibrator):
             raise ValueError(withdrawn("the module has none"))
-        run = self._reading_pass(module, calibrator, ("group", "features"))
+        run = self._reading_run(module, calibrator, ("group", "features"))
         return report_of(run, given_sources(dataloader), calibrator, options)
 
     @staticmethod
-    def load_calibrator(path: str | os.PathLike[str] | IO[bytes], module: Any = None) -> Calibrator:
-        """The calibrator in a checkpoint file, read with `weights_only=True`.
+    def load_calibrator(
+        path: str | os.PathLike[str] | IO[bytes], module: LightningModule | None = None
+    ) -> Calibrator:
+        """Read the calibrator in a checkpoint, with `weights_only=True`.
 
-        Given the `module` that holds the checkpoint's weights, it also becomes
-        `module.calibrator`, and refuses to be used once those weights change.
+        Args:
+            path: a full checkpoint that was saved with this callback.
+            module: one that holds the checkpoint's weights. The calibrator then also becomes
+                `module.calibrator`, and refuses to be used once those weights change.
+
+        Returns:
+            The calibrator.
         """
         checkpoint = records.load_file(path)
         if module is None:
@@ -152,6 +177,7 @@ class CiPOTCallback(_Callback):
         return attachment.calibrator
 
     def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
+        """Lightning's hook. It checks the Trainer, and attaches the calibrator to the module."""
         if sum(isinstance(other, CiPOTCallback) for other in trainer.callbacks) > 1:
             raise ValueError(
                 "A Trainer takes one CiPOTCallback, since a module has one calibrator."
@@ -163,8 +189,11 @@ class CiPOTCallback(_Callback):
                     "call `CiPOTCallback().calibrate(module, dataloader)` on the whole model."
                 )
         if stage == "fit":
-            self._pass(pl_module)
-        elif not isinstance(slot := slot_of(self.calibrator), TiedSlot) and slot.fit is not None:
+            self._model_run(pl_module)
+        elif (
+            not isinstance(holder := holder_of(self.calibrator), TiedFitHolder)
+            and holder.fit is not None
+        ):
             # Fitted elsewhere, for weights that are unknown: neither use that fit nor destroy it.
             self._attachment.calibrator = blank_copy(self._template)
         self._attachment.attach(pl_module)
@@ -175,7 +204,7 @@ class CiPOTCallback(_Callback):
         trainer.callbacks = [*others[:place], self, *others[place:]]
 
     def on_train_start(self, trainer: Any, pl_module: Any) -> None:
-        run = self._pass(pl_module)
+        run = self._model_run(pl_module)
         run.rehearse(lambda: self._sources(trainer), self._checkpoints)
         if run.reader.cox:
             run.rehearse(lambda: training_sources(trainer), False)
@@ -192,17 +221,19 @@ class CiPOTCallback(_Callback):
         try:
             with warnings_never_raise(self._warned):
                 pl_module.to(trainer.strategy.root_device)  # Lightning has moved it to the CPU
-                run = self._pass(pl_module)
+                run = self._model_run(pl_module)
                 if averaging.is_averaging(trainer):
                     averaging.mend_module(run, trainer)
                 outcome = fit_in_place(run, pl_module, lambda: self._sources(trainer))
             self._attachment.adopt(pl_module, outcome)
         except Exception as error:
             self._attachment.withdraw(f"calibration failed with {describe(error)}")
-            warn(f"The trained weights are intact. {withdrawn(self._attachment.slot.reason or '')}")
+            warn(
+                f"The trained weights are intact. {withdrawn(self._attachment.holder.reason or '')}"
+            )
         finally:
             pl_module.to(device)
-        send_to_parent(trainer, _receive, outcome or self._attachment.slot.reason)
+        send_to_parent(trainer, _receive, outcome or self._attachment.holder.reason)
 
     def on_save_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
         # Under weight averaging a checkpoint holds two sets of weights, and either may be loaded.
@@ -212,7 +243,7 @@ class CiPOTCallback(_Callback):
             try:
                 with warnings_never_raise(self._warned):
                     if averaging.is_averaging(trainer):
-                        run = self._pass(pl_module) if self._training else None
+                        run = self._model_run(pl_module) if self._training else None
                         averaging.mend_state(state, run, trainer)
                     if self._training and not self._checkpoints:
                         continue
@@ -222,7 +253,7 @@ class CiPOTCallback(_Callback):
                 failures.append(describe(error))
         if found:
             records.write(checkpoint, found)
-        if failures and (self._training or self._attachment.slot.expected):
+        if failures and (self._training or self._attachment.holder.expected):
             warn(f"The checkpoint is saved, but without a calibrator for it. {failures[0]}")
 
     def on_load_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
@@ -238,7 +269,7 @@ class CiPOTCallback(_Callback):
             self._attachment.adopt(pl_module, saved)
 
     def on_test_start(self, trainer: Any, pl_module: Any) -> None:
-        objection = self._attachment.slot.objection()
+        objection = self._attachment.holder.objection()
         if objection:
             warn(withdrawn(objection))
 
@@ -247,7 +278,7 @@ class CiPOTCallback(_Callback):
     def on_test_epoch_end(self, trainer: Any, pl_module: Any) -> None:
         if not self._log_metrics:
             return
-        objection = self._attachment.slot.objection()
+        objection = self._attachment.holder.objection()
         calibrator = None if objection else self.calibrator
         if objection:
             warn(
@@ -255,7 +286,7 @@ class CiPOTCallback(_Callback):
                 + withdrawn(objection)
             )
         sources = loop_sources(trainer.test_loop, trainer.limit_test_batches)
-        run = self._reading_pass(pl_module, self.calibrator)
+        run = self._reading_run(pl_module, self.calibrator)
         if objection and run.reader.cox:
             return  # without a baseline there are no raw curves either
         log_metrics(pl_module, run, sources, calibrator)
@@ -279,8 +310,8 @@ class CiPOTCallback(_Callback):
         self._attachment = Attachment(pickled["calibrator"])
         self._warned, self._training = set(), False
 
-    def _pass(self, module: Any) -> Pass:
-        return Pass(module, self._step, self._template)
+    def _model_run(self, module: Any) -> ModelRun:
+        return ModelRun(module, self._step, self._template)
 
     def _sources(self, trainer: Any) -> list[Source]:
         if not isinstance(self._conformal_set, str):
@@ -296,10 +327,10 @@ class CiPOTCallback(_Callback):
             sources = [*loop_sources(trainer.fit_loop, trainer.limit_train_batches), *sources]
         return sources
 
-    def _reading_pass(
+    def _reading_run(
         self, module: Any, calibrator: Calibrator, keywords: Sequence[str] = ()
-    ) -> Pass:
-        run = Pass(module, self._step, calibrator, keywords)
+    ) -> ModelRun:
+        run = ModelRun(module, self._step, calibrator, keywords)
         run.reader.baseline = attached_baseline(module) or Breslow()
         return run
 
@@ -308,9 +339,9 @@ class CiPOTCallback(_Callback):
         if not self._training:
             saved = records.find(known, fingerprint(state, roundings=False))
             if saved is None:
-                raise ValueError(withdrawn(self._attachment.slot.reason or CHANGED))
+                raise ValueError(withdrawn(self._attachment.holder.reason or CHANGED))
             return saved
-        run = self._pass(module)
+        run = self._model_run(module)
         state = run.rank_zero_state(state)
         weights = fingerprint(state)
         saved = next((saved for saved in known if saved["weights"] == weights), None)

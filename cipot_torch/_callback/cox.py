@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from .._state.module import slot_of
-from .._state.weights import TiedSlot
+from .._state.module import holder_of
+from .._state.weights import TiedFitHolder
 from ..adapters import Breslow
 
 
@@ -16,7 +16,9 @@ def is_cox(module: Any) -> bool:
 
 def attached_baseline(module: Any) -> Breslow | None:
     held = vars(module).get("baseline")
-    return held if isinstance(held, Breslow) and isinstance(slot_of(held), TiedSlot) else None
+    return (
+        held if isinstance(held, Breslow) and isinstance(holder_of(held), TiedFitHolder) else None
+    )
 
 
 def require_room_for_baseline(module: Any) -> None:

@@ -7,14 +7,14 @@ from .._state.fingerprints import Fingerprint, fingerprint
 from .._state.module import saved_bytes
 from . import baselines, records
 from .loaders import Source, training_sources
-from .passes import Pass
+from .passes import ModelRun
 from .records import Record
 
 Sources = Callable[[], list[Source]]
 
 
 def fit_in_place(
-    run: Pass, module: Any, sources: Sources, training: Sources | None = None
+    run: ModelRun, module: Any, sources: Sources, training: Sources | None = None
 ) -> Record:
     """For the module's own weights. Every rank ends with those of rank 0."""
     if run.shared:
@@ -23,7 +23,11 @@ def fit_in_place(
 
 
 def fit_for(
-    weights: Fingerprint, run: Pass, module: Any, sources: Sources, training: Sources | None = None
+    weights: Fingerprint,
+    run: ModelRun,
+    module: Any,
+    sources: Sources,
+    training: Sources | None = None,
 ) -> Record:
     """The module holds those `weights`. `training` is by default its Trainer's."""
     if run.reader.cox and run.reader.baseline is None:

@@ -17,7 +17,7 @@ from .._inputs.arrays import to_tensor
 from .._inputs.checks import Checks
 from .._inputs.subjects import read_outcomes, read_values
 from .._state.fingerprints import fingerprint, plain_name
-from .._state.slot import NotFittedError
+from .._state.holder import NotFittedError
 from .._warnings import warn
 from .batches import BatchReader, ModelError, Step
 from .loaders import Source
@@ -26,14 +26,14 @@ T = TypeVar("T")
 SECONDS_BEFORE_PROGRESS_BAR = 2.0
 
 
-class Pass:
+class ModelRun:
     """Runs a module over sources. With several processes, every rank must make the same calls."""
 
     def __init__(
         self, module: Any, step: Step | None, template: Calibrator, keywords: Sequence[str] = ()
     ) -> None:
         self._module, self._step, self._template = module, step, template
-        self.reader = BatchReader(module, step, [method_of(template).keyword, *keywords])
+        self.reader = BatchReader(module, step, [*method_of(template).arguments, *keywords])
         trainer = module._trainer
         self.shared = several_processes() and trainer is not None and trainer.world_size > 1
         self._quiet = trainer is not None and not (

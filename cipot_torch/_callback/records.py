@@ -5,18 +5,13 @@ from typing import Any, NotRequired, TypedDict
 
 import torch
 
-from .._calibrators.auto.calibrator import AutoCiPOT
-from .._calibrators.base import Calibrator
-from .._calibrators.cipot import CiPOT
-from .._calibrators.group import GroupCiPOT
-from .._calibrators.local import LocalCiPOT
+from .._calibrators.base import KINDS, Calibrator, blank_of_kind
 from .._state.fingerprints import Fingerprint, fingerprint, matches
 from .._state.formats import FORMAT_VERSION, check_version, decode
-from .._state.module import load_for, saved_state, slot_of
-from .._state.weights import TiedSlot
+from .._state.module import holder_of, load_for, saved_state
+from .._state.weights import TiedFitHolder
 
 KEY = "cipot_torch"
-KINDS = {kind.__name__: kind for kind in (AutoCiPOT, CiPOT, GroupCiPOT, LocalCiPOT)}
 
 
 class Record(TypedDict):
@@ -34,15 +29,15 @@ def record(calibrator: Calibrator, weights: Fingerprint, baseline: bytes | None)
 
 def present(calibrator: Calibrator) -> list[Record]:
     """The record of a calibrator's fit, if it has one for known weights."""
-    slot = slot_of(calibrator)
-    if slot.fit is None or not isinstance(slot, TiedSlot) or slot.expected is None:
+    holder = holder_of(calibrator)
+    if holder.fit is None or not isinstance(holder, TiedFitHolder) or holder.expected is None:
         return []
-    return [record(calibrator, slot.expected, slot.baseline)]
+    return [record(calibrator, holder.expected, holder.baseline)]
 
 
 def restore(saved: Record) -> Calibrator:
     state = decode(saved["calibrator"])
-    calibrator = KINDS[state.kind]()
+    calibrator = blank_of_kind(state.kind)
     load_for(calibrator, state, saved["weights"], saved.get("baseline"))
     return calibrator
 
@@ -82,7 +77,7 @@ def read(checkpoint: Any) -> list[Record]:
         if "baseline" in saved:
             decode(saved["baseline"])
         if (kind := decode(saved["calibrator"]).kind) not in KINDS:
-            raise ValueError(f"Unknown kind {kind!r}. Upgrade cipot_torch.")
+            raise ValueError(f"Unknown kind {kind!r}. Import its class, or upgrade cipot_torch.")
     return records
 
 

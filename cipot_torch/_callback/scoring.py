@@ -15,14 +15,14 @@ from .._inputs.subjects import read_outcomes, require_subjects
 from .._report.evaluate import evaluate
 from .._report.report import Report
 from .loaders import Source
-from .passes import Pass
+from .passes import ModelRun
 from .soft_warnings import warnings_never_raise
 
 Batch = dict[str, Any]
 
 
 def log_metrics(
-    module: Any, run: Pass, sources: list[Source], calibrator: Calibrator | None
+    module: Any, run: ModelRun, sources: list[Source], calibrator: Calibrator | None
 ) -> None:
     for source in sources:
         suffix = f"/dataloader_idx_{source.position}" if len(sources) > 1 else ""
@@ -35,7 +35,7 @@ def log_metrics(
             module.log(name + suffix, tensor, **options)
 
 
-def _metrics(run: Pass, source: Source, calibrator: Calibrator | None) -> dict[str, float]:
+def _metrics(run: ModelRun, source: Source, calibrator: Calibrator | None) -> dict[str, float]:
     """Metrics such as "raw/cal_margin", over every subject of every rank."""
     joined = predictions_of(run, [source])
     if not joined:
@@ -51,7 +51,7 @@ def _metrics(run: Pass, source: Source, calibrator: Calibrator | None) -> dict[s
 
 
 def report_of(
-    run: Pass, sources: list[Source], calibrator: Calibrator, options: dict[str, Any]
+    run: ModelRun, sources: list[Source], calibrator: Calibrator, options: dict[str, Any]
 ) -> Report:
     by_subject = [k for k in ("features", "group", "covariate") if options.get(k) is not None]
     if by_subject and (run.shared or not all(source.in_order for source in sources)):
@@ -64,7 +64,7 @@ def report_of(
     return evaluate(**{**joined, **options}, calibrator=calibrator)
 
 
-def predictions_of(run: Pass, sources: list[Source]) -> dict[str, Any]:
+def predictions_of(run: ModelRun, sources: list[Source]) -> dict[str, Any]:
     """The arguments of `evaluate` for all subjects, on the host. Empty if there are none."""
     batches = [batch for shard in run.collect(lambda: sources, _keep) for batch in shard]
     if not batches:

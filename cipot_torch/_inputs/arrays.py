@@ -1,7 +1,8 @@
 """Turn tensors, arrays, lists and pandas columns into tensors."""
 
+from collections.abc import Sequence
 from decimal import Decimal
-from typing import Any
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 import torch
@@ -9,8 +10,14 @@ from torch import Tensor
 
 from .._tensors import wide
 
-# A tensor, a NumPy array, a pandas column, a number or a (nested) list of numbers.
-ArrayLike = Any
+
+class Column(Protocol):
+    """A column or a table of pandas, polars or Arrow."""
+
+    def __array__(self) -> np.ndarray: ...
+
+
+ArrayLike: TypeAlias = Tensor | np.ndarray | Sequence[Any] | Column | float
 
 
 def to_tensor(name: str, value: ArrayLike, remedy: str = "Convert it to numbers.") -> Tensor:
@@ -35,7 +42,7 @@ def to_tensor(name: str, value: ArrayLike, remedy: str = "Convert it to numbers.
     return tensor if tensor.dtype == torch.bool else tensor.long()
 
 
-def _to_array(name: str, value: ArrayLike, remedy: str) -> np.ndarray:
+def _to_array(name: str, value: Any, remedy: str) -> np.ndarray:
     if isinstance(value, np.ma.MaskedArray):
         value = np.ma.filled(value.astype(np.float64), np.nan)
     try:

@@ -1,13 +1,13 @@
 """Read a table of features, whose columns may hold numbers, text or categories."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .._tensors import wide
-from .arrays import ArrayLike, is_frame, to_floats
+from .arrays import is_frame, to_floats
 from .checks import Checks
 from .labels import Names, is_categorical, label_codes
 
@@ -18,7 +18,7 @@ class Features(NamedTuple):
     names: Names  # of the codes; under "features", of a frame's numbers and then its categories
 
 
-def read_features(given: ArrayLike, like: Tensor, checks: Checks) -> Features:
+def read_features(given: Any, like: Tensor, checks: Checks) -> Features:
     """For the subjects and on the device of `like`."""
     checks.compare_order("features", given)
     numbers = given
@@ -45,7 +45,7 @@ def read_features(given: ArrayLike, like: Tensor, checks: Checks) -> Features:
     return Features(table.to(wide(table.device)), categories, names)
 
 
-def _columns(given: ArrayLike) -> dict[tuple[int, object], ArrayLike]:
+def _columns(given: Any) -> dict[tuple[int, object], Any]:
     """By position and title. Empty for input that can hold numbers alone."""
     if isinstance(given, Tensor) or torch.compiler.is_compiling():
         return {}

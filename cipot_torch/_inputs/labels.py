@@ -7,12 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .arrays import ArrayLike
-
 Names = dict[str, Any]  # plain values that go with some columns, such as each code's label
 
 
-def is_categorical(column: ArrayLike) -> bool:
+def is_categorical(column: Any) -> bool:
     kind = str(getattr(column, "dtype", getattr(column, "type", ""))).lower()
     if kind.startswith(("categor", "enum", "dictionary")):
         return True
@@ -25,7 +23,7 @@ def is_categorical(column: ArrayLike) -> bool:
     return any(issubclass(kind, str | bytes | tuple) for kind in kinds)
 
 
-def distinct_labels(name: str, given: ArrayLike) -> tuple[list[Any], Tensor]:
+def distinct_labels(name: str, given: Any) -> tuple[list[Any], Tensor]:
     """The distinct labels in order, and each subject's position among them."""
     if isinstance(given, Tensor):
         given = given.detach().cpu()
@@ -51,7 +49,7 @@ def distinct_labels(name: str, given: ArrayLike) -> tuple[list[Any], Tensor]:
     return names.tolist(), torch.from_numpy(slots.reshape(labels.shape))
 
 
-def label_codes(name: str, given: ArrayLike) -> tuple[Tensor, Names]:
+def label_codes(name: str, given: Any) -> tuple[Tensor, Names]:
     """An integer for each subject that depends on its label alone, and the label of each integer.
 
     So batches and processes agree without speaking. A whole number is its own code.

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._kernels import TOLERANCE, Curves
+from .._outcomes import Outcomes
 from .._scores import Intervals, to_intervals
 from .._tensors import wide, working
 from .arrays import ArrayLike, to_column, to_tensor
@@ -43,44 +44,44 @@ def read_probabilities(name: str, given: ArrayLike, checks: Checks, like: Tensor
 
 def read_estimates(
     name: str, values: ArrayLike, event: ArrayLike, duration: ArrayLike, low: float | None = None
-) -> tuple[Tensor, Tensor, Tensor]:
+) -> tuple[Tensor, Outcomes]:
     """One finite number for each subject, with the outcomes."""
     checks = Checks()
     column = read_values(name, values, checks, low=low).detach()
-    event, duration = read_scored_outcomes(event, duration, checks, column)
-    return column, event, duration
+    outcomes = read_scored_outcomes(event, duration, checks, column)
+    return column, outcomes
 
 
 def read_scored(
     curves: ArrayLike, times: ArrayLike, event: ArrayLike, duration: ArrayLike
-) -> tuple[Curves, Tensor, Tensor]:
+) -> tuple[Curves, Outcomes]:
     """Raw curves, with the outcomes."""
     checks = Checks()
     batch = read_verified(curves, times, checks)
-    event, duration = read_scored_outcomes(event, duration, checks, batch.values)
-    return batch, event, duration
+    outcomes = read_scored_outcomes(event, duration, checks, batch.values)
+    return batch, outcomes
 
 
 def read_scored_outcomes(
     event: ArrayLike, duration: ArrayLike, checks: Checks, like: Tensor | None, prefix: str = ""
-) -> tuple[Tensor, Tensor]:
+) -> Outcomes:
     """Outcomes of at least one subject, with durations in the widest float. Runs the checks."""
-    event, duration = read_outcomes(event, duration, checks, like, prefix)
-    require_subjects(len(event), f"`{prefix}event`")
+    outcomes = read_outcomes(event, duration, checks, like, prefix)
+    require_subjects(len(outcomes.event), f"`{prefix}event`")
     checks.run()
-    return event, duration.to(wide(duration.device))
+    return outcomes._replace(duration=outcomes.duration.to(wide(outcomes.event.device)))
 
 
 def read_training(
-    train_event: ArrayLike | None, train_duration: ArrayLike | None, event: Tensor, duration: Tensor
-) -> tuple[Tensor, Tensor]:
+    train_event: ArrayLike | None, train_duration: ArrayLike | None, outcomes: Outcomes
+) -> Outcomes:
     """The outcomes that Kaplan-Meier weights come from: those given, or the scored subjects'."""
     if train_event is None and train_duration is None:
-        return event, duration
+        return outcomes
     if train_event is None or train_duration is None:
         raise ValueError("Give `train_event` and `train_duration` together, got only one.")
     train_duration = to_tensor("train_duration", train_duration)
-    like = event.new_empty(len(torch.atleast_1d(train_duration)))  # for its device
+    like = outcomes.event.new_empty(len(torch.atleast_1d(train_duration)))  # for its device
     return read_scored_outcomes(train_event, train_duration, Checks(), like, "train_")
 
 

@@ -15,6 +15,7 @@ MOST_LEVELS = 1_000
 MOST_REPETITIONS = 1_000_000
 MOST_CATEGORIES = 1_000
 MOST_GROUPS = 10_000
+INTERPOLATIONS = ("linear", "pchip")
 
 
 def read_choice(name: str, value: object, choices: Sequence[str]) -> str:
@@ -24,7 +25,7 @@ def read_choice(name: str, value: object, choices: Sequence[str]) -> str:
 
 
 def read_interpolation(value: object) -> str:
-    return read_choice("interpolation", value, ("linear", "pchip"))
+    return read_choice("interpolation", value, INTERPOLATIONS)
 
 
 def read_flag(name: str, value: object) -> bool:
@@ -54,8 +55,8 @@ def read_number(name: str, value: object, high: float = math.inf) -> float:
     return number
 
 
-def read_repetitions(value: object) -> int | None:
-    return None if value is None else read_count("repetitions", value, 2, MOST_REPETITIONS)
+def read_repetitions(name: str, value: object) -> int | None:
+    return None if value is None else read_count(name, value, 2, MOST_REPETITIONS)
 
 
 def read_seed(seed: object) -> torch.Generator:

@@ -3,14 +3,15 @@
 import torch
 from torch import Tensor
 
+from .._outcomes import Outcomes
 from .._warnings import MISTAKE
 
 _FAR, _ROWS = 25, 8192  # a lag at which rows are of other subjects; the rows that are looked at
 
 
-def repeat_mistake(event: Tensor, duration: Tensor) -> str | None:
+def repeat_mistake(outcomes: Outcomes) -> str | None:
     """Neighbouring events share their time far more often than distant ones, yet are not sorted."""
-    times = duration[:_ROWS][event[:_ROWS]]
+    times = outcomes.duration[:_ROWS][outcomes.event[:_ROWS]]
     if len(times) < 2 * _FAR:
         return None
     steps = times.diff()
@@ -26,7 +27,7 @@ def repeat_mistake(event: Tensor, duration: Tensor) -> str | None:
     )
 
 
-def outcome_checksum(event: Tensor, duration: Tensor) -> Tensor:
+def outcome_checksum(outcomes: Outcomes) -> Tensor:
     """The same for the same outcomes, in any order and at any precision from float32 on."""
-    bits = (2 * duration.float().view(torch.int32).long() + event) * 0x2545F491
+    bits = (2 * outcomes.duration.float().view(torch.int32).long() + outcomes.event) * 0x2545F491
     return ((bits ^ (bits >> 29)) & 0xFFFFFFFF).sum()

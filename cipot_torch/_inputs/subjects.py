@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from .._outcomes import Outcomes
 from .arrays import ArrayLike, to_column, to_floats, to_tensor
 from .checks import Checks, not_finite, offenders
 from .labels import Names, is_categorical, label_codes
@@ -68,7 +69,7 @@ def read_outcomes(
     checks: Checks,
     like: Tensor | None = None,
     prefix: str = "",
-) -> tuple[Tensor, Tensor]:
+) -> Outcomes:
     """`event` as booleans and `duration` as floats, [N] each."""
     given = to_tensor(f"{prefix}duration", duration, "Count time in numbers, such as days.")
     if given.dtype == torch.bool:
@@ -80,7 +81,7 @@ def read_outcomes(
     times = read_values(f"{prefix}duration", given, Checks(False), like).detach()
     checks.within(f"{prefix}duration", times, 0, remedy=lambda: _duration_remedy(seen, times))
     seen = read_event(event, checks, times, f"{prefix}event", times)
-    return seen, times
+    return Outcomes(seen, times)
 
 
 def _duration_remedy(event: Tensor, duration: Tensor) -> str | None:

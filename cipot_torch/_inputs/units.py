@@ -8,21 +8,22 @@ import torch
 from torch import Tensor
 
 from .._kernels import Curves
+from .._outcomes import Outcomes
 from .._tensors import wide
 from .._warnings import MISTAKE
 
 _RANGES, _EVENTS = 2.5, 3.0  # the factors by which each must differ
 
 
-def unit_totals(curves: Curves, scores: Tensor, event: Tensor, duration: Tensor) -> Tensor:
+def unit_totals(curves: Curves, scores: Tensor, outcomes: Outcomes) -> Tensor:
     """Sums over the subjects, so that batches add up. `unit_mistake` names them."""
     dtype, times = wide(curves.device), curves.times
     end = times[:, -1].to(dtype).expand_as(scores)
-    on_grid = duration <= end
+    on_grid = outcomes.duration <= end
     hazard = -torch.where(on_grid, scores, curves.values[:, -1]).clamp(0.005, 1).log()
     points, count = times.shape[1], end.new_full((), scores.shape[0])
     numbered = ((times[:1].diff() == 1).all() & (times[:1, 0] <= 1).all()) * (points > 1)
-    parts = [end.sum(), hazard.to(dtype).sum(), (event & on_grid).sum().to(dtype)]
+    parts = [end.sum(), hazard.to(dtype).sum(), (outcomes.event & on_grid).sum().to(dtype)]
     return torch.stack([count, count * points, count * numbered, *parts])
 
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from .._outcomes import Outcomes
 from .._tensors import dense_ranks, sort_floats
 from ..metrics._cox import RiskSets
 from ..metrics._kaplan_meier import risk_table
@@ -19,31 +20,30 @@ _MOST_STRATA, _SUBJECTS_IN_A_STRATUM = 10, 30
 class Cells:
     """At one horizon, for S(at) of each side."""
 
-    def __init__(
-        self, event: Tensor, duration: Tensor, at: float, sides: dict[str, Tensor]
-    ) -> None:
-        self._event, self._duration, self._at, self._sides = event, duration, at, sides
+    def __init__(self, outcomes: Outcomes, at: float, sides: dict[str, Tensor]) -> None:
+        self._outcomes, self._at, self._sides = outcomes, at, sides
         self._ranked = [*sides.values()][-1]
-        self._adjust = _dropout_follows(self._ranked, ~event & (duration < at), duration)
+        dropped = ~outcomes.event & (outcomes.duration < at)
+        self._adjust = _dropout_follows(self._ranked, outcomes._replace(event=dropped))
 
     def of(self, rows: Tensor) -> Cell:
         cell = self._plain(rows)
         if not self._adjust:
             return cell
         # Strata are no finer than twentieths of everyone, inside which the risk varies little.
-        share = math.ceil(2 * _MOST_STRATA * len(rows) / len(self._event))
+        share = math.ceil(2 * _MOST_STRATA * len(rows) / len(self._ranked))
         count = min(_MOST_STRATA, share, len(rows) // _SUBJECTS_IN_A_STRATUM)
         parts = [self._plain(rows[own]) for own in _split(self._ranked[rows], count)]
         return replace(cell, adjusted=_mean(parts))
 
     def by_risk(self, side: str, events: int) -> list[Cell]:
         """From the lowest risk to the highest."""
-        most = min(events // _EVENTS_IN_A_GROUP, len(self._event) // _SUBJECTS_IN_A_GROUP)
+        most = min(events // _EVENTS_IN_A_GROUP, len(self._ranked) // _SUBJECTS_IN_A_GROUP)
         count = next((count for count in _GROUP_COUNTS if count <= most), 1)
         return [self.of(rows) for rows in _split(self._sides[side], count)]
 
     def _plain(self, rows: Tensor) -> Cell:
-        seen = observe(risk_table(self._event[rows], self._duration[rows]), self._at)
+        seen = observe(risk_table(self._outcomes.select(rows)), self._at)
         risks = [float(1 - survival[rows].mean()) for survival in self._sides.values()]
         if seen is None:
             return Cell(len(rows), None, None, None, *risks)  # type: ignore[arg-type]
@@ -59,11 +59,11 @@ def _split(survival: Tensor, count: int) -> list[Tensor]:
     return list(members) if len(members) > 1 else []
 
 
-def _dropout_follows(survival: Tensor, dropped: Tensor, duration: Tensor) -> bool:
+def _dropout_follows(survival: Tensor, dropouts: Outcomes) -> bool:
     """Cox's score test for a trend of censoring in the rank of the risk, at 1%."""
-    if dropped.sum() < 10:
+    if dropouts.event.sum() < 10:
         return False
-    sets, ranks = RiskSets(dropped, duration), dense_ranks(survival)[0].double()
+    sets, ranks = RiskSets(dropouts), dense_ranks(survival)[0].double()
     x = (ranks / ranks.max().clamp(min=1))[sets.order]
     sums = sets.sums(torch.stack([torch.ones_like(x), x, x * x], 1), efron=False)
     mean, square = (sums[:, 1:] / sums[:, :1]).unbind(1)

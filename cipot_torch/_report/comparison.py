@@ -4,13 +4,14 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from .._calibrators.base import Calibrator, keyword_of, method_of, predictions
+from .._calibrators.base import Calibrator, fit_of, method_of, predictions
 from .._inputs.arrays import ArrayLike, to_floats
 from .._inputs.checks import Checks
 from .._inputs.curves import read_verified
 from .._inputs.metrics import read_scored_outcomes
 from .._inputs.options import read_interpolation, read_number
 from .._inputs.provenance import doubts_of
+from .._outcomes import Outcomes
 from .._predictions import Predictions
 from .._scores import Intervals
 from .._warnings import MISTAKE
@@ -26,11 +27,11 @@ class Comparison(NamedTuple):
     def values(self) -> Tensor:
         return self.sides["raw"].curves.values
 
-    def outcomes(self, event: ArrayLike, duration: ArrayLike) -> tuple[Tensor, Tensor]:
+    def outcomes(self, event: ArrayLike, duration: ArrayLike) -> Outcomes:
         return read_scored_outcomes(event, duration, self.checks, self.values)
 
-    def scores(self, event: Tensor, duration: Tensor) -> dict[str, Intervals]:
-        return {k: side.scores(event, duration, self.resolution) for k, side in self.sides.items()}
+    def scores(self, outcomes: Outcomes) -> dict[str, Intervals]:
+        return {k: side.scores(outcomes, self.resolution) for k, side in self.sides.items()}
 
 
 def compare(
@@ -61,8 +62,8 @@ def compare(
         given: dict[str, Any] = {}
         if covariate is not None:
             given["covariate"] = to_floats("covariate", covariate).detach()
-        if (keyword := keyword_of(calibrator)) in ("group", "features"):
-            given[str(keyword)] = group if keyword == "group" else features
+        needed = method_of(calibrator).needs(fit) if (fit := fit_of(calibrator)) else []
+        given |= {k: v for k, v in [("group", group), ("features", features)] if k in needed}
         maps = predictions(calibrator, batch, given, checks).maps
         sides["calibrated"] = sides["raw"]._replace(maps=maps)
     checks.run()

@@ -1,5 +1,7 @@
 """Score raw and calibrated curves on held-out subjects."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -7,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._calibrators.base import Calibrator
+from .._docstrings import documented
 from .._inputs.arrays import ArrayLike
 from .._inputs.metrics import read_groups, read_numeric_features, read_training
 from .._inputs.options import read_count, read_number, read_seed
@@ -22,11 +25,12 @@ from ..metrics._slab import search
 from .bootstrap import paired_bootstrap
 from .comparison import compare
 from .contents import Values
-from .judgement import add_judgement
 from .report import Report
+from .verdict import add_verdict
 
 
 @torch.no_grad()
+@documented
 def evaluate(
     curves: ArrayLike,
     times: ArrayLike,
@@ -51,25 +55,33 @@ def evaluate(
     Use subjects that neither the model nor the calibrator has seen.
 
     Args:
-        features: [N, F], adds Cal_ws, and is passed on to an `AutoCiPOT` that takes it.
-        group: adds observed risks and Cal_margin for each; is passed on to a `GroupCiPOT`.
-        at: the times at which risks are compared; by default three that the follow-up supports.
-            An empty list leaves out the horizons and the verdict.
-        covariate: is passed on to a `LocalCiPOT`.
-        train_event, train_duration: the outcomes for the Kaplan-Meier weights of IBS and MAE-PO;
-            by default those of these subjects.
-        horizon: of the IBS.
-        interpolation, resolution: by default the calibrator's, or "pchip" and 0.
+        features: [N, F] or a data frame. It adds Cal_ws, and is passed on to an `AutoCiPOT` that
+            was fitted with it.
+        group: [N] labels, or a mapping from names to masks. It adds the risks of each group, and is
+            passed on to a `GroupCiPOT`.
+        at: one time, or up to 100, at which risks are compared. The default is up to three that the
+            follow-up supports, and on a coarse grid these are grid times. An empty list leaves out
+            the horizons and the verdict.
+        horizon: the end of the IBS; by default the last event.
+        interpolation: by default the calibrator's, or "pchip".
+        resolution: as in a calibrator; by default that of `calibrator`, or 0.
         resamples: of the paired bootstrap for the change in Cal_margin and IBS; 0 skips it.
-        seed: of the bootstrap and of Cal_ws.
+
+    Returns:
+        A `Report`. Print it, or read `verdict`, `cautions` and `conclusive`.
+
+    >>> curves, event, duration = [[0.9]] * 400, [1, 0] * 200, torch.linspace(5, 5.1, 400)
+    >>> evaluate(curves, [5.05], event, duration, at=5.05).verdict  # 10% predicted, 30% observed
+    'neither'
     """
     comparison = compare(
         curves, times, calibrator, group, covariate, features, interpolation, resolution
     )
-    event, duration = comparison.outcomes(event, duration)
+    outcomes = comparison.outcomes(event, duration)
+    event, duration = outcomes.event, outcomes.duration
     for name, given in [("features", features), ("group", group)]:
         comparison.checks.compare_order(name, given)
-    table = risk_table(*read_training(train_event, train_duration, event, duration))
+    table = risk_table(read_training(train_event, train_duration, outcomes))
     features = None if features is None else read_numeric_features(features, event)
     groups = {} if group is None else read_groups(group, event)
     resamples, generator = read_count("resamples", resamples, 0, 10**6), read_seed(seed)
@@ -78,7 +90,7 @@ def evaluate(
     else:
         horizon = read_number("horizon", horizon)
         require_weights(table.censoring(), duration.new_tensor([horizon]), "horizon")
-    scores = comparison.scores(event, duration)
+    scores = comparison.scores(outcomes)
     levels = level_values(9, scores["raw"])
     notes: dict[str, None] = {}
     errors: dict[str, Tensor] = {}
@@ -96,13 +108,13 @@ def evaluate(
         endless = medians.isinf()
 
         def ibs() -> Tensor:
-            errors[side] = integrated_errors(predictions, event, duration, table, horizon)
+            errors[side] = integrated_errors(predictions, outcomes, table, horizon)
             return errors[side].mean()
 
         def mae_po() -> Tensor:
             if endless.any():
                 raise UndefinedMetricError(f"{endless.sum()} {side} curves never fall to 0.5.")
-            return absolute_error(medians, event, duration, table)
+            return absolute_error(medians, outcomes, table)
 
         values = attempt("cal_margin", lambda: margin(own, levels))
         values |= attempt("d_cal_p", lambda: flatness(own, 10).p_value)
@@ -110,8 +122,8 @@ def evaluate(
             values |= attempt(
                 "cal_ws", lambda: search(own, features, levels, read_seed(seed)).calibration
             )
-        values |= attempt("c_index", lambda: harrell(-medians, event, duration))
-        values |= attempt("antolini", lambda: antolini(predictions, event, duration))
+        values |= attempt("c_index", lambda: harrell(-medians, outcomes))
+        values |= attempt("antolini", lambda: antolini(predictions, outcomes))
         values |= attempt("ibs", ibs) | attempt("mae_po", mae_po)
         past_grid = medians > predictions.curves.times[:, -1]
         return values | {"tail_medians": int(past_grid.sum())}
@@ -129,9 +141,7 @@ def evaluate(
     steps = level_values(49, scores["raw"])
     shares = {side: mean_excess(own, steps) + steps for side, own in scores.items()}
     report.shares = {k: [0.0, *v.tolist(), 1.0] for k, v in {"level": steps, **shares}.items()}
-    totals = unit_totals(comparison.sides["raw"].curves, scores["raw"].high, event, duration)
+    totals = unit_totals(comparison.sides["raw"].curves, scores["raw"].high, outcomes)
     with on_host():
-        add_judgement(
-            report, comparison, (event, duration), table.censoring(), groups, at, totals, calibrator
-        )
+        add_verdict(report, comparison, outcomes, table.censoring(), groups, at, totals, calibrator)
     return report

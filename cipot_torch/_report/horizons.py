@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._outcomes import Outcomes
 from .._tensors import quantiles, sort_floats
 from ..metrics import UndefinedMetricError
 from ..metrics._brier import weighted_errors
@@ -18,8 +19,9 @@ from .records import Change, Horizon, Side
 _COARSE = 20  # up to this many grid times, what lies between them is ours and not the model's
 
 
-def default_times(event: Tensor, duration: Tensor, grid: Tensor) -> list[float]:
+def default_times(outcomes: Outcomes, grid: Tensor) -> list[float]:
     """Up to three times among the events, on the `grid`, and while a tenth is still observed."""
+    event, duration = outcomes.event, outcomes.duration
     ordered, grid_end = sort_floats(duration)[0], float(grid[:, -1].max())
     last = min(float(ordered[-max(min(5, len(ordered)), len(ordered) // 10)]), grid_end)
     times = sort_floats(duration[event & (duration <= last) & (duration > 0)])[0]
@@ -39,25 +41,24 @@ def default_times(event: Tensor, duration: Tensor, grid: Tensor) -> list[float]:
 
 
 def measure_horizon(
-    event: Tensor,
-    duration: Tensor,
+    outcomes: Outcomes,
     censoring: Steps,
     groups: dict[Any, Tensor],
     at: float,
     survival: dict[str, Tensor],
 ) -> tuple[Horizon, Tensor | None]:
     """For S(at) of each side. Also each subject's part in the change of the Brier score."""
-    cells, time = Cells(event, duration, at, survival), duration.new_tensor([at])
+    cells, time = Cells(outcomes, at, survival), outcomes.duration.new_tensor([at])
     sides, errors, influences = [], [], []
     for name, own in survival.items():
-        fields = vars(calibration_at(own, event, duration, at))
+        fields = vars(calibration_at(own, outcomes, at))
         events, _ = fields.pop("events"), fields.pop("at")
         sides.append(side := Side(**fields, risk_groups=cells.by_risk(name, events)))
         edges = torch.linspace(0, float(quantiles(1 - own, [0.995])) or 1, 41).double()
         counts = torch.bucketize(1 - own, edges[1:-1]).bincount(minlength=40)
         side.spread = {"edges": edges.tolist(), "subjects": counts.tolist()}
         try:
-            value, influence = auroc_with_influence(-own, event, duration, at, censoring)
+            value, influence = auroc_with_influence(-own, outcomes, at, censoring)
             influences.append(value + len(own) * influence)
             found = mean_with_interval(influences[-1])
             side.auroc, side.auroc_interval = float(value), (max(0, found.low), min(1, found.high))
@@ -66,11 +67,11 @@ def measure_horizon(
         if censoring.before(time) == 0:
             side.notes.append("The training outcomes end too early for a Brier score.")
             continue
-        errors.append(weighted_errors(event, duration, time, censoring)(own[:, None], slice(None)))
+        errors.append(weighted_errors(outcomes, time, censoring)(own[:, None], slice(None)))
         found = mean_with_interval(errors[-1])
         side.brier, side.brier_interval = found.value, (max(0.0, found.low), found.high)
     overall, inside = (
-        cells.of(torch.arange(len(event))),
+        cells.of(torch.arange(len(outcomes.event))),
         {k: cells.of(v) for k, v in groups.items()},
     )
     horizon = Horizon(at, sides[0], sides[1] if sides[1:] else None, events, overall, inside)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._kernels import Curves
+from .._outcomes import Outcomes
 from .._tensors import sort_floats
 from .._warnings import MISTAKE
 from ..metrics import UndefinedMetricError
@@ -13,9 +14,10 @@ from ..metrics._kaplan_meier import risk_table
 from ..metrics._ranking import harrell
 
 
-def ranking_mistake(survival: Tensor, event: Tensor, duration: Tensor) -> str | None:
+def ranking_mistake(survival: Tensor, outcomes: Outcomes) -> str | None:
     """A weak model is no mistake. One that ranks by chance while it claims to rank well is."""
-    found = _concordance(survival, event, duration)
+    event = outcomes.event
+    found = _concordance(survival, outcomes)
     if found is None:
         return None
     # What C would be if the model were right and its hazards proportional.
@@ -25,7 +27,7 @@ def ranking_mistake(survival: Tensor, event: Tensor, duration: Tensor) -> str | 
     error = 0.37 / float(event.sum()) ** 0.5  # of C, for a ranking by chance
     if found > claimed - 4 * error:
         return None
-    flipped = _concordance(survival, ~event, duration) or 0.5
+    flipped = _concordance(survival, outcomes._replace(event=~event)) or 0.5
     if flipped > max(found, 0.5) + 3 * math.hypot(error, 0.37 / max(1, int((~event).sum())) ** 0.5):
         return (
             f"{MISTAKE} the ranking is reversed or lost (C = {found:.2f}), but holds with the flag "
@@ -46,12 +48,12 @@ def ranking_mistake(survival: Tensor, event: Tensor, duration: Tensor) -> str | 
     return None
 
 
-def missing_bin(curves: Curves, event: Tensor, duration: Tensor) -> list[str]:
+def missing_bin(curves: Curves, outcomes: Outcomes) -> list[str]:
     """A note on curves that all end at 0, where many subjects are still free of the event."""
     end, ended = float(curves.times[:, -1].max()), (curves.values[:, -1] <= 1e-6).float().mean()
-    if ended < 0.9 or end > 1.25 * duration.max():
+    if ended < 0.9 or end > 1.25 * outcomes.duration.max():
         return []
-    left = float(risk_table(event, duration).survival().at(duration.new_tensor([end])))
+    left = float(risk_table(outcomes).survival().at(outcomes.duration.new_tensor([end])))
     note = (
         f"The raw curves end at 0, but about {left:.0%} of the subjects outlive them. A bin after "
         "the last cut may be missing: for pycox's DeepHit, pad the logits with a column of 0."
@@ -59,8 +61,8 @@ def missing_bin(curves: Curves, event: Tensor, duration: Tensor) -> list[str]:
     return [note] * (left >= 0.1)
 
 
-def _concordance(survival: Tensor, event: Tensor, duration: Tensor) -> float | None:
+def _concordance(survival: Tensor, outcomes: Outcomes) -> float | None:
     try:
-        return float(harrell(-survival, event, duration))
+        return float(harrell(-survival, outcomes))
     except UndefinedMetricError:
         return None

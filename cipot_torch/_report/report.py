@@ -52,11 +52,19 @@ class Report(Contents):
     """
 
     def to_dict(self) -> dict[str, Any]:
-        """The fields as plain Python values that make valid JSON."""
+        """The fields, by their names.
+
+        Returns:
+            Plain Python values that make valid JSON. Labels that JSON cannot hold become text.
+        """
         return _plain(vars(self))
 
     def plot(self) -> "Figure":
-        """The calibration curves at each horizon, and the P-P plot. Needs the `plots` extra."""
+        """The calibration curves at each horizon, and the P-P plot. Needs the `plots` extra.
+
+        Returns:
+            A matplotlib figure.
+        """
         return figure.draw(self)
 
     def _repr_html_(self) -> str:

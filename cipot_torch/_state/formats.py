@@ -16,13 +16,13 @@ from torch import Tensor
 
 FORMAT_VERSION = 2
 _SIGNATURE = b"cipot_torch\n"
-Fit = dict[str, Tensor]
+Tensors = dict[str, Tensor]
 
 
 class State(NamedTuple):
     kind: str  # the name of the class; subclasses of users inherit it
     options: dict[str, Any]  # those that shape the fit, as plain values
-    fit: Fit | None
+    fit: Tensors | None
 
 
 def encode(state: State) -> Tensor:
@@ -42,7 +42,7 @@ def to_bytes(state: State) -> bytes:
     return _SIGNATURE + json.dumps(header).encode() + b"\n" + body
 
 
-def pack(tensors: Fit) -> tuple[dict[str, Any], bytes]:
+def pack(tensors: Tensors) -> tuple[dict[str, Any], bytes]:
     """The dtype and shape of each tensor, and the bytes of all."""
     arrays = {name: value.numpy() for name, value in tensors.items()}
     arrays = {name: array.astype(array.dtype.newbyteorder("<")) for name, array in arrays.items()}
@@ -50,7 +50,7 @@ def pack(tensors: Fit) -> tuple[dict[str, Any], bytes]:
     return layout, b"".join(array.tobytes() for array in arrays.values())
 
 
-def unpack(layout: dict[str, Any], body: bytes) -> Fit:
+def unpack(layout: dict[str, Any], body: bytes) -> Tensors:
     tensors, offset = {}, 0
     for name, (dtype, shape) in layout.items():
         array = np.frombuffer(body, dtype, math.prod(shape), offset).reshape(shape)

@@ -3,13 +3,13 @@
 import copy
 from typing import Any, Self
 
-from torch import nn
+from torch import Tensor, nn
 
 from . import old_pickles
 from .fingerprints import Fingerprint
 from .formats import FORMAT_VERSION, State, check_version, decode, encode, to_bytes
-from .slot import Slot
-from .weights import TiedSlot
+from .holder import FitHolder
+from .weights import TiedFitHolder
 
 
 class FittedModule(nn.Module):
@@ -17,18 +17,20 @@ class FittedModule(nn.Module):
 
     def __init__(self) -> None:
         super().__init__()
-        self._slot = Slot()
+        self._fit_holder = FitHolder()
 
     def _options(self) -> dict[str, Any]:
         return {}
 
     def _restore(self, state: State) -> None:
-        self._slot.put(state.fit)
+        self._fit_holder.put(state.fit)
 
-    def get_extra_state(self) -> Any:
-        return encode(State(self._kind, self._options(), self._slot.to_save()))
+    def get_extra_state(self) -> Tensor:
+        """PyTorch's hook. It returns the options and the fit as one uint8 tensor."""
+        return encode(State(self._kind, self._options(), self._fit_holder.to_save()))
 
-    def set_extra_state(self, state: Any) -> None:
+    def set_extra_state(self, state: Tensor | dict[str, Any]) -> None:
+        """PyTorch's hook. It takes what `get_extra_state` gave, in any release."""
         found, kind = decode(state), self._kind
         if found.kind != kind:
             raise ValueError(
@@ -43,7 +45,7 @@ class FittedModule(nn.Module):
         return {
             "format_version": FORMAT_VERSION,
             "state": saved_bytes(self),
-            "tie": attributes.pop("_slot").tie(),
+            "tie": attributes.pop("_fit_holder").tie(),
             "attributes": attributes,  # PyTorch's and the user's
         }
 
@@ -51,10 +53,10 @@ class FittedModule(nn.Module):
         pickled = old_pickles.upgrade_module(pickled, self._kind)
         check_version(pickled)
         super().__setstate__(pickled["attributes"])
-        self._slot = Slot()
+        self._fit_holder = FitHolder()
         self._restore(decode(pickled["state"]))
         if pickled["tie"] is not None:
-            self._slot = TiedSlot(self._slot, *pickled["tie"])
+            self._fit_holder = TiedFitHolder(self._fit_holder, *pickled["tie"])
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         # Not through the pickled form: a copy that is made along with a model stays tied to it.
@@ -64,23 +66,23 @@ class FittedModule(nn.Module):
 
 
 def saved_bytes(module: FittedModule) -> bytes:
-    return to_bytes(State(module._kind, module._options(), module._slot.fit))
+    return to_bytes(State(module._kind, module._options(), module._fit_holder.fit))
 
 
 def saved_state(module: FittedModule) -> Any:
     """A module's state with its fit, whether or not that may be used now."""
-    return encode(State(module._kind, module._options(), module._slot.fit))
+    return encode(State(module._kind, module._options(), module._fit_holder.fit))
 
 
-def slot_of(module: FittedModule) -> Slot:
-    return module._slot
+def holder_of(module: FittedModule) -> FitHolder:
+    return module._fit_holder
 
 
-def tie(module: FittedModule) -> TiedSlot:
-    """The module's slot, which from now on can be tied to a model's weights."""
-    if not isinstance(module._slot, TiedSlot):
-        module._slot = TiedSlot(module._slot)
-    return module._slot
+def tie(module: FittedModule) -> TiedFitHolder:
+    """The module's holder, which from now on can be tied to a model's weights."""
+    if not isinstance(module._fit_holder, TiedFitHolder):
+        module._fit_holder = TiedFitHolder(module._fit_holder)
+    return module._fit_holder
 
 
 def load_for(

@@ -11,8 +11,8 @@ from .._inputs.checks import Checks
 from .._tracing import constant_while_tracing, exporting
 from .._warnings import warn
 from .fingerprints import Fingerprint, fingerprint, matches
-from .formats import Fit, State, decode, to_bytes
-from .slot import NotFittedError, Slot, checksum_of
+from .formats import State, Tensors, decode, to_bytes
+from .holder import FitHolder, NotFittedError, checksum_of
 
 REFIT = (
     "Refit it with `callback.calibrate(module, dataloader)`, or load the calibrator of a full "
@@ -22,7 +22,7 @@ CHANGED = "the model's weights are not the ones that it was fitted for"
 _SAMPLE = 64
 
 
-class TiedSlot(Slot):
+class TiedFitHolder(FitHolder):
     """Refuses the use of its fit while its model has other weights.
 
     Checksums are taken only when a tensor was replaced or written to. Writes through `.data`
@@ -31,7 +31,7 @@ class TiedSlot(Slot):
 
     def __init__(
         self,
-        loose: Slot,
+        loose: FitHolder,
         expected: Fingerprint | None = None,
         reason: str | None = None,
         baseline: bytes | None = None,
@@ -62,7 +62,7 @@ class TiedSlot(Slot):
         """Whoever made the binding."""
         return None if self._owner is None else self._owner()
 
-    def put(self, fit: Fit | None) -> None:
+    def put(self, fit: Tensors | None) -> None:
         """A new fit is for the model's present weights and baseline."""
         super().put(fit)
         if fit is not None:
@@ -72,7 +72,7 @@ class TiedSlot(Slot):
                 None if module is None else fingerprint(self._read(module)), None, saved or None
             )
 
-    def put_for(self, fit: Fit | None, expected: Fingerprint, baseline: bytes | None) -> None:
+    def put_for(self, fit: Tensors | None, expected: Fingerprint, baseline: bytes | None) -> None:
         """Take a fit that was made for the `expected` weights."""
         super().put(fit)
         self.expect(expected, None, baseline)
@@ -88,12 +88,12 @@ class TiedSlot(Slot):
         self.baseline = baseline  # the saved `module.baseline` that the fit goes with
         self._baseline_checksum = baseline and checksum_of(decode(baseline).fit)
 
-    def _baseline_of_model(self) -> Slot | None:
+    def _baseline_of_model(self) -> FitHolder | None:
         held = None if self.module is None else vars(self.module).get("baseline")
-        slot = getattr(held, "_slot", None)
-        return slot if isinstance(slot, TiedSlot) and slot is not self else None
+        holder = getattr(held, "_fit_holder", None)
+        return holder if isinstance(holder, TiedFitHolder) and holder is not self else None
 
-    def to_save(self) -> Fit | None:
+    def to_save(self) -> Tensors | None:
         if self._reading:
             return None  # registered in its own model, whose weights it is not one of
         objection = self.fit and self.objection()
@@ -131,7 +131,7 @@ class TiedSlot(Slot):
         self._stamp, self._tensors, self._sample = stamp, tensors, _sample(tensors)
         return None
 
-    def require(self, owner: object, checks: Checks) -> Fit:
+    def require(self, owner: object, checks: Checks) -> Tensors:
         if torch.compiler.is_compiling():
             objection = _objection_while_tracing(self)
             if objection is None and not exporting() and self._tensors:
@@ -150,13 +150,13 @@ class TiedSlot(Slot):
         finally:
             self._reading = False
         for name, part in module.named_modules(remove_duplicate=False):
-            if vars(part).get("_slot") is self:
+            if vars(part).get("_fit_holder") is self:
                 state.pop(f"{name}._extra_state", None)
         return state
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> "TiedSlot":
+    def __deepcopy__(self, memo: dict[int, Any]) -> "TiedFitHolder":
         # A copy made along with the model follows the model's copy. A copy made alone is free.
-        twin = TiedSlot(self, *self.tie())
+        twin = TiedFitHolder(self, *self.tie())
         if self.module is not None and id(self.module) in memo:
             twin._module = weakref.ref(memo[id(self.module)])
             twin._real = copy.deepcopy(self._real, memo)
@@ -169,9 +169,9 @@ def withdrawn(reason: str, baseline: bool = False) -> str:
 
 
 @constant_while_tracing
-def _objection_while_tracing(slot: TiedSlot) -> str | None:
+def _objection_while_tracing(holder: TiedFitHolder) -> str | None:
     with torch.utils._python_dispatch._disable_current_modes(), torch._C.DisableTorchFunction():
-        return slot.objection()
+        return holder.objection()
 
 
 def _stamp(module: nn.Module) -> tuple[list[Tensor], list[Any]]:
@@ -179,8 +179,8 @@ def _stamp(module: nn.Module) -> tuple[list[Tensor], list[Any]]:
     tensors: list[Tensor] = []
     stamp: list[Any] = []
     for part in module.modules():
-        if isinstance(slot := vars(part).get("_slot"), Slot):
-            stamp.append(slot.token)
+        if isinstance(holder := vars(part).get("_fit_holder"), FitHolder):
+            stamp.append(holder.token)
         for name, value in (*part._parameters.items(), *part._buffers.items()):
             if value is None or name in part._non_persistent_buffers_set:
                 continue

@@ -1,9 +1,12 @@
 """Curves from discrete-time heads."""
 
+from __future__ import annotations
+
 import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid, pad
 
+from .._docstrings import documented
 from .._inputs.arrays import ArrayLike, to_floats
 from .._inputs.checks import Checks, offenders
 from .._inputs.curves import read_grid
@@ -12,12 +15,18 @@ from .._kernels import TOLERANCE
 from .._tensors import working
 
 
+@documented
 def from_hazards(
     hazards: ArrayLike, cuts: ArrayLike, logits: bool = False
 ) -> tuple[Tensor, Tensor]:
-    """Curves and times from the chances [N, K] of an event in each bin, having reached it.
+    """Curves from a discrete-time head that predicts hazards.
 
-    Bin k ends at `cuts[k]`. With `logits`, a sigmoid gives the chances.
+    Args:
+        hazards: [N, K] chances of an event in each bin, for a subject who has reached it.
+        logits: True if a sigmoid has yet to give those chances.
+
+    Returns:
+        Curves [N, K] and their times, which are the cuts.
 
     >>> from_hazards(torch.tensor([[0.5, 0.5]]), [1, 2])[0]
     tensor([[0.5000, 0.2500]])
@@ -28,11 +37,17 @@ def from_hazards(
     return checks.guard(curves), grid
 
 
+@documented
 def from_pmf(pmf: ArrayLike, cuts: ArrayLike, logits: bool = False) -> tuple[Tensor, Tensor]:
-    """Curves and times from the chances of the event falling in each bin.
+    """Curves from the chances of the event falling in each bin.
 
-    Bin k ends at `cuts[k]`. `pmf` is [N, K], or [N, K + 1] with a bin after the last cut. With
-    `logits`, a softmax gives the chances. Chances [N, K] may leave a rest for later.
+    Args:
+        pmf: [N, K] chances, which may leave a rest for later, or [N, K + 1] with a bin after the
+            last cut. pycox's DeepHit has such a bin, whose logit it fixes at 0.
+        logits: True if a softmax has yet to give those chances.
+
+    Returns:
+        Curves [N, K] and their times, which are the cuts.
 
     >>> from_pmf(torch.tensor([[0.5, 0.3, 0.2]]), [1, 2])[0]
     tensor([[0.5000, 0.2000]])

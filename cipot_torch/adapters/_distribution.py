@@ -1,19 +1,30 @@
 """Curves from a `torch.distributions` object."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, TransformedDistribution
 
+from .._docstrings import documented
 from .._inputs.arrays import ArrayLike
 from .._inputs.checks import Checks
 from .._inputs.curves import read_grid
 from .._tensors import working
 
 
+@documented
 def from_distribution(distribution: Distribution, times: ArrayLike) -> tuple[Tensor, Tensor]:
-    """Curves 1 - cdf(times) of event times with the batch shape [N]. `times` is [T] or [N, T].
+    """Curves 1 - cdf(times) from an object of `torch.distributions`.
+
+    Args:
+        distribution: of event times, with a cdf and the batch shape [N].
+        times: [T] or [N, T], the ascending times at which to read it.
+
+    Returns:
+        Curves [N, T] and their times.
 
     >>> from_distribution(torch.distributions.Exponential(torch.ones(1)), [0, 1])[0]
     tensor([[1.0000, 0.3679]])

@@ -1,24 +1,40 @@
 """Curves from the containers that other survival libraries return."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from .._docstrings import documented
 from .._inputs.arrays import ArrayLike, is_frame, to_floats
 from .._inputs.order import looks_regrouped, repeats
 from .._inputs.provenance import remember_doubt, remember_labels
 from .._inputs.subjects import require_subjects
 from .._warnings import MISTAKE, warn
 
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
-def from_frame(frame: Any, index: ArrayLike | None = None) -> tuple[Tensor, Tensor]:
-    """Curves [N, T] and times [T] from a lifelines or pycox frame, which is [T, N].
 
-    A stratified lifelines model returns its columns reordered. Pass `index=X.index` to get the
-    subjects in the order of `X`.
+@documented
+def from_frame(frame: DataFrame, index: ArrayLike | None = None) -> tuple[Tensor, Tensor]:
+    """Curves from a data frame of lifelines or pycox.
+
+    Args:
+        frame: [T, N], with the times as its index and the subjects as its columns.
+        index: the subjects in the order that you want. A stratified lifelines model reorders them,
+            so pass `X.index`.
+
+    Returns:
+        Curves [N, T] and times [T].
+
+    >>> import pandas
+    >>> from_frame(pandas.DataFrame({"a": [1.0, 0.5]}, index=[0, 3]))[0].tolist()
+    [[1.0, 0.5]]
     """
     if not (is_frame(frame) and hasattr(frame, "index")):
         raise ValueError(
@@ -75,8 +91,16 @@ def _looks_transposed(frame: Any, curves: Tensor) -> bool:
     return fractional or list(frame.index) == [0]
 
 
+@documented
 def from_sksurv(step_functions: Iterable[Any]) -> tuple[Tensor, Tensor]:
-    """Curves [N, T] and times from what scikit-survival's `predict_survival_function` returns."""
+    """Curves from the step functions of scikit-survival.
+
+    Args:
+        step_functions: what its `predict_survival_function` returns, one for each subject.
+
+    Returns:
+        Curves [N, T], and times [T] or [N, T].
+    """
     try:
         # One Python object for each subject: there is no batched way to open them.
         parts = [(f.x, f.a * f.y + f.b) for f in step_functions]

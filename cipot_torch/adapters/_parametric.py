@@ -1,16 +1,27 @@
 """Curves from predicted quantiles and parameters."""
 
+from __future__ import annotations
+
 import torch
 from torch import Tensor
 
+from .._docstrings import documented
 from .._inputs.arrays import ArrayLike, to_floats
 from .._inputs.checks import Checks
 from .._inputs.curves import read_grid
 from .._tensors import wide, working
 
 
+@documented
 def from_quantiles(quantile_times: ArrayLike, quantile_levels: ArrayLike) -> tuple[Tensor, Tensor]:
-    """Curves [Q] and times [N, Q] from the times by which the event has the given chances.
+    """Curves from predicted quantiles of the event time.
+
+    Args:
+        quantile_times: [N, Q] ascending times, in the unit of the durations.
+        quantile_levels: [Q] ascending chances that the event has happened by those times.
+
+    Returns:
+        One row of curves [Q] for all subjects, and times [N, Q].
 
     >>> from_quantiles(torch.tensor([[2.0, 5.0]]), [0.25, 0.5])
     (tensor([0.7500, 0.5000]), tensor([[2., 5.]]))
@@ -33,10 +44,19 @@ def from_quantiles(quantile_times: ArrayLike, quantile_levels: ArrayLike) -> tup
     return checks.guard((1 - levels).to(working(times.dtype))), times
 
 
+@documented
 def from_weibull(log_params: ArrayLike, times: ArrayLike) -> tuple[Tensor, Tensor]:
-    """Curves exp(-(t / scale) ** shape) from torchsurv's [N, 2] of log scale and log shape.
+    """Curves exp(-(t / scale) ** shape) from the parameters of a Weibull model.
 
-    With [N] or [N, 1] the shape is 1. `times` is [T] or [N, T].
+    Args:
+        log_params: [N, 2], torchsurv's log scale and log shape. With [N] or [N, 1] the shape is 1.
+        times: [T] or [N, T], the ascending times at which to read the curves.
+
+    Returns:
+        Curves [N, T] and their times.
+
+    >>> from_weibull(torch.zeros(1, 2), [0, 1])[0]
+    tensor([[1.0000, 0.3679]])
     """
     checks = Checks()
     params = to_floats("log_params", log_params)

@@ -1,21 +1,26 @@
 """The Brier score with inverse-probability-of-censoring weights (Graf and others, 1999)."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
+from .._docstrings import documented
 from .._inputs.arrays import ArrayLike
 from .._inputs.checks import Checks
 from .._inputs.curves import read_query
 from .._inputs.metrics import read_scored, read_training
 from .._inputs.options import read_count, read_interpolation, read_number
+from .._outcomes import Outcomes
 from .._predictions import Predictions
 from .._tensors import blocks, ratio
-from ._kaplan_meier import RiskTable, Steps, event_free, risk_table, snap
+from ._kaplan_meier import RiskTable, Steps, risk_table, snap
 from ._undefined import UndefinedMetricError
 
 
+@documented
 def brier_score(
     curves: ArrayLike,
     times: ArrayLike,
@@ -27,29 +32,38 @@ def brier_score(
     *,
     interpolation: str = "pchip",
 ) -> Tensor:
-    """The weighted squared error of S(at): 0-d for a scalar `at`, and [M] for [M].
+    """The squared error of S(at), weighted for censoring.
 
-    An event by then weighs 1 / G just before its time, and a subject who is known to be free of
-    it 1 / G just before `at`. G is the censoring curve of the training outcomes, or else of these
-    subjects.
+    With G the chance of being uncensored, an event by then weighs 1 / G just before its time, and
+    a subject who is known to be free of it 1 / G just before `at`.
+
+    Args:
+        at: a time within follow-up, or [M] of them.
+
+    Returns:
+        A tensor: 0-d for a scalar `at`, and [M] for [M]. Lower is better.
+
+    >>> brier_score([[0.5], [0.5]], [5], event=[1, 0], duration=[2, 9], at=5).item()
+    0.25
     """
-    batch, event, duration = read_scored(curves, times, event, duration)
+    batch, outcomes = read_scored(curves, times, event, duration)
     predictions = Predictions(batch, read_interpolation(interpolation))
     checks = Checks()
     query, scalar = read_query("at", at, predictions.curves.values, checks)
     checks.run()
     if len(query) != 1:
         raise ValueError(f"`at` must be a scalar or [M], got {list(query.shape)}.")
-    censoring = risk_table(*read_training(train_event, train_duration, event, duration)).censoring()
-    query = snap(query[0], duration)[None]
+    censoring = risk_table(read_training(train_event, train_duration, outcomes)).censoring()
+    query = snap(query[0], outcomes.duration)[None]
     require_weights(censoring, query[0], "at")
-    errors = weighted_errors(event, duration, query[0], censoring)
-    total = duration.new_zeros(query.shape[1])
-    for part in blocks(len(event), query.shape[1]):
+    errors = weighted_errors(outcomes, query[0], censoring)
+    total = query.new_zeros(query.shape[1])
+    for part in blocks(len(batch.values), query.shape[1]):
         total += errors(predictions.select(part).survival(query), part).sum(0)
-    return (total[0] if scalar else total) / len(event)
+    return (total[0] if scalar else total) / len(batch.values)
 
 
+@documented
 def integrated_brier_score(
     curves: ArrayLike,
     times: ArrayLike,
@@ -62,31 +76,36 @@ def integrated_brier_score(
     points: int = 100,
     interpolation: str = "pchip",
 ) -> Tensor:
-    """IBS: the mean Brier score from 0 to `horizon`, by the trapezoid rule on even `points`.
+    """IBS: the mean Brier score from 0 to `horizon`.
 
-    The default horizon is the last training event.
+    Args:
+        horizon: by default the time of the last training event.
+        points: the number of evenly spaced times, for the trapezoid rule.
+
+    Returns:
+        A 0-d tensor on the device of the input. Lower is better.
     """
-    batch, event, duration = read_scored(curves, times, event, duration)
+    batch, outcomes = read_scored(curves, times, event, duration)
     predictions = Predictions(batch, read_interpolation(interpolation))
-    table = risk_table(*read_training(train_event, train_duration, event, duration))
+    table = risk_table(read_training(train_event, train_duration, outcomes))
     horizon = default_horizon(table) if horizon is None else read_number("horizon", horizon)
     points = read_count("points", points, 2, 10**5)
-    return integrated_errors(predictions, event, duration, table, horizon, points).mean()
+    return integrated_errors(predictions, outcomes, table, horizon, points).mean()
 
 
 def integrated_errors(
     predictions: Predictions,
-    event: Tensor,
-    duration: Tensor,
+    outcomes: Outcomes,
     table: RiskTable,
     horizon: float,
     points: int = 100,
 ) -> Tensor:
     """[N]: each subject's part in the IBS."""
+    duration = outcomes.duration
     at = torch.linspace(0, horizon, points, dtype=duration.dtype, device=duration.device)
     at, censoring = torch.cat([at[:-1], snap(at[-1:], duration)]), table.censoring()
     require_weights(censoring, at, "horizon")
-    errors = weighted_errors(event, duration, at, censoring)
+    errors = weighted_errors(outcomes, at, censoring)
     return predictions.reduce(
         at[None], lambda values, rows: torch.trapezoid(errors(values, rows), dx=1 / (points - 1))
     )
@@ -107,16 +126,16 @@ def require_weights(censoring: Steps, at: Tensor, name: str) -> None:
 
 
 def weighted_errors(
-    event: Tensor, duration: Tensor, at: Tensor, censoring: Steps
+    outcomes: Outcomes, at: Tensor, censoring: Steps
 ) -> Callable[[Tensor, slice], Tensor]:
     """The function from some rows' S(at) to their weighted squared errors."""
     own_weight, weight = (
-        ratio(event.to(duration.dtype), censoring.before(duration)),
+        ratio(outcomes.event.to(at.dtype), censoring.before(outcomes.duration)),
         1 / censoring.before(at),
     )
 
     def errors(survival: Tensor, rows: slice) -> Tensor:
         alive, dead = (1 - survival).square() * weight, survival.square() * own_weight[rows, None]
-        return torch.where(event_free(event[rows, None], duration[rows, None], at), alive, dead)
+        return torch.where(outcomes.select(rows).free_at(at[:, None]).T, alive, dead)
 
     return errors

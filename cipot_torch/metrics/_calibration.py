@@ -1,11 +1,14 @@
 """How far scores are from uniform."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from .._docstrings import documented
 from .._inputs.arrays import ArrayLike
 from .._inputs.metrics import read_groups, read_scores
 from .._inputs.options import MOST_LEVELS, read_count, read_levels
@@ -21,6 +24,7 @@ class DCalibration(NamedTuple):
     p_value: Tensor
 
 
+@documented
 def marginal_calibration(
     scores: ArrayLike,
     event: ArrayLike,
@@ -28,11 +32,12 @@ def marginal_calibration(
     *,
     upper: ArrayLike | None = None,
 ) -> Tensor:
-    """Cal_margin: the mean over levels rho of (P(score <= rho) - rho) ** 2. Lower is better.
+    """Cal_margin: the mean over levels rho of (P(score <= rho) - rho) ** 2.
 
-    `scores` [N] holds each curve at its subject's duration. A censored score is spread evenly
-    below itself. If durations are rounded up by at most r, give S(t - r) as `upper`, and an
-    event is spread between the two.
+    A censored score is spread evenly below itself, and a rounded event between it and `upper`.
+
+    Returns:
+        A 0-d tensor on the device of the input. Lower is better.
 
     >>> marginal_calibration([0.25, 1.0], event=[1, 0], levels=1)  # (3/4 - 1/2) ** 2
     tensor(0.0625, dtype=torch.float64)
@@ -41,6 +46,7 @@ def marginal_calibration(
     return margin(intervals, level_values(levels, intervals))
 
 
+@documented
 def group_calibration(
     scores: ArrayLike,
     event: ArrayLike,
@@ -51,19 +57,31 @@ def group_calibration(
 ) -> dict[Any, Tensor]:
     """Cal_margin inside each group.
 
-    `group` is one label a subject, numbers or strings, or maps names to masks, which may overlap.
+    Args:
+        group: [N] numbers or strings, or a mapping from names to masks [N], which may overlap.
+
+    Returns:
+        A dict from each group's label to a 0-d tensor.
     """
     intervals = read_scores(scores, event, upper)
     rho, groups = level_values(levels, intervals), read_groups(group, intervals.low)
     return {name: margin(intervals.select(rows), rho) for name, rows in groups.items()}
 
 
+@documented
 def d_calibration(
     scores: ArrayLike, event: ArrayLike, bins: int = 10, *, upper: ArrayLike | None = None
 ) -> DCalibration:
     """The histogram of scores, and Pearson's test that it is flat (Haider and others, 2020).
 
     A bin holds its upper edge, and the first also holds 0. Censoring makes the test conservative.
+
+    Args:
+        bins: their number.
+
+    Returns:
+        The `histogram` [bins], from the lowest scores to the highest, the `statistic` and its
+        `p_value`.
     """
     return flatness(read_scores(scores, event, upper), read_count("bins", bins, 2, MOST_LEVELS))
 

@@ -5,15 +5,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._outcomes import Outcomes
 from .._tensors import sort_floats
 
 
 class RiskSets:
     """Subjects from the last to leave to the first, so that a risk set is a prefix."""
 
-    def __init__(self, event: Tensor, duration: Tensor) -> None:
-        earlier, self.order = sort_floats(-duration)
-        self.events = event[self.order].nonzero()[:, 0]
+    def __init__(self, outcomes: Outcomes) -> None:
+        earlier, self.order = sort_floats(-outcomes.duration)
+        self.events = outcomes.event[self.order].nonzero()[:, 0]
         own = earlier[self.events]
         self.ends = torch.searchsorted(earlier, own, right=True) - 1
         _, self.tie, sizes = own.unique_consecutive(return_inverse=True, return_counts=True)

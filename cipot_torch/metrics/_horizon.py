@@ -1,20 +1,24 @@
 """Calibration at one time (McLernon and others, 2023; Austin, Harrell and van Klaveren, 2020)."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
 
+from .._docstrings import documented
 from .._inputs.arrays import ArrayLike
 from .._inputs.checks import Checks
 from .._inputs.metrics import read_probabilities, read_scored_outcomes
 from .._inputs.options import read_number
+from .._outcomes import Outcomes
 from .._state.public_names import pickled_from
 from .._tensors import on_host, quantiles
 from .._warnings import MISTAKE, warn
 from ._cox import Cox, RiskSets, fit_cox
-from ._kaplan_meier import risk_table, snap
+from ._kaplan_meier import risk_table, snap_one
 from ._observed import Interval, Z, observe
 from ._undefined import UndefinedMetricError
 
@@ -44,24 +48,31 @@ class HorizonCalibration:
     notes: list[str] = field(default_factory=list)
 
 
+@documented
 def horizon_calibration(
     survival: ArrayLike, event: ArrayLike, duration: ArrayLike, at: float
 ) -> HorizonCalibration:
-    """Compare the chances `survival` [N] of being free of the event at `at` with what happened.
+    """Compare the predictions for one time with what happened by then.
 
-    `ratio` is the Kaplan-Meier risk over the mean predicted risk. `slope` is the Cox coefficient of
-    log(-log(survival)); both are 1 for a calibrated model. `ici`, `e50` and `e90` are the mean,
-    median and 90th percentile of the gap between the predictions and a smooth calibration curve.
+    Args:
+        survival: [N] predicted chances of being free of the event at `at`.
+        at: one time within follow-up.
+
+    Returns:
+        The `observed` and `expected` risk; their `ratio`; the `slope`, which is the Cox coefficient
+        of log(-log(survival)); and `ici`, `e50` and `e90`, the mean, median and 90th percentile of
+        the gap between the predictions and the smooth calibration `curve`. Ratio and slope are 1
+        for a calibrated model. Most have a 95% `_interval`, and `notes` explains each None.
 
     >>> horizon_calibration([0.5] * 4, event=[1, 0, 0, 0], duration=[1, 5, 5, 5], at=5).ratio
     0.5
     """
     checks = Checks()
     survival = read_probabilities("survival", survival, checks, None).cpu()
-    event, duration = read_scored_outcomes(event, duration, checks, survival)
+    outcomes = read_scored_outcomes(event, duration, checks, survival)
     with on_host():
-        time = snap(duration.new_tensor([read_number("at", at)]), duration).item()
-        found = calibration_at(survival.double(), event, duration, time)
+        time = snap_one(read_number("at", at), outcomes)
+        found = calibration_at(survival.double(), outcomes, time)
     if found.slope_interval and found.slope_interval[1] < 0:
         found.notes.append(
             f"{MISTAKE} `survival` looks like risk: the higher it is, the sooner the event came "
@@ -71,13 +82,11 @@ def horizon_calibration(
     return found
 
 
-def calibration_at(
-    survival: Tensor, event: Tensor, duration: Tensor, at: float
-) -> HorizonCalibration:
-    seen = observe(risk_table(event, duration), at)
+def calibration_at(survival: Tensor, outcomes: Outcomes, at: float) -> HorizonCalibration:
+    seen = observe(risk_table(outcomes), at)
     if seen is None:
         raise UndefinedMetricError(
-            f"`at` must be within follow-up, which ends at {duration.max():g}, got {at:g}."
+            f"`at` must be within follow-up, which ends at {outcomes.duration.max():g}, got {at:g}."
         )
     expected = float(1 - survival.mean())
     found = HorizonCalibration(at, seen.events, seen.risk, seen.interval, expected)
@@ -89,11 +98,11 @@ def calibration_at(
         # The usual 1 / events, unless censoring makes the Kaplan-Meier risk less sure than that.
         spread = math.exp(Z * math.sqrt(max(1 / seen.events, seen.variance / seen.risk**2)))
         found.ratio_interval = found.ratio / spread, found.ratio * spread
-    _add_gaps(found, survival, event & (duration <= at), duration.clamp(max=at))
+    _add_gaps(found, survival, outcomes.until(at))
     return found
 
 
-def _add_gaps(found: HorizonCalibration, survival: Tensor, event: Tensor, duration: Tensor) -> None:
+def _add_gaps(found: HorizonCalibration, survival: Tensor, outcomes: Outcomes) -> None:
     """Predictions that the smooth curve cannot take are compared with their Kaplan-Meier risk."""
     inside = (survival > 0) & (survival < 1)
     gaps, slack = torch.zeros_like(survival), 0.0
@@ -104,7 +113,7 @@ def _add_gaps(found: HorizonCalibration, survival: Tensor, event: Tensor, durati
             f"{int((~inside).sum()):,} of them."
         )
     if inside.any() and survival[inside].min() < survival[inside].max():
-        smooth = _smooth(found, survival[inside], event[inside], duration[inside])
+        smooth = _smooth(found, survival[inside], outcomes.select(inside))
         if smooth is None:
             return
         gaps[inside], slack = smooth[0], smooth[1] * float(inside.double().mean())
@@ -112,7 +121,7 @@ def _add_gaps(found: HorizonCalibration, survival: Tensor, event: Tensor, durati
         found.notes.append("The predictions are all equal, so there is no slope or smooth curve.")
         apart.append(inside)
     for rows in filter(torch.any, apart):
-        seen = observe(risk_table(event[rows], duration[rows]), found.at)
+        seen = observe(risk_table(outcomes.select(rows)), found.at)
         if seen is None:
             found.notes.append("Their follow-up ends too early for an ICI.")
             return
@@ -123,13 +132,17 @@ def _add_gaps(found: HorizonCalibration, survival: Tensor, event: Tensor, durati
 
 
 def _smooth(
-    found: HorizonCalibration, survival: Tensor, event: Tensor, duration: Tensor
+    found: HorizonCalibration, survival: Tensor, outcomes: Outcomes
 ) -> tuple[Tensor, float] | None:
     """Add the slope and the curve. Returns each subject's gap, and a bound on the ICI's error."""
-    x, sets = (-survival.log()).log(), RiskSets(event, duration)
-    model = fit_cox(sets, x[:, None]) if event.any() else None
+    x, sets = (-survival.log()).log(), RiskSets(outcomes)
+    model = fit_cox(sets, x[:, None]) if outcomes.event.any() else None
     if model is None:
-        cause = "The predictions separate the outcomes" if event.any() else "There are no events"
+        cause = (
+            "The predictions separate the outcomes"
+            if outcomes.event.any()
+            else "There are no events"
+        )
         found.notes.append(f"{cause} by then, so there is no slope, smooth curve or ICI.")
         return None
     slope, error = float(model.coefficients[1]), Z * float(model.covariance[1, 1].sqrt())

@@ -1,13 +1,17 @@
 """Kaplan-Meier curves of events and of censoring. At a tied time, events come first."""
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from .._docstrings import documented
 from .._inputs.arrays import ArrayLike
 from .._inputs.checks import Checks
 from .._inputs.subjects import read_outcomes, require_subjects
+from .._outcomes import Outcomes
 from .._tensors import dense_ranks, ratio, sort_floats, suffix_sums, wide
 
 
@@ -39,10 +43,10 @@ class RiskTable(NamedTuple):
         return Steps((1 - ratio(self.censored, self.at_risk - self.events)).cumprod(0), self.times)
 
 
-def risk_table(event: Tensor, duration: Tensor) -> RiskTable:
-    slots, times = dense_ranks(duration)
-    counts = torch.bincount(2 * slots + event, minlength=2 * len(times)).view(-1, 2)
-    censored, events = counts.to(duration.dtype).unbind(1)
+def risk_table(outcomes: Outcomes) -> RiskTable:
+    slots, times = dense_ranks(outcomes.duration)
+    counts = torch.bincount(2 * slots + outcomes.event, minlength=2 * len(times)).view(-1, 2)
+    censored, events = counts.to(times.dtype).unbind(1)
     return RiskTable(times, suffix_sums(censored + events)[:-1], events, censored)
 
 
@@ -58,19 +62,23 @@ def snap(at: Tensor, duration: Tensor) -> Tensor:
     return torch.where(meant, rounded, at)
 
 
-def event_free(event: Tensor, duration: Tensor, at: Tensor | float) -> Tensor:
-    """Who is known to be free of the event at `at`. Whoever is censored then is."""
-    return (duration > at) | ((duration == at) & ~event)
+def snap_one(at: float, outcomes: Outcomes) -> float:
+    return snap(outcomes.duration.new_tensor([at]), outcomes.duration).item()
 
 
+@documented
 def kaplan_meier(event: ArrayLike, duration: ArrayLike) -> tuple[Tensor, Tensor]:
-    """The Kaplan-Meier curve [T] and its times [T], which are the distinct durations.
+    """The Kaplan-Meier estimate of survival. At a tied time, events come before censoring.
+
+    Returns:
+        The curve [T], and its times [T], which are the distinct durations.
 
     >>> kaplan_meier(event=[1, 0, 1, 0], duration=[1, 2, 3, 4])[0]
     tensor([0.7500, 0.7500, 0.3750, 0.3750], dtype=torch.float64)
     """
     checks = Checks()
-    event, duration = read_outcomes(event, duration, checks)
-    require_subjects(len(event), "`event`")
-    values, times = risk_table(event, checks.guard(duration).to(wide(duration.device))).survival()
+    outcomes = read_outcomes(event, duration, checks)
+    require_subjects(len(outcomes.event), "`event`")
+    duration = checks.guard(outcomes.duration).to(wide(outcomes.event.device))
+    values, times = risk_table(outcomes._replace(duration=duration)).survival()
     return checks.guard(values), times

@@ -1,15 +1,20 @@
 """The mean absolute error with pseudo-observations (Qi and others, ICML 2023)."""
 
+from __future__ import annotations
+
 import torch
 from torch import Tensor
 
+from .._docstrings import documented
 from .._inputs.arrays import ArrayLike
 from .._inputs.metrics import read_estimates, read_training
+from .._outcomes import Outcomes
 from .._tensors import ratio, sort_floats, suffix_sums
 from ._kaplan_meier import RiskTable, risk_table
 from ._undefined import UndefinedMetricError
 
 
+@documented
 def mae_pseudo_observation(
     predicted: ArrayLike,
     event: ArrayLike,
@@ -17,17 +22,25 @@ def mae_pseudo_observation(
     train_event: ArrayLike,
     train_duration: ArrayLike,
 ) -> Tensor:
-    """MAE-PO of `predicted` times [N].
+    """MAE-PO: the mean absolute error of predicted times.
 
     A censored subject's time is replaced by its jackknife share of the training Kaplan-Meier
     mean, and weighs 1 - KM(duration). An event weighs 1.
+
+    Args:
+        predicted: [N] times, such as medians.
+        train_event: [K], the events of the training subjects.
+
+    Returns:
+        A 0-d tensor on the device of the input. It is in the unit of the durations.
     """
-    predicted, event, duration = read_estimates("predicted", predicted, event, duration, low=0)
-    table = risk_table(*read_training(train_event, train_duration, event, duration))
-    return absolute_error(predicted, event, duration, table)
+    predicted, outcomes = read_estimates("predicted", predicted, event, duration, low=0)
+    table = risk_table(read_training(train_event, train_duration, outcomes))
+    return absolute_error(predicted, outcomes, table)
 
 
-def absolute_error(predicted: Tensor, event: Tensor, duration: Tensor, table: RiskTable) -> Tensor:
+def absolute_error(predicted: Tensor, outcomes: Outcomes, table: RiskTable) -> Tensor:
+    event, duration = outcomes.event, outcomes.duration
     if event.all():
         return (predicted - duration).abs().mean()
     if not (table.events.any() and table.times[-1] > 0):

@@ -4,22 +4,33 @@ A pair is comparable if one has an event while the other is still observed: late
 the same time. Tied predictions count half.
 """
 
+from __future__ import annotations
+
 import torch
 from torch import Tensor
 
+from .._docstrings import documented
 from .._inputs.arrays import ArrayLike
 from .._inputs.metrics import read_estimates, read_scored, read_training
 from .._inputs.options import read_count, read_interpolation, read_number
+from .._outcomes import Outcomes
 from .._predictions import Predictions
 from .._tensors import dense_ranks, sort_floats, suffix_sums, wide
 from ._brier import require_weights
-from ._kaplan_meier import Steps, event_free, risk_table, snap
+from ._kaplan_meier import Steps, risk_table, snap_one
 from ._pairs import count_pairs
 from ._undefined import UndefinedMetricError
 
 
+@documented
 def concordance(risk: ArrayLike, event: ArrayLike, duration: ArrayLike) -> Tensor:
-    """Harrell's C-index, in O(N log N). A higher `risk` fails sooner.
+    """Harrell's C-index, in O(N log N).
+
+    Args:
+        risk: [N] scores; a higher one means an earlier event.
+
+    Returns:
+        A 0-d tensor on the device of the input. Chance gives 0.5.
 
     >>> concordance([5, 2, 1, 2, 3], event=[1, 1, 1, 0, 0], duration=[1, 2, 2, 2, 3])
     tensor(0.5625, dtype=torch.float64)
@@ -27,6 +38,7 @@ def concordance(risk: ArrayLike, event: ArrayLike, duration: ArrayLike) -> Tenso
     return harrell(*read_estimates("risk", risk, event, duration))
 
 
+@documented
 def antolini_concordance(
     curves: ArrayLike,
     times: ArrayLike,
@@ -38,14 +50,19 @@ def antolini_concordance(
 ) -> Tensor:
     """Antolini's C-index: how often the subject with the event has the lower curve at that time.
 
-    It is exact with up to `points` distinct event times. Past that, curves are read at `points`
-    quantiles of those times, each event at the latest one that is not after it.
+    Args:
+        points: up to this many distinct event times it is exact. Past that, curves are read at so
+            many quantiles of those times, each event at the latest one that is not after it.
+
+    Returns:
+        A 0-d tensor on the device of the input. Chance gives 0.5.
     """
-    batch, event, duration = read_scored(curves, times, event, duration)
+    batch, outcomes = read_scored(curves, times, event, duration)
     predictions = Predictions(batch, read_interpolation(interpolation))
-    return antolini(predictions, event, duration, read_count("points", points, 1, 10**9))
+    return antolini(predictions, outcomes, read_count("points", points, 1, 10**9))
 
 
+@documented
 def auroc(
     risk: ArrayLike,
     event: ArrayLike,
@@ -56,20 +73,27 @@ def auroc(
 ) -> Tensor:
     """The chance that a subject with an event by `at` has a higher `risk` than one without.
 
-    For curves, `risk` is -S(at). Events are weighted as in `brier_score`.
+    Events are weighted as in `brier_score`.
+
+    Args:
+        risk: [N] scores; a higher one means an earlier event. For curves it is -S(at).
+        at: one time within follow-up.
+
+    Returns:
+        A 0-d tensor on the device of the input. Chance gives 0.5.
     """
-    risk, event, duration = read_estimates("risk", risk, event, duration)
+    risk, outcomes = read_estimates("risk", risk, event, duration)
     time = read_number("at", at)
-    censoring = risk_table(*read_training(train_event, train_duration, event, duration)).censoring()
-    time = snap(duration.new_tensor([time]), duration).item()
-    return auroc_with_influence(risk, event, duration, time, censoring)[0]
+    censoring = risk_table(read_training(train_event, train_duration, outcomes)).censoring()
+    time = snap_one(time, outcomes)
+    return auroc_with_influence(risk, outcomes, time, censoring)[0]
 
 
 def auroc_with_influence(
-    risk: Tensor, event: Tensor, duration: Tensor, at: float, censoring: Steps
+    risk: Tensor, outcomes: Outcomes, at: float, censoring: Steps
 ) -> tuple[Tensor, Tensor]:
     """And each subject's part [N] in its error, by DeLong's method with the weights held fixed."""
-    is_case, is_control = event & (duration <= at), event_free(event, duration, at)
+    is_case, is_control, duration = outcomes.event_by(at), outcomes.free_at(at), outcomes.duration
     cases, order = sort_floats(risk[is_case])
     controls, control_order = sort_floats(risk[is_control])
     if len(cases) == 0 or len(controls) == 0:
@@ -90,16 +114,17 @@ def auroc_with_influence(
     return value, influence
 
 
-def harrell(risk: Tensor, event: Tensor, duration: Tensor) -> Tensor:
-    halves, pairs = count_pairs(dense_ranks(risk)[0], event, dense_ranks(duration)[0])
+def harrell(risk: Tensor, outcomes: Outcomes) -> Tensor:
+    halves, pairs = count_pairs(
+        dense_ranks(risk)[0], outcomes.event, dense_ranks(outcomes.duration)[0]
+    )
     return _share(halves, pairs)
 
 
-def antolini(
-    predictions: Predictions, event: Tensor, duration: Tensor, points: int = 200
-) -> Tensor:
+def antolini(predictions: Predictions, outcomes: Outcomes, points: int = 200) -> Tensor:
+    event, duration = outcomes.event, outcomes.duration
     if not event.any():
-        return harrell(duration, event, duration)  # which says that there are no pairs
+        return harrell(duration, outcomes)  # which says that there are no pairs
     anchors = dense_ranks(duration[event])[1]
     if len(anchors) > points:
         anchors = anchors[torch.arange(points, device=event.device) * len(anchors) // points]

@@ -1,10 +1,14 @@
 """Search the feature space for the worst calibrated slab."""
 
+from __future__ import annotations
+
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from .._docstrings import documented
 from .._inputs.arrays import ArrayLike
 from .._inputs.metrics import read_numeric_features, read_scores
 from .._inputs.options import read_count, read_number, read_seed
@@ -14,6 +18,11 @@ from .._tensors import blocks, gather_blocks, ratio
 from ._calibration import excess, level_values, margin
 from ._undefined import UndefinedMetricError
 
+_ARGUMENTS = {
+    "features": "[N, F] or a data frame. Text and categories are one-hot encoded.",
+    "min_mass": "the smallest share of the searched subjects that a slab may hold.",
+    "directions": "how many are drawn, evenly over the standardised features.",
+}
 CUTS = 64  # places along each direction where a slab may begin or end
 SAMPLE = 4096  # subjects whose ranks set those places
 
@@ -29,6 +38,7 @@ class Slab(NamedTuple):
     calibration: Tensor  # their Cal_margin
 
 
+@partial(documented, more=_ARGUMENTS)
 def worst_slab_calibration(
     scores: ArrayLike,
     event: ArrayLike,
@@ -40,12 +50,17 @@ def worst_slab_calibration(
     levels: int | ArrayLike = 9,
     upper: ArrayLike | None = None,
 ) -> Tensor:
-    """Cal_ws: the `calibration` of `worst_slab`."""
+    """Cal_ws: the `calibration` of `worst_slab`.
+
+    Returns:
+        A 0-d tensor on the device of the input. Lower is better.
+    """
     return worst_slab(
         scores, event, features, min_mass, directions, seed, levels=levels, upper=upper
     ).calibration
 
 
+@partial(documented, more=_ARGUMENTS)
 def worst_slab(
     scores: ArrayLike,
     event: ArrayLike,
@@ -59,8 +74,11 @@ def worst_slab(
 ) -> Slab:
     """The slab with the largest Cal_margin on a random quarter of the subjects, scored on the rest.
 
-    Directions are drawn evenly over the standardised `features` [N, F]. A slab holds at least
-    `min_mass` of the quarter, and never parts subjects with equal features.
+    A slab lies between two parallel planes, and never parts subjects with equal features.
+
+    Returns:
+        The subjects with `low <= features @ direction <= high`: those three, their number as
+        `size`, and their Cal_margin as `calibration`.
     """
     intervals = read_scores(scores, event, upper)
     return search(

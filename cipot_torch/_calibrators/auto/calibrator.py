@@ -1,23 +1,23 @@
 """From a conformal set to a table of maps, and from a subject to its map."""
 
+from typing import Any, ClassVar
+
 import torch
 from torch import Tensor
 
-from ... import _kernels as kernels
+from ..._docstrings import documented
 from ..._inputs.checks import Checks
-from ..._kernels import Maps, Ranking
+from ..._kernels import Curves, Maps, Ranking
 from ..._kernels.reference.maps import Map
-from ..._state.formats import Fit, text_tensor
 from ..._state.public_names import pickled_from
-from ..._tensors import gather_blocks
 from ..base import Calibrator
 from ..conformal_set import Rows, Subjects
-from ..method import Method
-from ..ranks import between_anchors, by_area, fit_ranks, rank
-from ..traits import fitted_with_features
+from ..method import Method, require_as_fitted
+from ..ranks import area_column, by_area, fit_ranks, rank
 from . import features
-from .exposure import END, FLOOR, Table, bin_edges, to_hazards
-from .regression import Found, regress
+from .by_rank import FitByRank, maps_by_rank
+from .exposure import END, FLOOR, ExposureTable, bin_edges, to_hazards
+from .regression import Regression, regress
 from .summary import summarize
 from .terms import ANCHORS, REACH
 
@@ -26,57 +26,60 @@ _ENDLESS = 1e9  # the cumulative hazard at a height of 0
 
 
 class RegressedMaps(Method):
-    kind, keyword, traits = "AutoCiPOT", "features", ("area", "features")
+    arguments: ClassVar = {"features": "[N, F] or a data frame, on all calls or on none."}
+    record, keeps_order = FitByRank, False
 
-    def fit_maps(self, subjects: Subjects) -> Fit:
+    def needs(self, fit: FitByRank) -> list[str]:
+        return [] if fit.widths is None else ["features"]
+
+    def read_subjects(
+        self, curves: Curves, given: dict[str, Any], fit: Any, checks: Checks
+    ) -> Rows:
+        require_as_fitted(self, fit, given)
+        rows = (
+            features.read_columns(given["features"], curves.values, fit, checks)
+            if given
+            else Rows({}, {})
+        )
+        return Rows(area_column(curves, fit) | rows.columns, rows.names)
+
+    def fit_maps(self, subjects: Subjects) -> FitByRank:
         scores, columns = subjects.scores, subjects.columns
-        fit = fit_ranks(columns)
-        normal = torch.special.ndtri(fit["ranks"]).clamp(-REACH, REACH)
-        fit["ranks"] = (normal + REACH) * (ANCHORS - 1) / (2 * REACH)  # as places among the anchors
+        fit, encoding = fit_ranks(columns), features.Encoding()
+        normal = torch.special.ndtri(fit.ranks).clamp(-REACH, REACH)
+        fit.ranks = (normal + REACH) * (ANCHORS - 1) / (2 * REACH)  # as places among the anchors
         observed = to_hazards(scores)
         edges, table = bin_edges(observed), scores.high.new_zeros(len(scores.high), 0)
         if "features" in columns:
-            fit |= features.fit_encoding(columns)
-            fit["names"] = text_tensor(_described(subjects, fit))
-            table = features.encode(fit, columns)
-        cells = Table(observed, rank(fit, columns).round().long(), edges, ANCHORS)
+            encoding = features.fit_encoding(subjects)
+            table = features.encode(encoding, columns)
+        cells = ExposureTable(observed, rank(fit, columns).round().long(), edges, ANCHORS)
         nothing = edges.new_zeros(cells.shape)
-        found = Found(nothing, table.new_zeros(table.shape[1]), nothing[0, :0], nothing, nothing)
+        found = Regression(
+            nothing, table.new_zeros(table.shape[1]), nothing[0, :0], nothing, nothing
+        )
         if observed.event.any():
             found = regress(cells, edges, table[cells.subject])
         knots, hazards = _tabulate(edges, found.log_rate, bool((scores.high <= FLOOR).any()))
         heights = (-hazards).exp().cummax(1).values
-        if "features" in columns:
-            fit |= {"hazards": hazards, "effects": found.effects}
         middle = Map(knots[None], heights[None, ANCHORS // 2])
-        return fit | {
-            "knots": knots,
-            "heights": heights,
-            "percentiles": middle.invert(self.levels[None])[0],
-            "counts": torch.tensor([len(scores.event), scores.event.sum()]),
-            "chances": found.chances,
-            "excess": _excess(found),
-        }
+        return FitByRank(
+            **vars(fit),
+            **vars(encoding),
+            **({"hazards": hazards, "effects": found.effects} if table.shape[1] else {}),
+            knots=knots,
+            heights=heights,
+            percentiles=middle.invert(self.levels[None])[0],
+            counts=torch.tensor([len(scores.event), scores.event.sum()]),
+            chances=found.chances,
+            excess=_excess(found),
+        )
 
-    def choose_maps(self, tables: Fit, subjects: Rows, checks: Checks) -> Maps:
-        knots, heights, traits = tables["knots"], tables["heights"], subjects.columns
-        row, share = between_anchors(rank(tables, traits), ANCHORS, heights.dtype)
-        if "features" not in traits:
-            return Maps(knots, heights, row, share)
-        features.check_like_fitted(tables, traits, checks)
+    def choose_maps(self, fit: FitByRank, subjects: Rows, checks: Checks) -> Maps:
+        return maps_by_rank(fit, subjects.columns)
 
-        def own_heights(rows: slice) -> Tensor:
-            table = features.encode(tables, {name: own[rows] for name, own in traits.items()})
-            ratio = (table * tables["effects"]).sum(1, keepdim=True).clamp(-10, 10).exp()
-            lower, upper = tables["hazards"][row[rows]], tables["hazards"][row[rows] + 1]
-            hazards = ratio * (lower + share[rows, None] * (upper - lower))
-            return (-hazards).exp().to(heights.dtype).cummax(1).values  # exp may wobble
-
-        parts = kernels.row_blocks(share, 4 * knots.shape[1] + tables["effects"].shape[0])
-        return Maps(knots, gather_blocks(own_heights, parts, row.shape[0]))
-
-    def ranking(self, tables: Fit) -> Ranking | None:
-        return None if fitted_with_features(tables) else by_area(tables)
+    def ranking(self, fit: FitByRank) -> Ranking | None:
+        return None if self.needs(fit) else by_area(fit)
 
 
 def _tabulate(edges: Tensor, log_rate: Tensor, outlived: bool) -> tuple[Tensor, Tensor]:
@@ -91,7 +94,7 @@ def _tabulate(edges: Tensor, log_rate: Tensor, outlived: bool) -> tuple[Tensor, 
     return knots, hazards
 
 
-def _excess(found: Found) -> Tensor:
+def _excess(found: Regression) -> Tensor:
     """Raw over calibrated hazard: overall, in the outer fifths of risk, and early and late."""
     score = torch.linspace(-REACH, REACH, ANCHORS)
     parts = [score.isfinite(), score < -0.84, score > 0.84]
@@ -101,19 +104,8 @@ def _excess(found: Found) -> Tensor:
     return torch.cat([torch.stack(ratios), (-found.log_rate[ANCHORS // 2, bins]).exp()])
 
 
-def _described(subjects: Subjects, fit: Fit) -> dict[str, object]:
-    """The names of a frame's columns, and words for each encoded column."""
-    names, (numbers, categories) = subjects.names, fit["widths"].shape
-    given = names.get("features")
-    titles = [repr(name) for name in given or []] or [
-        f"feature {k}" for k in range(numbers + categories)
-    ]
-    codes = zip(fit["sources"].tolist(), fit["codes"].tolist())
-    words = [f"{titles[numbers + k]} = {names.get(str(code), code)!r}" for k, code in codes]
-    return {"features": given, "described": titles[:numbers] + words}
-
-
 @pickled_from("cipot_torch")
+@documented
 class AutoCiPOT(Calibrator, method=RegressedMaps):
     """Correct each kind of error as far as the data show it, and leave a right model alone.
 
@@ -122,7 +114,14 @@ class AutoCiPOT(Calibrator, method=RegressedMaps):
     finite-sample guarantee. Subjects may change order.
 
     `fit`, `update`, `forward` and `inverse` take `features=`, [N, F] with F at most 100, on all
-    calls or on none. The options are those of `CiPOT`.
+    calls or on none.
+
+    >>> import torch
+    >>> times, duration = torch.linspace(0, 5, 40), -torch.linspace(0.01, 0.99, 200).log()
+    >>> curves = torch.exp(-2 * times).expand(200, -1)  # the true hazard is 1, and not 2
+    >>> calibrator = AutoCiPOT().fit(curves, times, torch.ones(200), duration)
+    >>> round(calibrator(curves[:1], times, at=0.7).item(), 1)
+    0.5
     """
 
     def __init__(
@@ -131,5 +130,9 @@ class AutoCiPOT(Calibrator, method=RegressedMaps):
         super().__init__(validate, interpolation=interpolation, resolution=resolution)
 
     def summary(self) -> str:
-        """In plain words: what was corrected and by how much, or that nothing was found."""
-        return summarize(self._slot.require(self, Checks(self.validate)))
+        """Say what was corrected and by how much, or that nothing was found.
+
+        Returns:
+            A few lines in plain words.
+        """
+        return summarize(self._method.open(self._fit_holder.require(self, Checks(self.validate))))

@@ -48,7 +48,7 @@ def bin_edges(hazards: Hazards) -> Tensor:
     return torch.cat([edges.new_zeros(1), edges[:-1][distinct], edges[-1:]])
 
 
-class Table:
+class ExposureTable:
     """Sums over points, in cells of an anchor and a bin.
 
     A point is a subject, or the piece of a rounded event that lies in one bin.

@@ -11,14 +11,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .exposure import Table
+from .exposure import ExposureTable
 from .terms import Term, cell_bases, list_terms
 
 _SCALES = (0.0, 0.4, 1.0, 2.5)  # times a term's typical size; the last three are equally likely
 _MOST_STEPS, _LONGEST_STEP, _SETTLED = 40, 2.0, 2e-3  # the last two in units of f
 
 
-class Found(NamedTuple):
+class Regression(NamedTuple):
     log_rate: Tensor  # [anchors, bins]
     effects: Tensor  # [F], of the standardised features
     chances: Tensor  # that each of `list_terms` is present
@@ -26,7 +26,7 @@ class Found(NamedTuple):
     exposure: Tensor  # [anchors, bins]: the events that the raw model expects
 
 
-def regress(table: Table, edges: Tensor, features: Tensor) -> Found:
+def regress(table: ExposureTable, edges: Tensor, features: Tensor) -> Regression:
     """`features` is [points, F], where F may be 0."""
     count, event = features.shape[1], table.event
     log_rate, shift = edges.new_zeros(table.shape), features.new_zeros(len(features))
@@ -51,18 +51,21 @@ def regress(table: Table, edges: Tensor, features: Tensor) -> Found:
         curvature = design.T @ (design * fitted[:, None])
         if count:
             scaled, rate = weight * shift.exp(), log_rate.exp()
-            own = scaled * table.cumulative(rate)
+            columns = scaled * table.cumulative(rate)
             mixed = table.exposure(features * scaled[:, None]) * rate[:, :, None]
-            mixed, alone = design.T @ mixed.flatten(0, 1), features.T @ (features * own[:, None])
-            gradient = torch.cat([gradient, features.T @ (weight * event - own)])
+            mixed, alone = (
+                design.T @ mixed.flatten(0, 1),
+                features.T @ (features * columns[:, None]),
+            )
+            gradient = torch.cat([gradient, features.T @ (weight * event - columns)])
             curvature = torch.cat(
                 [torch.cat([curvature, mixed], 1), torch.cat([mixed.T, alone], 1)]
             )
         curvature = merge.T @ curvature @ merge
-        pull = merge.T @ gradient + curvature @ theta
+        linear_term = merge.T @ gradient + curvature @ theta
         if near:
-            root, chances = _sweep(terms, root, curvature, pull)
-        step = _covariance(root, curvature) @ pull - theta
+            root, chances = _sweep(terms, root, curvature, linear_term)
+        step = _covariance(root, curvature) @ linear_term - theta
         in_cells, in_features = (merge @ step).split([cells, count])
         changes = torch.cat([(design @ in_cells) * (fitted > 0), features @ in_features])
         length = float(changes.abs().max())
@@ -74,7 +77,7 @@ def regress(table: Table, edges: Tensor, features: Tensor) -> Found:
             break
         near = near or length < 0.5
     fitted = table.exposure(weight * shift.exp()) * log_rate.exp()
-    return Found(log_rate, effects, chances, fitted, table.exposure(weight))
+    return Regression(log_rate, effects, chances, fitted, table.exposure(weight))
 
 
 def _covariance(root: Tensor, curvature: Tensor) -> Tensor:
@@ -85,21 +88,23 @@ def _covariance(root: Tensor, curvature: Tensor) -> Tensor:
 
 
 def _sweep(
-    terms: list[Term], root: Tensor, curvature: Tensor, pull: Tensor
+    terms: list[Term], root: Tensor, curvature: Tensor, linear_term: Tensor
 ) -> tuple[Tensor, Tensor]:
     root, chances, scales = root.clone(), [], root.new_tensor(_SCALES)
-    for _, own, odds, size in terms:
-        root[own, own] = 0
-        others = curvature[own] @ _covariance(root, curvature)
+    for _, columns, odds, size in terms:
+        root[columns, columns] = 0
+        others = curvature[columns] @ _covariance(root, curvature)
         information, directions = torch.linalg.eigh(
-            curvature[own, own] - others @ curvature[:, own]
+            curvature[columns, columns] - others @ curvature[:, columns]
         )
-        score = directions.T @ (pull[own] - others @ pull)
+        score = directions.T @ (linear_term[columns] - others @ linear_term)
         variance = (size * scales[:, None]).square()
         kept = 1 / (1 + variance * information.clamp(min=0))
         evidence = (kept.log() + variance * kept * score.square()).sum(1) / 2
         prior = torch.where(scales > 0, odds / (len(scales) - 1), 1).log()
         posterior = (evidence + prior).softmax(0)
-        root[own, own] = directions * ((posterior @ (variance * kept)) / (posterior @ kept)).sqrt()
+        root[columns, columns] = (
+            directions * ((posterior @ (variance * kept)) / (posterior @ kept)).sqrt()
+        )
         chances.append(1 - posterior[0])
     return root, torch.stack(chances)

@@ -2,20 +2,21 @@
 
 import math
 
-from ..._state.formats import Fit, text_of
+from ..._state.formats import text_of
+from .by_rank import FitByRank
 from .terms import BELIEFS
 
 _KINDS = [kind for kind in BELIEFS if kind != "one feature"]
 
 
-def summarize(fit: Fit) -> str:
-    subjects, events = fit["counts"].tolist()
+def summarize(fit: FitByRank) -> str:
+    subjects, events = fit.counts.tolist()
     head = f"Fitted on {subjects:,} subjects with {events:,} events."
     if events == 0:
         return f"{head} Nothing can be learned without events, so the curves are left as they are."
-    chances = fit["chances"].tolist()
+    chances = fit.chances.tolist()
     present = {kind for kind, chance in zip(_KINDS, chances) if chance > 0.5}
-    overall, highest, lowest, early, late = fit["excess"].tolist()
+    overall, highest, lowest, early, late = fit.excess.tolist()
     findings = []
     if present and abs(math.log(overall)) > 0.1:
         findings.append(f"Overall, hazards were {_amount(overall)}.")
@@ -47,10 +48,10 @@ def summarize(fit: Fit) -> str:
     )
 
 
-def _of_features(fit: Fit, jointly: bool, chances: list[float]) -> list[str]:
+def _of_features(fit: FitByRank, jointly: bool, chances: list[float]) -> list[str]:
     if not chances:
         return []
-    names, effects = text_of(fit["names"]), fit["effects"].tolist()
+    names, effects = text_of(fit.names), fit.effects.tolist()
     strongest = sorted(range(len(effects)), key=lambda k: -abs(effects[k]))
     named = [k for k in strongest if (jointly or chances[k] > 0.5) and abs(effects[k]) > 0.02][:3]
     return [

@@ -52,7 +52,7 @@ def _ratio(above: Any, below: Any) -> Any:
 
 
 @_helper
-def _own(table: Array, i: int) -> int:
+def _row_for(table: Array, i: int) -> int:
     return i if table.shape[0] > 1 else 0
 
 
@@ -126,8 +126,8 @@ def _count_above(y: Array, level: Any) -> Any:
 
 
 @_helper
-def _blend(heights: Array, own: int, part: Any, mixed: Array) -> None:
-    one, first, second = heights.dtype.type(1), heights[own], heights[own + 1]
+def _blend(heights: Array, map_row: int, part: Any, mixed: Array) -> None:
+    one, first, second = heights.dtype.type(1), heights[map_row], heights[map_row + 1]
     for k in range(len(mixed)):
         height = (one - part) * first[k] + part * second[k]
         mixed[k] = one if height > one else height
@@ -136,10 +136,10 @@ def _blend(heights: Array, own: int, part: Any, mixed: Array) -> None:
 @_helper
 def _mix(heights: Array, row: Array, share: Array, i: int, mixed: Array) -> int:
     """The subject's row of the maps. With a `share`, its heights are written to `mixed`."""
-    own = row[i] if len(row) else _own(heights, i)
+    map_row = row[i] if len(row) else _row_for(heights, i)
     if len(share):
-        _blend(heights, own, share[i], mixed)
-    return own
+        _blend(heights, map_row, share[i], mixed)
+    return map_row
 
 
 @_helper
@@ -303,9 +303,9 @@ def on_grid(
         if not _is_clean(y):
             all_sound &= _mend(y, spare, tolerance)
             y = spare
-        own = _mix(heights, row, share, i, mixed)
-        g = mixed if len(share) else heights[own]
-        _map_row(y, knots[_own(knots, own)], g, out[i])
+        map_row = _mix(heights, row, share, i, mixed)
+        g = mixed if len(share) else heights[map_row]
+        _map_row(y, knots[_row_for(knots, map_row)], g, out[i])
     return all_sound
 
 
@@ -328,7 +328,7 @@ def at_times(
                 if not _is_clean(y):
                     all_sound &= _mend(y, spare, tolerance)
                     y = spare
-                t, at = times[_own(times, i)], query[_own(query, i)]
+                t, at = times[_row_for(times, i)], query[_row_for(query, i)]
                 for m in range(left, right):
                     if i == start or not same_places:
                         work[_u(_LEVEL + m - left)] = _count(t, at[_u(m)], True)
@@ -343,8 +343,8 @@ def at_times(
                         out[i, m] = _clamp(work[_u(_QUERY + n)], 0.0, np.inf)
                         n += 1
                     continue
-                own = _mix(heights, row, share, i, mixed)
-                x, g = knots[_own(knots, own)], mixed if len(share) else heights[own]
+                map_row = _mix(heights, row, share, i, mixed)
+                x, g = knots[_row_for(knots, map_row)], mixed if len(share) else heights[map_row]
                 for m in range(left, right):
                     raw = real(work[_u(_QUERY + n)])
                     inside = _clamp(raw, zero, one)
@@ -429,10 +429,11 @@ def inverse(
                 if not _is_clean(y):
                     all_sound &= _mend(y, spare, tolerance)
                     y = spare
-                t, probs = times[_own(times, i)], query[_own(query, i)]
+                t, probs = times[_row_for(times, i)], query[_row_for(query, i)]
                 if knots.size and (i == start or not same_levels):
-                    own = _mix(heights, row, share, i, mixed)
-                    x, g = knots[_own(knots, own)], mixed if len(share) else heights[own]
+                    map_row = _mix(heights, row, share, i, mixed)
+                    x = knots[_row_for(knots, map_row)]
+                    g = mixed if len(share) else heights[map_row]
                     for m in range(right - left):
                         work[_LEVEL + m], work[_STRETCH + m] = _unmap(x, g, real(probs[left + m]))
                 elif i == start or not same_levels:
@@ -495,7 +496,7 @@ def area(
         if not _is_clean(y):
             all_sound &= _mend(y, spare, tolerance)
             y = spare
-        t = times[_own(times, i)]
+        t = times[_row_for(times, i)]
         if i == start or times.shape[0] > 1:
             implied = _weigh(t, horizon, weights)
         out[i, 0], out[i, 1], out[i, 2] = implied + _dot(y, weights), t[last], y[last]
@@ -535,13 +536,13 @@ def on_grid_by_area(
         if not _is_clean(y):
             all_sound &= _mend(y, spare, tolerance)
             y = spare
-        t = times[_own(times, i)]
+        t = times[_row_for(times, i)]
         if i == start or times.shape[0] > 1:
             implied = _weigh(t, horizon, work)
         whole = _with_tail(implied + _dot(y, work), t[last], np.float64(y[last]), horizon)
         place = real(_rank(whole, quantiles, ranks) * scale)
-        own = np.int64(min(place, len(heights) - 2) if place > 0 else 0)  # also for NaN
-        _blend(heights, own, place - real(own), mixed)
+        map_row = np.int64(min(place, len(heights) - 2) if place > 0 else 0)  # also for NaN
+        _blend(heights, map_row, place - real(map_row), mixed)
         _map_row(y, knots[0], mixed, out[i])
     return all_sound
 

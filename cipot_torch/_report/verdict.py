@@ -6,11 +6,13 @@ import torch
 from torch import Tensor
 
 from .._calibrators.auto.calibrator import AutoCiPOT
-from .._calibrators.base import Calibrator, faults_of, was_fitted_on
+from .._calibrators.base import Calibrator, fit_of, method_of
+from .._calibrators.fit_warnings import faults_of
 from .._inputs.arrays import ArrayLike, to_floats
 from .._inputs.checks import Checks
-from .._inputs.repeats import repeat_mistake
+from .._inputs.repeats import outcome_checksum, repeat_mistake
 from .._inputs.units import unit_mistake
+from .._outcomes import Outcomes
 from .._predictions import Predictions
 from .._tensors import wide
 from .._warnings import warn
@@ -40,10 +42,10 @@ def _read_times(at: ArrayLike, duration: Tensor) -> list[float]:
     return list(dict.fromkeys(snap(times.flatten(), duration).tolist()))
 
 
-def add_judgement(
+def add_verdict(
     report: Report,
     comparison: Comparison,
-    outcomes: tuple[Tensor, Tensor],
+    outcomes: Outcomes,
     censoring: Steps,
     groups: dict[Any, Tensor],
     at: ArrayLike | None,
@@ -51,7 +53,8 @@ def add_judgement(
     calibrator: Calibrator | None,
 ) -> None:
     """This has a few numbers a subject, and runs on the host in float64."""
-    event, duration = outcomes[0].cpu(), outcomes[1].cpu().double()
+    outcomes = outcomes.on_host()
+    duration, fit = outcomes.duration, None if calibrator is None else fit_of(calibrator)
     raw, device = comparison.sides["raw"], comparison.values.device
 
     def survival(side: Predictions, time: float) -> Tensor:
@@ -59,16 +62,16 @@ def add_judgement(
         return side.survival(query)[:, 0].cpu().double()
 
     grid_end = float(raw.curves.times[:, -1].max())
-    usual = default_times(event, duration, raw.curves.times)
+    usual = default_times(outcomes, raw.curves.times)
     times = usual if at is None else _read_times(at, duration)
-    mistake = unit_mistake(totals, duration) or repeat_mistake(event, duration)
-    mistake = mistake or ranking_mistake(survival(raw, usual[len(usual) // 2]), event, duration)
+    mistake = unit_mistake(totals, duration) or repeat_mistake(outcomes)
+    mistake = mistake or ranking_mistake(survival(raw, usual[len(usual) // 2]), outcomes)
     if mistake:
         warn(mistake)
-    faults = [] if calibrator is None else faults_of(calibrator)
+    faults = [] if calibrator is None or fit is None else faults_of(fit, method_of(calibrator))
     faults = list(dict.fromkeys([*comparison.checks.mistakes, *filter(None, [mistake]), *faults]))
-    remarks = [*comparison.remarks, *missing_bin(raw.curves, event, duration)]
-    remarks += [_SEEN] * (calibrator is not None and was_fitted_on(calibrator, event, duration))
+    remarks = [*comparison.remarks, *missing_bin(raw.curves, outcomes)]
+    remarks += [_SEEN] * bool(fit and fit.cohort == outcome_checksum(outcomes))
     report.notes[:0] = faults + remarks
     if not times:
         return
@@ -78,7 +81,7 @@ def add_judgement(
     groups, horizons, changes = {k: rows.cpu() for k, rows in groups.items()}, [], []
     for time in times:
         sides = {name: survival(side, time) for name, side in comparison.sides.items()}
-        horizon, change = measure_horizon(event, duration, weights, groups, time, sides)
+        horizon, change = measure_horizon(outcomes, weights, groups, time, sides)
         horizons.append(horizon)
         changes += [] if change is None else [change]
     brier_change = mean_with_interval(torch.stack(changes).mean(0)) if changes else None

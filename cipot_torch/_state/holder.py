@@ -11,7 +11,7 @@ import torch
 
 from .._inputs.checks import Checks
 from .._tensors import wide
-from .formats import Fit, pack
+from .formats import Tensors, pack
 
 _CPU = torch.device("cpu")
 _PROBABILITIES = ("knots", "heights")
@@ -21,14 +21,14 @@ class NotFittedError(ValueError):
     """A module was used before `fit`, or its fit no longer applies."""
 
 
-class Slot:
+class FitHolder:
     def __init__(self) -> None:
-        self.fit: Fit | None = None
+        self.fit: Tensors | None = None
         self.token = object()  # another one for each fit
         self.checksum = 0
-        self._copies: dict[tuple[torch.device, torch.dtype], Fit] = {}
+        self._copies: dict[tuple[torch.device, torch.dtype], Tensors] = {}
 
-    def put(self, fit: Fit | None) -> None:
+    def put(self, fit: Tensors | None) -> None:
         # Tensors made in inference mode could not take part in autograd later.
         with torch.inference_mode(False):
             self.token = object()
@@ -40,7 +40,7 @@ class Slot:
                 if self.fit
             }
 
-    def require(self, owner: object, checks: Checks) -> Fit:
+    def require(self, owner: object, checks: Checks) -> Tensors:
         """The fit, if it may be used."""
         if self.fit is None:
             raise NotFittedError(
@@ -48,7 +48,7 @@ class Slot:
             )
         return self.fit
 
-    def tables(self, device: torch.device, dtype: torch.dtype) -> Fit:
+    def tables(self, device: torch.device, dtype: torch.dtype) -> Tensors:
         """The fit on `device`, with `knots` and `heights` as tables in `dtype`."""
         key = device, dtype
         if key in self._copies:
@@ -60,7 +60,7 @@ class Slot:
             self._copies[key] = _converted(source, device, dtype)
         return self._copies[key]
 
-    def to_save(self) -> Fit | None:
+    def to_save(self) -> Tensors | None:
         """The fit that goes into a state dict."""
         return self.fit
 
@@ -69,11 +69,11 @@ class Slot:
         return None
 
 
-def checksum_of(fit: Fit | None) -> int:
-    return zlib.crc32(pack(fit or {})[1])
+def checksum_of(fit: Tensors | None) -> int:
+    return zlib.crc32(pack(dict(sorted((fit or {}).items())))[1])
 
 
-def _converted(fit: Fit, device: torch.device, dtype: torch.dtype) -> Fit:
+def _converted(fit: Tensors, device: torch.device, dtype: torch.dtype) -> Tensors:
     tables = {}
     for name, value in fit.items():
         if name in _PROBABILITIES:

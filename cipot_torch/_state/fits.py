@@ -1,0 +1,50 @@
+"""Fits as typed records. What is saved of one is a dict of its tensors, without the absent ones."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from .formats import Tensors
+
+
+@dataclass(kw_only=True)
+class Record:
+    @classmethod
+    def of(cls, saved: Tensors) -> Self:
+        return cls(**saved)
+
+    def saved(self) -> Tensors:
+        return {name: value for name, value in vars(self).items() if value is not None}
+
+
+@dataclass(kw_only=True)
+class Fit(Record):
+    """What every calibrator's fit has. Floats are float64 on the CPU until it is used."""
+
+    percentiles: Any = None  # [L] raw probabilities that move to the levels; filled in if absent
+    fault: Tensor | None = None  # the text of a warning that a report must repeat
+    cohort: Tensor | None = None  # a checksum of the outcomes that it was fitted on
+
+    def flaw(self) -> str | None:
+        """Why it would not turn curves into curves."""
+        return None
+
+
+@dataclass(kw_only=True)
+class MapFit(Fit):
+    """Piecewise linear maps of [0, 1]. In use, these two are tables in the curves' dtype."""
+
+    knots: Tensor  # [K] or [G, K], from 0 to 1
+    heights: Tensor  # [K] or [G, K], from 0 or more to 1
+
+    def flaw(self) -> str | None:
+        if self.knots.shape[-1:] != self.heights.shape[-1:]:
+            return "its knots and heights differ in number"
+        for name, table in [("knots", self.knots), ("heights", self.heights)]:
+            if not (table.diff(prepend=torch.zeros_like(table[..., :1])) >= -1e-12).all():
+                return f"its {name} fall, or are negative or NaN"
+            if ((table[..., -1] - 1).abs() > 1e-12).any():
+                return f"its {name} run to {float(table[..., -1].max()):.4g}, and not to 1"
+        return "its knots do not start at 0" if self.knots[..., 0].any() else None

@@ -1,0 +1,57 @@
+"""A calibrator that is one file works everywhere."""
+
+import pickle
+
+import pytest
+import torch
+from pytorch_lightning.callbacks import ModelCheckpoint
+from torch.utils.data import DataLoader
+
+from cipot_torch import CiPOTCallback, evaluate
+from cipot_torch._calibrators.base import Calibrator
+from cipot_torch._calibrators.method import Method, Option
+from cipot_torch._inputs.options import read_number
+from cipot_torch._state.fits import MapFit
+
+from ..callback.models import VALIDATION, train
+from ..helpers import close, cohort
+from ..test_docs import SNIPPETS
+
+
+class Line(Method):
+    takes = {"top": Option(1, read_number)}  # noqa: RUF012
+
+    def fit_maps(self, subjects):
+        knots = torch.tensor([0, 1], dtype=torch.float64)
+        return MapFit(knots=knots, heights=knots * self.options["top"])
+
+
+class Unchanged(Calibrator, method=Line):
+    pass
+
+
+def test_without_options():
+    calibrator = pickle.loads(pickle.dumps(Unchanged().fit(*cohort())))
+    close(calibrator(*cohort()[:2]), cohort().curves)
+    close(calibrator.percentiles, calibrator.levels)
+    assert evaluate(*cohort(seed=1), calibrator, resamples=0).verdict == "neither"
+    with pytest.raises(TypeError, match="options are"):
+        Unchanged(bottom=0)
+
+
+def test_a_map_that_leaves_the_unit_interval_is_refused():
+    with pytest.raises(ValueError, match="heights run to 1.38"):
+        Unchanged(top=1.38).fit(*cohort())
+
+
+@pytest.mark.filterwarnings("ignore:::pytorch_lightning")
+def test_the_documented_one_travels_in_a_checkpoint(tmp_path):
+    names = {}
+    exec(SNIPPETS["development.md"][0], names)
+    age, saver = torch.linspace(40, 90, 61), ModelCheckpoint(tmp_path)
+    rows = [dict(zip(["x", "event", "duration", "age"], row)) for row in zip(*VALIDATION, age)]
+    callback = CiPOTCallback(names["ByAge"](old=50))
+    model, _ = train(callback, saver, validation=DataLoader(rows, 16), max_epochs=1)
+    loaded, raw = callback.load_calibrator(saver.best_model_path), cohort(61)[:2]
+    assert "old=50" in repr(loaded) and "age: [N], in years." in loaded.fit.__doc__
+    close(loaded(*raw, age=age), model.calibrator(*raw, age=age))
