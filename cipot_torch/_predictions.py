@@ -10,7 +10,7 @@ from . import _kernels as kernels
 from ._inputs.arrays import ArrayLike
 from ._inputs.checks import Checks
 from ._inputs.curves import accept, read_query
-from ._kernels import Curves, Maps
+from ._kernels import AnyMaps, Curves
 from ._outcomes import Outcomes
 from ._scores import Intervals, to_intervals
 from ._tensors import gather_blocks, rows_of, wide
@@ -21,7 +21,7 @@ class Predictions(NamedTuple):
 
     curves: Curves
     interpolation: str
-    maps: Maps | None = None
+    maps: AnyMaps | None = None
 
     def select(self, rows: slice | Tensor) -> "Predictions":
         maps = None if self.maps is None else self.maps.select(rows)
@@ -30,7 +30,8 @@ class Predictions(NamedTuple):
     def on_grid(self, checks: Checks) -> Tensor:
         """[N, T] calibrated curves."""
         assert self.maps is not None
-        return accept(kernels.on_grid(self.curves, self.maps), self.curves, checks)
+        reading = kernels.on_grid(self.curves, self.maps, self.interpolation == "pchip")
+        return accept(reading, self.curves, checks)
 
     def survival(self, at: Tensor, checks: Checks | None = None, exact: bool = False) -> Tensor:
         """[N, M] probabilities for `at` [N or 1, M]. `exact` skips rounding to the dtype."""

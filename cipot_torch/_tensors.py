@@ -91,6 +91,15 @@ def search(table: Tensor, values: Tensor, right: bool = False) -> Tensor:
     return torch.searchsorted(table.contiguous(), values.contiguous(), right=right)
 
 
+def count_while(holds: Callable[[Tensor], Tensor], size: int, like: Tensor) -> Tensor:
+    """By bisection, for each element of `like`: the first index below `size` that fails, or `size`."""
+    count = torch.zeros_like(like, dtype=torch.int64)
+    for bit in reversed(range(int(size).bit_length())):
+        tried = count + 2**bit
+        count = torch.where((tried <= size) & holds(tried.clamp(max=size) - 1), tried, count)
+    return count
+
+
 def take(table: Tensor, index: Tensor) -> Tensor:
     """`table[row, index[..., row, :]]`, where either side may have one row that serves all."""
     rows = index.shape[-2] if table.shape[0] == 1 else table.shape[0]

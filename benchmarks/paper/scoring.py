@@ -9,6 +9,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from baselines.cox_recalibration import CoxRecalibration
 from baselines.csd import CSD
 from baselines.ksp import KSP
 from cipot_torch import AutoCiPOT, CiPOT, LocalCiPOT, evaluate, functional, metrics
@@ -22,9 +23,9 @@ from .datasets import Dataset
 from .splits import Split
 
 Row = dict[str, Any]
-METRICS = ["c_index", "antolini", "cal_margin", "cal_ws", "ibs", "mae_po", "ici"]
-METHODS = ["raw", "csd", "ksp", "cipot", "iterated", "local", "auto"]
-APART = ("KM", "DeepHit-0")  # not among the paper's seven models
+METRICS = ["c_index", "antolini", "cal_margin", "cal_ws", "ibs", "mae_po", "ici", "auroc"]
+METHODS = ["raw", "csd", "ksp", "cox", "cipot", "iterated", "local", "auto"]
+APART = ("KM", "DeepHit-0", "DeepHit-pycox")  # not among the paper's seven models
 FEWEST_FOR_CAL_WS = 1000  # subjects in the data set, as in the paper
 WHOLE_UNITS = ("Churn", "Employee")  # durations in months and years
 CASES: dict[tuple[str, str], tuple[str, Callable[[pd.DataFrame], pd.Series]]] = {
@@ -48,6 +49,7 @@ class Scorer:
         self.test = split.everyone.select(split.test)
         _, event, duration = self.known = split.everyone.select(self.seen)
         self.horizon = duration[event].median().item()  # of the ICI
+        self.early = duration[event].quantile(0.3, interpolation="higher").item()  # of the AUROC
 
     def rows(self, model: str) -> dict[str, list[Row]]:
         """The rows that this run adds to each results file."""
@@ -77,7 +79,7 @@ class Scorer:
             # Both fits are scored with events as intervals, which is what the data say.
             trials += [("resolution", 0, m, self._fit(m, self.seen), 1) for m in METHODS]
             trials += [
-                ("resolution", 1, m, self._fit(m, self.seen, resolution=1), 1) for m in METHODS[3:]
+                ("resolution", 1, m, self._fit(m, self.seen, resolution=1), 1) for m in METHODS[4:]
             ]
         return [
             {"ablation": name, "setting": value, "method": m, **self._measure(fit, rounding)}
@@ -94,7 +96,9 @@ class Scorer:
             return None
         everyone = self.split.everyone
         if method == "csd":
-            calibrator = CSD(*everyone.select(self.split.train)[1:])
+            calibrator: Any = CSD(*everyone.select(self.split.train)[1:])
+        elif method == "cox":
+            calibrator = CoxRecalibration([self.early, self.horizon])
         else:
             calibrator = _CALIBRATORS[method](**options)
         return calibrator.fit(*self._predictions(rows), *everyone.select(rows)[1:])
@@ -102,12 +106,12 @@ class Scorer:
     def _tested(self, calibrator: Any) -> tuple[Tensor, Tensor, Any]:
         """Test curves and times, with the map that is still to be applied to them."""
         predictions = self._predictions(self.split.test)
-        if isinstance(calibrator, CSD):
+        if isinstance(calibrator, CSD | CoxRecalibration):
             return *calibrator(*predictions), None
         return *predictions, calibrator
 
     def _measure(self, calibrator: Any, resolution: float = 0, whole: bool = False) -> Row:
-        """The report's metrics for one side alone. Antolini's C and the ICI only if `whole`."""
+        """The report's metrics for one side alone. Antolini's C, ICI and AUROC only if `whole`."""
         (curves, times, calibrator), (x, event, duration) = self._tested(calibrator), self.test
         read = partial(calibrator or functional.survival_at, curves, times)
         invert = calibrator.inverse if calibrator else functional.inverse_survival
@@ -133,6 +137,7 @@ class Scorer:
         if whole:
             *_, side = compare(curves, times, calibrator, None, None, None).sides.values()
             wanted["antolini"] = lambda: antolini(side, Outcomes(event, duration))
+            wanted["auroc"] = lambda: metrics.auroc(-read(self.early), event, duration, self.early)
             wanted["ici"] = lambda: (
                 metrics.horizon_calibration(read(self.horizon), event, duration, self.horizon).ici
             )

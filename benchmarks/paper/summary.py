@@ -11,7 +11,8 @@ from .scoring import APART, METHODS
 
 LEVELS = np.arange(1, 10) / 10
 CASE = ["dataset", "model"]
-COMPARED = ["c_index", "cal_margin", "cal_ws", "ibs", "mae_po", "ici"]
+COMPARED = ["c_index", "cal_margin", "cal_ws", "ibs", "mae_po", "ici", "auroc"]
+HIGHER_IS_BETTER = ("c_index", "auroc")
 # Table 2 of Qi, Yu and Greiner (2024), over 15 data sets, in the order of COMPARED.
 PAPER = {
     "raw": [
@@ -39,7 +40,7 @@ PAIRS = [
 def sections(tables: Mapping[str, pd.DataFrame]) -> dict[str, str]:
     longest = tables["training"].groupby("dataset")["follow_up"].max()
     everything = tables["paper"]
-    runs, closed = everything[~everything["model"].isin(APART)], everything["model"] == "DeepHit-0"
+    runs = everything[~everything["model"].isin(APART)]
     found = {}
     if runs[COMPARED].notna().any(axis=None):
         found["Wins, losses and ties"] = _wins(runs)
@@ -47,8 +48,10 @@ def sections(tables: Mapping[str, pd.DataFrame]) -> dict[str, str]:
         found["Harm"] = _harm(runs)
         found["Cal_margin by data set"] = _by(runs, "dataset")
         found["Cal_margin by model"] = _by(runs, "model")
-    if everything.loc[closed, "ibs"].notna().any():
-        found["Curves that end at 0"] = _typical(everything[closed], ["method"], COMPARED, longest)
+    for title, model in [("Curves that end at 0", "DeepHit-0"), ("pycox's DeepHit", "DeepHit-pycox")]:
+        if (apart := everything[everything["model"] == model])["ibs"].notna().any():
+            found[title] = _typical(apart, ["method"], COMPARED, longest)
+            found[f"{title}: harm"] = _harm(apart)
     if "ablations" in tables:
         found |= _ablations(runs, tables["ablations"], longest)
     if "subgroups" in tables:
@@ -79,7 +82,7 @@ def tally(runs: pd.DataFrame, method: str, rival: str, metric: str) -> str:
     with np.errstate(all="ignore"):  # constant values give p = NaN
         significant = ttest_ind_from_stats(*ours, *theirs).pvalue < 0.05
     tie = np.char.mod("%.3g", ours[0]) == np.char.mod("%.3g", theirs[0])
-    loss = (ours[0] > theirs[0]) != (metric == "c_index")
+    loss = (ours[0] > theirs[0]) != (metric in HIGHER_IS_BETTER)
     counts = [(part & ~tie).sum() for lost in (~loss, loss) for part in (lost, lost & significant)]
     return "{} ({}) / {} ({}) / {}".format(*counts, tie.sum())
 
@@ -122,26 +125,28 @@ def _three(values: pd.Series) -> str:
     """Mean / median / worst case. The mean of Cal_margin, Cal_ws and MAE-PO is geometric."""
     name, values = values.name, values.dropna()
     mean = _geometric(values) if name in ("cal_margin", "cal_ws", "mae_po") else values.mean()
-    three = mean, values.median(), values.min() if name == "c_index" else values.max()
-    if name in ("c_index", "ibs", "ici"):
+    three = mean, values.median(), values.min() if name in HIGHER_IS_BETTER else values.max()
+    if name in ("c_index", "ibs", "ici", "auroc"):
         return " / ".join(f"{value:.3f}" for value in three)
     scale = 1 if name == "mae_po" else 1000
     return " / ".join(f"{float(f'{scale * value:.2g}'):g}" for value in three)
 
 
 def _harm(runs: pd.DataFrame) -> str:
-    cases = runs.groupby([*CASE, "method"])[["ibs", "cal_margin"]].mean().unstack()
-    ibs = cases["ibs"].div(cases["ibs"]["raw"], axis=0)
-    margin = cases["cal_margin"].div(cases["cal_margin"]["cipot"], axis=0)
+    """Counts of cases, and ratios to the raw model."""
+    cases = runs.groupby([*CASE, "method"])[["ibs", "auroc", "mae_po"]].mean().unstack()
+    ibs, error = (cases[name].div(cases[name]["raw"], axis=0) for name in ("ibs", "mae_po"))
+    lost = cases["auroc"].rsub(cases["auroc"]["raw"], axis=0)
     return markdown(
         [
             {
                 "method": method,
-                "cases with an IBS over 2% worse than raw": int((ibs[method] > 1.02).sum()),
-                "worst IBS / raw": ibs[method].max(),
-                "Cal_margin / cipot's: geometric mean": _geometric(margin[method]),
-                "median": margin[method].median(),
-                "worst": margin[method].max(),
+                "AUROC over 0.02 lower": int((lost[method] > 0.02).sum()),
+                "worst loss": round(lost[method].max(), 3),
+                "IBS over 2% higher": int((ibs[method] > 1.02).sum()),
+                "worst IBS": ibs[method].max(),
+                "MAE-PO": _geometric(error[method]),
+                "worst MAE-PO": error[method].max(),
             }
             for method in METHODS[1:]
         ]

@@ -27,6 +27,12 @@ def with_cure(x: Tensor, group: Tensor, t: Tensor) -> Tensor:
     return -(0.3 + 0.7 * (-weibull(x, group, t)).exp()).log()
 
 
+def early_and_late(x: Tensor, group: Tensor, t: Tensor, sure: float = 1) -> Tensor:
+    """x drives an early hazard, which fades, and the group a late one."""
+    early = 0.3 * (sure * x).exp() * (1 - (-8 * t).exp())
+    return early + 0.5 * (sure * (2 * group - 1 - 0.3 * x)).exp() * t**2
+
+
 class Case(NamedTuple):
     model: Hazard = weibull
     truth: Hazard = weibull
@@ -48,6 +54,10 @@ CASES = {
     "forest": Case(),
     "censoring by risk": Case(doubled, dropout=0.8),
     "1% events": Case(doubled, censored=0.99),
+    "early and late": Case(
+        lambda x, group, t: 1.5 * early_and_late(x, group, t, 0.5), early_and_late
+    ),
+    "four bins": Case(),
 }
 
 
@@ -86,6 +96,12 @@ def study(censored: float) -> tuple[float, float]:
     return end, subjects.failure.minimum(end * stop).quantile(0.95).item()
 
 
+def cuts(censored: float) -> Tensor:
+    """Of four bins: the quartiles of the events, and the end of the study."""
+    subjects = draw(20_000, study(censored)[0], 0)
+    return subjects.duration[subjects.event].quantile(torch.arange(1, 5, dtype=torch.float64) / 4)
+
+
 def predict(name: str, subjects: Subjects, censored: float, seed: int) -> tuple[Tensor, Tensor]:
     if name == "forest":
         forest = _forest(censored, seed)
@@ -93,7 +109,9 @@ def predict(name: str, subjects: Subjects, censored: float, seed: int) -> tuple[
         return torch.tensor(curves), torch.tensor(forest.unique_times_)
     follow_up = study(censored)[1]
     times = torch.linspace(0, 1, 50, dtype=torch.float64) ** 2 * follow_up
-    if name != "forced to 0":
+    if name == "four bins":
+        times = cuts(censored)
+    elif name != "forced to 0":
         times = torch.cat([times, follow_up * torch.logspace(0.05, 2, 40, dtype=torch.float64)])
     curves = (-CASES[name].model(subjects.x[:, None], subjects.group[:, None], times)).exp()
     if name == "forced to 0":  # as if every event happened within follow-up

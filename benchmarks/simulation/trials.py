@@ -44,7 +44,8 @@ def trial(
     data = *predict(error, fitting, censored, seed), fitting.event, fitting.duration
     curves, times = predict(error, test, censored, seed)
     at = torch.linspace(0, follow_up, 21, dtype=torch.float64)[1:]
-    truth = (-CASES[error].truth(test.x[:, None], test.group, at)).exp()
+    at = times if error == "four bins" else at
+    truth = (-CASES[error].truth(test.x[:, None], test.group[:, None], at)).exp()
     at = torch.cat([at.expand(TEST_SUBJECTS, -1), test.failure[:, None]], dim=1)
     results, everyone = {}, torch.ones(TEST_SUBJECTS)
     for name, make in calibrators.items():

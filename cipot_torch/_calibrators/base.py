@@ -228,7 +228,7 @@ class Calibrator(FittedModule):
         pickled = old_pickles.upgrade_module(pickled, self._kind)
         super().__setstate__(pickled)
         self._conformal_set = ConformalSet()
-        self._conformal_set.__setstate__(pickled["conformal_set"])
+        self._conformal_set.__setstate__(pickled["conformal_set"], self._method.upgrade)
 
 
 # What the callback and the report need of a calibrator. As methods these would be public.
@@ -300,7 +300,6 @@ def fit_on(calibrator: Calibrator, sets: Sequence[ConformalSet], device: torch.d
     subjects, method = pool(sets, device), calibrator._method
     checks = Checks()  # NaN gets this far without validation, and from a compiled `update`
     checks.within("curves at the subjects' durations", subjects.scores.high)
-    checks.within("features", subjects.columns.get("features", subjects.scores.high[:0]))
     checks.run()
     with on_host():
         fit = method.fit_maps(subjects)

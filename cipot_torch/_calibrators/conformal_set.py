@@ -1,6 +1,6 @@
 """The few numbers for each subject that `update` keeps, and that a fit is made from."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -93,9 +93,11 @@ class ConformalSet:
         rest = {"names": self.names, "totals": self.totals.tolist(), "refusals": self.refusals}
         return {"columns": columns, **rest}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(
+        self, state: dict[str, Any], upgrade: Callable[[Columns], Columns] = dict
+    ) -> None:
         totals = torch.tensor(state["totals"], dtype=torch.float64, device="cpu")
-        rows = state["columns"] and Rows(unpack(*state["columns"]), state["names"], totals)
+        rows = state["columns"] and Rows(upgrade(unpack(*state["columns"])), state["names"], totals)
         ConformalSet.__init__(self, rows, state["refusals"])
 
 

@@ -49,7 +49,8 @@ def _left_uncorrected(subjects: Subjects, method: Method, fit: Any) -> str | Non
     low, high, event = scores.select(some)
     tables = replace(fit, knots=torch.atleast_2d(fit.knots), heights=torch.atleast_2d(fit.heights))
     columns = {name: column[some] for name, column in subjects.columns.items()}
-    maps = spell_out(method.choose_maps(tables, Rows(columns, {}), Checks(False)))
+    chosen: Any = method.choose_maps(tables, Rows(columns, {}), Checks(False))
+    maps = spell_out(chosen)
     mapped = maps.apply(high.where(~event, (low + high) / 2)[:, None])
     # Below the lowest level the map is only a straight line, so subjects count as censored there.
     floor, scale = min(float(method.fractions[0]), 0.5), len(scores.event) / len(event)

@@ -11,11 +11,11 @@ from torch import Tensor
 from .._inputs import options
 from .._inputs.checks import Checks
 from .._inputs.subjects import read_values
-from .._kernels import Curves, Maps, Ranking
+from .._kernels import AnyMaps, Curves, Maps, Ranking
 from .._state.fits import Fit, MapFit
 from .._state.formats import Tensors
 from .._state.holder import FitHolder
-from .conformal_set import Rows, Subjects
+from .conformal_set import Columns, Rows, Subjects
 
 _DEFAULT_LEVELS = options.read_levels(19)
 
@@ -68,6 +68,10 @@ class Method:
         """The record of a saved fit."""
         return self.record.of(saved)
 
+    def upgrade(self, columns: Columns) -> Columns:
+        """The conformal set of an older pickle, as `read_subjects` gives it now."""
+        return columns
+
     def needs(self, fit: Any) -> list[str]:
         """Those of its `arguments` that a call must have under this fit."""
         return list(self.arguments)
@@ -87,7 +91,7 @@ class Method:
         """Its `record`, for a whole conformal set."""
         raise NotImplementedError
 
-    def choose_maps(self, fit: Any, subjects: Rows, checks: Checks) -> Maps:
+    def choose_maps(self, fit: Any, subjects: Rows, checks: Checks) -> AnyMaps:
         """Each subject's map, given the fit on the subjects' device. By default there is one."""
         return Maps(fit.knots, fit.heights)
 

@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._tensors import wide
+from .._tensors import eager_cpu, wide
 from .arrays import is_frame, to_floats
-from .checks import Checks
+from .checks import Checks, offenders
 from .labels import Names, is_categorical, label_codes
 
 
@@ -40,7 +40,17 @@ def read_features(given: Any, like: Tensor, checks: Checks) -> Features:
         raise ValueError(
             f"`features` must be [{len(like)}, F] with F >= 1, got {list(table.shape)}."
         )
-    checks.within("features", table)
+    titles = names.get("features")
+
+    def explain() -> str:
+        column = int(table.isinf().any(0).nonzero()[0])
+        found = offenders(table[:, column], table[:, column].isinf())
+        return f"got {found} of column {titles[column] if titles else column!r}. Make those NaN."
+
+    if checks.enabled and not (eager_cpu(table) and table.nansum().isfinite()):
+        checks.require(
+            ~table.isinf().any(), "`features` must be finite, or NaN if missing", explain
+        )
     categories = torch.stack(codes, 1).to(like.device) if codes else table[:, :0].long()
     return Features(table.to(wide(table.device)), categories, names)
 

@@ -86,11 +86,14 @@ def read_training(
 
 
 def read_numeric_features(features: ArrayLike, like: Tensor) -> Tensor:
-    """Finite features [N, F] in the widest float. Text and categories are one-hot encoded."""
+    """Features [N, F] in the widest float. Text and categories are one-hot encoded."""
     checks = Checks()
     numbers, categories, _ = read_features(features, like, checks)
     checks.run()
-    marks = []
+    marks, missing = [], numbers.isnan()
+    if missing.any():  # which counts as average, and gets a column of its own
+        marks.append(missing[:, missing.any(0)].to(numbers.dtype))
+        numbers = torch.where(missing, numbers.nanmean(0).nan_to_num(), numbers)
     for column in categories.T:
         codes = column.unique()
         if len(codes) > MOST_CATEGORIES:

@@ -3,18 +3,30 @@
 Every operation mends the rounding in each row as it reads it, and reports whether that was all.
 """
 
-from .operands import TOLERANCE, Curves, Maps, Ranking, Reading
-from .operations import area, at_times, check, inverse, is_grid, on_grid, on_grid_by_area
+from .operands import TOLERANCE, AnyMaps, Curves, HazardMaps, Maps, Ranking, Reading
+from .operations import (
+    area,
+    at_times,
+    broken_lines,
+    check,
+    inverse,
+    is_grid,
+    on_grid,
+    on_grid_by_area,
+)
 from .reference.rows import mend, row_blocks
 
 __all__ = [
     "TOLERANCE",
+    "AnyMaps",
     "Curves",
+    "HazardMaps",
     "Maps",
     "Ranking",
     "Reading",
     "area",
     "at_times",
+    "broken_lines",
     "check",
     "inverse",
     "is_grid",

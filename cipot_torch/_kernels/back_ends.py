@@ -25,6 +25,8 @@ _warning_once = threading.Lock()
 
 
 def run(call: Call) -> Reading:
+    if type(call.maps).__name__ == "HazardMaps":  # TEMP
+        return reference.run(call)
     return _serve("run", call, tensors_of(call), reference.run)
 
 

@@ -59,6 +59,37 @@ class Maps(NamedTuple):
         return Maps(self.knots, self.heights, self.row[rows], share)
 
 
+class HazardMaps(NamedTuple):
+    """Maps that multiply each subject's hazard by a factor in each of B bins of time.
+
+    With H(t) = -log(S + `LEAST` (1 - S)), a subject's mixed hazard is M(t) = H(t) + log L(t). L is
+    the line through (0, 1) and the points (`edges`, `lifts`), and stays level after them. It gives
+    a flat curve a trace of the cohort's hazard, so that it can move. In bin k the calibrated hazard
+    is exp(f) dM, and the last bin never ends. With M at the edges as m, and rows of `table`:
+
+        f = LEVEL + BY_STEP clamp(log(m[k] - m[k - 1])) + BY_WHOLE clamp(log M(u))
+            + the sum over q of RAMPS[q] clamp(log m[k], KNOTS[q], KNOTS[q + 1]) + shift.
+
+    SETTLED is 1 in the bins up to a time u, and 0 after. Past both its grid and u,
+    the calibrated curve G falls at the rate
+    max(1 - G(u), FALL) / u. Without that floor, low risks would have medians without end.
+    """
+
+    edges: Tensor  # [B >= 2] ends of the bins, in the widest float
+    lifts: Tensor  # [B], in the widest float
+    table: Tensor  # [TABLE_ROWS, B], in the widest float
+    shift: Tensor | None = None  # [N], in the curves' dtype
+
+    def select(self, rows: slice | Tensor) -> "HazardMaps":
+        return self if self.shift is None else self._replace(shift=self.shift[rows])
+
+
+AnyMaps = Maps | HazardMaps
+LEAST, MOST_BINS, MOST_LOG_FACTOR, RAMP_COUNT = 1e-6, 16, 20.0, 7
+# The rows of `HazardMaps.table`. A slope is followed by the bounds of its clamp.
+LEVEL, BY_STEP, BY_WHOLE, RAMPS, KNOTS, SETTLED, FALL, TABLE_ROWS = 0, 1, 4, 7, 14, 22, 23, 24
+
+
 class Ranking(NamedTuple):
     """Chooses maps by the area under each curve: `row + share` is `scale` times its rank."""
 
@@ -78,7 +109,7 @@ class Call(NamedTuple):
 
     operation: str  # "on_grid", "on_grid_by_area", "at_times", "inverse" or "area"
     curves: Curves
-    maps: Maps | None = None
+    maps: AnyMaps | None = None
     query: Tensor | None = None  # [N or 1, M]: times, probabilities, a horizon or a `Ranking`
     cubic: bool = False
     exact: bool = False

@@ -5,13 +5,13 @@ from torch import Tensor
 
 from .._tensors import wide
 from . import back_ends, compiled
-from .operands import Call, Curves, Maps, Ranking, Reading
-from .reference import rows
+from .operands import AnyMaps, Call, Curves, Maps, Ranking, Reading
+from .reference import lines, rows
 
 
-def on_grid(curves: Curves, maps: Maps) -> Reading:
+def on_grid(curves: Curves, maps: AnyMaps, cubic: bool = False) -> Reading:
     """[N, T]: g(S) at the curves' own points."""
-    return _run(Call("on_grid", curves, maps))
+    return _run(Call("on_grid", curves, maps, None, cubic))
 
 
 def on_grid_by_area(curves: Curves, maps: Maps, ranking: Ranking) -> Reading | None:
@@ -23,12 +23,12 @@ def on_grid_by_area(curves: Curves, maps: Maps, ranking: Ranking) -> Reading | N
     return back_ends.run_by_area(Call("on_grid_by_area", curves, maps, query[None]))
 
 
-def at_times(curves: Curves, maps: Maps | None, at: Tensor, cubic: bool, exact: bool) -> Reading:
+def at_times(curves: Curves, maps: AnyMaps | None, at: Tensor, cubic: bool, exact: bool) -> Reading:
     """[N, M]: g(S(at)) for `at` [N or 1, M]. Without maps, `exact` keeps the widest float."""
     return _run(Call("at_times", curves, maps, at, cubic, exact))
 
 
-def inverse(curves: Curves, maps: Maps | None, probs: Tensor, cubic: bool) -> Reading:
+def inverse(curves: Curves, maps: AnyMaps | None, probs: Tensor, cubic: bool) -> Reading:
     """[N, M]: the first times at which g(S) is at or below `probs` [N or 1, M], or inf."""
     return _run(Call("inverse", curves, maps, probs, cubic))
 
@@ -41,6 +41,15 @@ def area(curves: Curves, horizon: Tensor | None) -> Reading:
     if horizon is None:
         horizon = torch.full((), torch.inf, dtype=wide(curves.device), device=curves.device)
     return _run(Call("area", curves, None, horizon.view(1, 1)))
+
+
+def broken_lines(table: Tensor, knots: Tensor, heights: Tensor) -> Tensor:
+    """[N]: the sum over the columns of `table` [N, F] of a broken line in each.
+
+    The lines have `knots` [F, Q] and are level beyond them. The last of `heights` [F, Q + 1] is for
+    NaN.
+    """
+    return lines.broken_lines(table, knots, heights)
 
 
 def check(curves: Curves) -> Reading:

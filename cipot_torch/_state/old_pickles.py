@@ -91,6 +91,14 @@ def _columns(table: torch.Tensor, kind: str) -> dict[str, torch.Tensor]:
     return columns
 
 
+def with_sketches(columns: dict[str, torch.Tensor], points: int) -> dict[str, torch.Tensor]:
+    """The conformal set of an `AutoCiPOT` of version 2, as `by_rank.fit_by_rank` takes it."""
+    area = columns.pop("area")
+    columns["sketch"] = area.new_full((len(area), 2, points), torch.nan)
+    columns["sketch"][:, 0, :3] = area
+    return columns
+
+
 def upgrade_callback(old: dict[str, Any]) -> dict[str, Any]:
     """The `__dict__` of a callback, as `__getstate__` gives it now."""
     if "_holder" not in old:

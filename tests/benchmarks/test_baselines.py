@@ -11,6 +11,7 @@ from sksurv.ensemble import ComponentwiseGradientBoostingSurvivalAnalysis
 from sksurv.util import Surv
 
 from baselines import MODELS, Sample
+from baselines.cox_recalibration import CoxRecalibration
 from baselines.csd import CSD
 from baselines.fused import FusedSteps
 from baselines.ksp import KSP, largest_gap, mapped
@@ -48,7 +49,7 @@ def learned(model):
 
 
 @pytest.mark.parametrize(
-    "name", [name for name in MODELS if name not in ("KM", "DeepHit", "DeepHit-0")]
+    "name", [name for name in MODELS if not name.startswith(("KM", "DeepHit"))]
 )
 def test_each_model_learns_a_known_signal(name):
     shortfall, error = learned(build(name))
@@ -197,3 +198,14 @@ def test_cqrnns_loss_is_the_plain_one():
     losses = plain, model.loss(x.double(), event, duration)
     close(*(loss.detach() for loss in losses), 1e-6)
     close(*(torch.autograd.grad(loss, model.net[0].weight)[0] for loss in losses), 1e-6)
+
+
+def test_pycoxs_deephit_ranks_well():
+    assert learned(build("DeepHit-pycox"))[0] < 0.025
+
+
+def test_cox_recalibration_undoes_a_power_of_the_hazard():
+    data = cohort(4000, hazard=1)
+    wrong = (-2 * (-data.curves.log()) ** 1.5).exp()
+    curves, times = CoxRecalibration([1.0]).fit(wrong, *data[1:])(wrong, data.times)
+    assert (curves[:, times == 1] - data.curves[:, 8:9]).abs().mean() < 0.015

@@ -33,9 +33,9 @@ def test_paper_caches_resumes_and_records_failures(tmp_path, monkeypatch):
     first = pd.read_csv(".cache/results/paper.csv")
     assert (
         " ".join(first)
-        == "dataset model split method c_index antolini cal_margin cal_ws ibs mae_po ici"
+        == "dataset model split method c_index antolini cal_margin cal_ws ibs mae_po ici auroc"
     )
-    assert " ".join(first["method"]) == "raw csd ksp cipot iterated local auto raw"
+    assert " ".join(first["method"]) == "raw csd ksp cox cipot iterated local auto raw"
     assert first.drop(columns=["cal_ws", "ici"]).notna().all(axis=None)
 
     for name in ("N-MTLR", "CQRNN"):
@@ -43,7 +43,7 @@ def test_paper_caches_resumes_and_records_failures(tmp_path, monkeypatch):
     paper([*command, "N-MTLR", "KM", "CQRNN", "--rescore", "--no-ablations"])
     second = pd.read_csv(".cache/results/paper.csv").set_index("model")
     pd.testing.assert_frame_equal(second.drop("CQRNN"), first.set_index("model"))
-    assert second.loc["CQRNN", "cal_margin"].isna().sum() == 7
+    assert second.loc["CQRNN", "cal_margin"].isna().sum() == 8
     assert (
         "failed: FloatingPointError: diverged"
         in (tmp_path / ".cache/results/training.csv").read_text()
@@ -80,7 +80,7 @@ def test_simulation():
     sizes = ["--repeats", "1", "--sizes", "100", "--censored", "0.5"]
     simulation.main([*sizes, "--methods", "raw", "cipot", "--output", "s.csv"])
     found = pd.read_csv("s.csv").set_index(["error", "method"])["distance"]
-    assert len(found) == 13 * 2 and found["none", "raw"] < 1e-4 < found["hazard high", "raw"]
+    assert len(found) == 15 * 2 and found["none", "raw"] < 1e-4 < found["hazard high", "raw"]
 
 
 @pytest.mark.filterwarnings("ignore:::pytorch_lightning")

@@ -1,27 +1,31 @@
-"""Fits that give a subject one map by the rank of its curve's area."""
+"""Fits of format version 2, which give a subject one map by the rank of its curve's area."""
 
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from ... import _kernels as kernels
 from ..._kernels import Maps
 from ..._tensors import gather_blocks
-from ..conformal_set import Columns
+from ..._warnings import warn
+from ..conformal_set import Columns, Subjects
+from ..local import LocalMaps
 from ..ranks import RankedFit, between_anchors, rank
-from .features import Encoding, encode
+from .features import Encoding, fit_encoding, one_hot
+from .sketches import curves_of
+from .summary import Described
 
 
 @dataclass(kw_only=True)
-class FitByRank(RankedFit, Encoding):
-    """Here `ranks` are places among the anchors."""
+class FitByRank(RankedFit, Described):
+    """Here `ranks` are places among the anchors. The last four come with features."""
 
-    counts: Tensor  # of subjects and events
-    chances: Tensor  # that each term is present
-    excess: Tensor  # raw over calibrated hazard: overall, at high and low risk, early and late
-    hazards: Any = None  # with features: -log of the heights
-    effects: Any = None  # [F], with features: on the log hazard
+    hazards: Any = None  # -log of the heights
+    effects: Any = None  # [F], of the standardised features on the log hazard
+    centres: Any = None
+    scales: Any = None
 
 
 def maps_by_rank(fit: FitByRank, columns: Columns) -> Maps:
@@ -31,7 +35,8 @@ def maps_by_rank(fit: FitByRank, columns: Columns) -> Maps:
         return Maps(knots, heights, row, share)
 
     def shifted_heights(rows: slice) -> Tensor:
-        table = encode(fit, {name: column[rows] for name, column in columns.items()})
+        table = one_hot(fit, {name: column[rows] for name, column in columns.items()})
+        table = ((table - fit.centres) * fit.scales).nan_to_num().clamp(-5, 5)
         ratio = (table * fit.effects).sum(1, keepdim=True).clamp(-10, 10).exp()
         lower, upper = fit.hazards[row[rows]], fit.hazards[row[rows] + 1]
         hazards = ratio * (lower + share[rows, None] * (upper - lower))
@@ -39,3 +44,23 @@ def maps_by_rank(fit: FitByRank, columns: Columns) -> Maps:
 
     parts = kernels.row_blocks(share, 4 * knots.shape[1] + fit.effects.shape[0])
     return Maps(knots, gather_blocks(shifted_heights, parts, row.shape[0]))
+
+
+def fit_by_rank(subjects: Subjects) -> FitByRank:
+    """`LocalCiPOT`'s maps, for a conformal set with subjects of version 2.
+
+    Those have no sketch. In its place they have their area, then NaN.
+    """
+    warn(
+        "Some subjects were pickled without the sketches that this fit needs, so they get the maps "
+        "of `LocalCiPOT`, and `features` have no effect. Call `fit` again on their curves."
+    )
+    sketches = subjects.columns["sketch"]
+    area = kernels.area(curves_of(sketches.nan_to_num()), None).values
+    columns = {"area": torch.where(sketches[:, 1, :1].isnan(), sketches[:, 0, :3], area)}
+    method = LocalMaps(censoring="iterated")
+    local = method.fit_maps(subjects._replace(columns=columns))
+    local.ranks = local.ranks * (method.options["anchors"] - 1)
+    encoding = fit_encoding(subjects) if "features" in subjects.columns else Encoding()
+    counts = torch.tensor([len(area), subjects.outcomes.event.sum()])
+    return FitByRank(**vars(local), **vars(encoding), counts=counts)

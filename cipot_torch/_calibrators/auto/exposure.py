@@ -1,103 +1,115 @@
-"""Subjects on the scale of the raw cumulative hazard H = -log(score), cut into bins.
+"""Cut time into bins, and find each subject's exposure and events in each.
 
-A subject is exposed in each bin that it passed, and may have an event in its last. If the
-calibrated hazard is the raw one times exp(f), the likelihood is a Poisson regression's.
+A subject's exposure in a bin is the rise of its mixed hazard M (see `HazardMaps`) while it was at
+risk there. If the calibrated hazard is exp(f) dM, the censored likelihood is a Poisson regression's:
+
+    the sum over subjects and bins of  event f - exposure exp(f).
+
+An event whose time is rounded has survived to its interval, over which M rises by its `span`. In
+place of f it then has log(1 - exp(-span exp(f))), in the bin that holds the interval's middle.
 """
 
-import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from ..._scores import Intervals
-from ..._tensors import quantiles
+from ... import _kernels as kernels
+from ..._kernels import Curves
+from ..._kernels.operands import LEAST, MOST_BINS
+from ..._kernels.reference.hazards import lift_at, raw_hazard, standings
+from ..._outcomes import Outcomes
+from ..._tensors import sort_floats
+from ..conformal_set import Subjects
 
-FLOOR = 1e-6  # a lower score means that the subject outlived its curve
-END = -math.log(FLOOR)
-_MOST_BINS, _EVENTS_IN_A_BIN = 12, 8
-
-
-class Hazards(NamedTuple):
-    """An event lies between `low` and `high`, which differ if its time is rounded."""
-
-    low: Tensor
-    high: Tensor
-    event: Tensor
+MIXED_IN = 2e-4  # the share of the cohort's hazard that every curve is given
+_EVENTS_IN_A_BIN, _LAST_EVENTS, _FEW_CUTS = 12, 10, 12
 
 
-def to_hazards(scores: Intervals) -> Hazards:
-    event = scores.event & (scores.high > FLOOR)
-    low, high = (-score.clamp(min=FLOOR).log() for score in (scores.high, scores.low))
-    return Hazards(low, torch.where(event & (high > low + 1e-9), high, low), event)
+class Bin(NamedTuple):
+    """Of those who were at risk in it."""
+
+    rows: Tensor
+    exposure: Tensor
+    events: Tensor  # places among `rows`
+    spans: Tensor  # of those events; 0 where the time is exact
 
 
-def bin_edges(hazards: Hazards) -> Tensor:
-    """From 0 to `END`: quantiles of the events, finer at both ends, then steps up to the floor."""
-    middle = (hazards.low + hazards.high) / 2
-    found = middle[hazards.event & (middle > FLOOR)]
-    if len(found) == 0:
-        return torch.tensor([0, END], dtype=torch.float64)
-    bins = min(_MOST_BINS, max(2, len(found) // _EVENTS_IN_A_BIN))
-    steps = [1 / 9, 1 / 3, *range(1, bins), bins - 1 / 3, bins - 1 / 9]
-    inner = quantiles(found, [step / bins for step in steps])
-    beyond = inner[-1] * (END / inner[-1]) ** torch.tensor([0.15, 0.4], dtype=torch.float64)
-    edges = torch.cat([inner, beyond, inner.new_tensor([END])])
-    distinct = edges[1:] > 1.001 * edges[:-1]
-    return torch.cat([edges.new_zeros(1), edges[:-1][distinct], edges[-1:]])
+class Exposures(NamedTuple):
+    edges: Tensor  # [B]
+    lifts: Tensor  # [B]
+    settled: int  # the bin that ends at the tenth last event
+    cuts: Tensor  # a coarse model's own, and else empty
+    steps: Tensor  # [B, N]: the log of M's rise in each bin
+    so_far: Tensor  # [B, N]: the log of M at its end
+    bins: list[Bin]
 
 
-class ExposureTable:
-    """Sums over points, in cells of an anchor and a bin.
+def expose(subjects: Subjects, curves: Curves, cubic: bool, resolution: float) -> Exposures:
+    outcomes, scores = subjects.outcomes, subjects.scores
+    event, duration = outcomes.event, outcomes.duration
+    edges, settled, cuts = bin_edges(outcomes, curves)
+    lifts = _lifts(outcomes, edges)
+    raw = raw_hazard(kernels.at_times(curves, None, edges[None], cubic, True).values)
+    steps, totals = (part.T.contiguous() for part in standings(raw, lifts))
+    before = torch.cat([lifts.new_ones(1), lifts]).log()
 
-    A point is a subject, or the piece of a rounded event that lies in one bin.
+    def mixed(survival: Tensor, at: Tensor) -> Tensor:
+        index, lifted = lift_at(edges, lifts, at.clamp(min=0)[None])
+        return raw_hazard(survival) + before[index[0]] + lifted[0]
+
+    end = duration - resolution * event
+    reached = mixed(scores.high, end)
+    spans = (mixed(scores.low, duration) - reached).clamp(min=0) if resolution else 0 * reached
+    last, bins = torch.searchsorted(edges[:-1], (end + duration) / 2), []
+    for k in range(len(edges)):
+        rows = (last >= k).nonzero()[:, 0]
+        ending, top = last[rows] == k, reached[rows]
+        top = torch.where(ending, top, top.minimum(totals[k, rows]))
+        exposure = (top - (totals[k - 1, rows] if k else 0)).clamp(min=0)
+        events = (ending & event[rows]).nonzero()[:, 0]
+        bins.append(Bin(rows, exposure, events, spans[rows[events]]))
+    return Exposures(edges, lifts, settled, cuts, steps.log_(), totals.log_(), bins)
+
+
+def bin_edges(outcomes: Outcomes, curves: Curves) -> tuple[Tensor, int, Tensor]:
+    """The `edges`, `settled` and `cuts` of `Exposures`.
+
+    Edges are quantiles of the events, which fall on the ticks of rounded durations; a coarse
+    model's cuts; the tenth last event; and the last duration.
     """
+    longest, grid = outcomes.duration.max().clamp(min=1e-30)[None], curves.times[0].unique()
+    times = sort_floats(outcomes.duration[outcomes.event & (outcomes.duration > 1e-30)])[0]
+    if len(times) == 0:
+        return torch.cat([longest, 1.05 * longest]), 0, grid[:0]
+    settled = times[-min(_LAST_EVENTS, (len(times) + 1) // 2)][None]
+    longest, shared = longest.maximum(1.05 * settled), len(curves.times) == 1
+    cuts = fixed = grid if shared and len(grid) <= _FEW_CUTS else grid[:0]
+    if shared and not len(cuts) and (curves.values[:, -1] <= LEAST).double().mean() > 0.9:
+        fixed = grid[-2:-1]  # a last step down to 0 holds a hazard out of all proportion
+    fixed = fixed[(fixed > 1e-30) & (fixed < longest)]
+    count = max(2, min(MOST_BINS - 3, len(times) // _EVENTS_IN_A_BIN))
+    shares = torch.tensor([1 / 3, *range(1, count), count - 1 / 3]) / count
+    places = (shares * (len(times) - 1)).ceil().long()
+    places = places[times[places] < settled]
+    if len(fixed):  # keep the quantiles that are farthest from those
+        distance = (places[:, None] - torch.searchsorted(times, fixed, right=True)).abs().amin(1)
+        kept = distance.argsort(descending=True, stable=True)[: MOST_BINS - 2 - len(fixed)]
+        places = places[kept[distance[kept] > len(times) / count / 4]]
+    edges = torch.cat([fixed, times[places], settled, longest]).unique()
+    return edges, int((edges < settled).sum()), cuts
 
-    def __init__(self, hazards: Hazards, anchor: Tensor, edges: Tensor, anchors: int) -> None:
-        self.widths, self.shape = edges.diff(), (anchors, len(edges) - 1)
-        self.subject, (low, high, self.event) = torch.arange(len(anchor)), hazards
-        self.rounded = bool((high > low).any())
-        last = torch.searchsorted(edges[1:-1], high)
-        if self.rounded:
-            first = torch.searchsorted(edges[1:-1], low, right=True).minimum(last)
-            pieces = last - first + 1
-            self.subject = own = self.subject.repeat_interleave(pieces)
-            self._first = (pieces.cumsum(0) - pieces)[own]
-            last = first[own] + torch.arange(len(own)) - self._first
-            low, anchor, self.event = low[own].maximum(edges[last]), anchor[own], self.event[own]
-            self._span = (high[own].minimum(edges[last + 1]) - low).clamp(min=1e-300)
-        self.cell = anchor * len(self.widths) + last
-        self.partial = self._start = low - edges[last]
 
-    def sums(self, terms: Tensor) -> Tensor:
-        """[anchors, bins, ...] of `terms` [points, ...], each in its point's last bin."""
-        size = math.prod(self.shape)
-        if terms.ndim == 1:
-            return torch.bincount(self.cell, terms, size).view(self.shape)
-        totals = terms.new_zeros(size, terms.shape[1]).index_add_(0, self.cell, terms)
-        return totals.view(*self.shape, -1)
-
-    def exposure(self, terms: Tensor) -> Tensor:
-        """The same, of `terms` times the point's exposure in every bin."""
-        ending, spare = self.sums(terms), (None,) * (terms.ndim - 1)
-        later = ending.flip(1).cumsum(1).flip(1) - ending
-        whole = later.clamp(min=0) if terms.ndim == 1 else later
-        return whole * self.widths[:, *spare] + self.sums(terms * self.partial[:, *spare])
-
-    def cumulative(self, rate: Tensor) -> Tensor:
-        """[points]: the calibrated H, for hazard ratios `rate` [anchors, bins]."""
-        before = pad((rate * self.widths).cumsum(1)[:, :-1], (1, 0)).flatten()
-        return before[self.cell] + rate.flatten()[self.cell] * self.partial
-
-    def expect(self, log_rate: Tensor, shift: Tensor) -> Tensor:
-        """[points]: EM's share of each piece under the present fit. Moves each to its mean."""
-        if not self.rounded:
-            return torch.ones_like(self.partial)
-        self.partial = self._start
-        before = self.cumulative(log_rate.exp()) * shift.exp()
-        inside = ((log_rate.flatten()[self.cell] + shift).exp() * self._span).clamp(min=1e-300)
-        mean = torch.where(inside < 1e-4, 0.5, 1 / inside - 1 / inside.expm1())
-        self.partial = self._start + mean * self._span
-        chance = (before[self._first] - before).exp() * -(-inside).expm1()
-        return chance / torch.bincount(self.subject, chance)[self.subject]
+def _lifts(outcomes: Outcomes, edges: Tensor) -> Tensor:
+    """L at the edges, from the cohort's events over its time at risk."""
+    widths, slots = (
+        edges.diff(prepend=edges.new_zeros(1)),
+        torch.searchsorted(edges, outcomes.duration),
+    )
+    share = 1 - (edges[slots] - outcomes.duration) / widths[slots]
+    ending, events, partly = (
+        slots.bincount(terms, len(edges)) for terms in (None, outcomes.event.double(), share)
+    )
+    at_risk = len(slots) - ending.cumsum(0) + partly
+    hazards = (events + 0.5) / (at_risk + 0.5) * bool(outcomes.event.any())
+    return 1 + MIXED_IN * hazards.clamp(max=5).cumsum(0)

@@ -1,110 +1,123 @@
-"""Fit f, with each term shrunk by the evidence for it.
-
-A term is absent, or has a normal prior at one of a few scales. Under Laplace's approximation, and
-with the other terms integrated out, each of those choices has an exact marginal likelihood. The
-term then gets the prior covariance under which its mode is its mean over the choices. Such sweeps
-alternate with Newton's steps.
-"""
+"""The Poisson regression of `exposure`, on the `terms`, shrunk by their `evidence`."""
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .exposure import ExposureTable
-from .terms import Term, cell_bases, list_terms
+from . import evidence
+from .evidence import Model, Prior
+from .exposure import Bin, Exposures
+from .terms import BELIEFS, Covariates, directions
 
-_SCALES = (0.0, 0.4, 1.0, 2.5)  # times a term's typical size; the last three are equally likely
-_MOST_STEPS, _LONGEST_STEP, _SETTLED = 40, 2.0, 2e-3  # the last two in units of f
+_LEAST_SLOPE, _SURE = 0.15, 3.0  # see `_keep_the_order`
+_FIRST_SUBJECTS = 10_000  # about so many give a large fit its starting point
 
 
 class Regression(NamedTuple):
-    log_rate: Tensor  # [anchors, bins]
-    effects: Tensor  # [F], of the standardised features
-    chances: Tensor  # that each of `list_terms` is present
-    events: Tensor  # [anchors, bins], as fitted
-    exposure: Tensor  # [anchors, bins]: the events that the raw model expects
+    coefficients: Tensor  # [B, P]
+    effects: Tensor  # [C], of the features' columns
+    chances: dict[str, list[float]]  # that the terms of each kind are present
 
 
-def regress(table: ExposureTable, edges: Tensor, features: Tensor) -> Regression:
-    """`features` is [points, F], where F may be 0."""
-    count, event = features.shape[1], table.event
-    log_rate, shift = edges.new_zeros(table.shape), features.new_zeros(len(features))
-    weight = table.expect(log_rate, shift)
-    events, exposure = table.sums(weight * event), table.exposure(weight)
-    bases = cell_bases(edges, events)
-    terms, design = list_terms(bases, count), torch.cat([*bases.values()], 2).flatten(0, 1)
-    cells = design.shape[1]
-    # From the coefficients of the terms to those of the cells' columns and the features.
-    merge = torch.block_diag(torch.eye(cells), torch.eye(count).repeat(1, 2)).double()
-    root = torch.cat([edges.new_full((t.columns.stop - t.columns.start,), t.size) for t in terms])
-    root, theta, chances = root.diag(), torch.zeros_like(root), edges.new_zeros(len(terms))
-    rounded, near, effects = table.rounded, False, edges.new_zeros(count)
-    for _ in range(_MOST_STEPS):
-        if rounded:
-            weight = table.expect(log_rate, shift)
-            events = table.sums(weight * event)
-        if rounded or count:
-            exposure = table.exposure(weight * shift.exp())
-        fitted = (exposure * log_rate.exp()).flatten()
-        gradient = design.T @ (events.flatten() - fitted)
-        curvature = design.T @ (design * fitted[:, None])
-        if count:
-            scaled, rate = weight * shift.exp(), log_rate.exp()
-            columns = scaled * table.cumulative(rate)
-            mixed = table.exposure(features * scaled[:, None]) * rate[:, :, None]
-            mixed, alone = (
-                design.T @ mixed.flatten(0, 1),
-                features.T @ (features * columns[:, None]),
+def regress(found: Exposures, known: Covariates, features: Tensor, sources: Tensor) -> Regression:
+    """`features` is [N, C], where C may be 0. `sources` [C] numbers each column's term, ascending."""
+    terms = {k: v.flatten(0, 1) for k, v in directions(found, known).items() if BELIEFS[k][0] * v.numel()}
+    widths = [(name, columns.shape[1]) for name, columns in terms.items()]
+    sizes = sources.bincount().tolist()
+    widths += [("all features", len(sources))] * bool(sizes) + [("one feature", n) for n in sizes]
+    priors, start = [], 0
+    for name, width in widths:
+        odds, size, _ = BELIEFS[name]
+        odds /= len(sizes) if name == "one feature" else 1
+        size /= len(sizes) ** 0.5 if name == "all features" else 1
+        priors.append(Prior(slice(start, start := start + width), odds, size))
+    # A feature has two coefficients: one in a term of all, and one in a term of its own.
+    design = torch.block_diag(torch.cat([*terms.values()], 1), torch.eye(len(sources)).repeat(1, 2))
+    likelihood, first = _Likelihood(found.bins, known.values, features, design), None
+    if (stride := len(features) // _FIRST_SUBJECTS) > 1:
+        first = evidence.solve(likelihood.of_every(stride).model(), priors)
+    posterior = evidence.solve(likelihood.model(), priors, first)
+    chances: dict[str, list[float]] = {}
+    for (name, _), chance in zip(widths, posterior.chances.tolist()):
+        chances.setdefault(BELIEFS[name][2], []).append(chance)
+    return Regression(*likelihood.split(_keep_the_order(posterior, known, design)), chances)
+
+
+def expected_events(one: Bin, log_factor: Tensor) -> Tensor:
+    """For each subject at risk. A rounded event is exposed, by EM, to its mean time in its span."""
+    factor = log_factor.clamp(-30, 30).exp()
+    expected = one.exposure * factor
+    inside = (one.spans * factor[one.events]).clamp(1e-300, 500)
+    return expected.index_add_(0, one.events, 1 - inside / inside.expm1())
+
+
+class _Likelihood(NamedTuple):
+    bins: list[Bin]
+    values: list[Tensor]  # for each bin, [P, subjects at risk]
+    features: Tensor  # [N, C]
+    design: Tensor  # from the terms' coefficients to those of the bins and the features
+
+    def model(self) -> Model:
+        tested = [x[:, :: x.shape[1] // 512 + 1] for x in self.values]
+
+        def length(step: Tensor) -> float:
+            coefficients, effects = self.split(step)
+            changes = [row @ x for row, x in zip(coefficients, tested)] + [self.features @ effects]
+            return float(torch.cat(changes).abs().max())
+
+        return Model(self._derivatives, length)
+
+    def split(self, coefficients: Tensor) -> tuple[Tensor, Tensor]:
+        merged, cells = self.design @ coefficients, len(self.design) - self.features.shape[1]
+        return merged[:cells].view(len(self.bins), -1), merged[cells:]
+
+    def of_every(self, stride: int) -> "_Likelihood":
+        bins, values = [], []
+        for one, x in zip(self.bins, self.values):
+            kept = one.rows % stride == 0
+            events, places = kept[one.events], kept.nonzero()[:, 0]
+            moved = torch.searchsorted(places, one.events[events])
+            bins.append(
+                Bin(one.rows[places] // stride, one.exposure[places], moved, one.spans[events])
             )
-            gradient = torch.cat([gradient, features.T @ (weight * event - columns)])
-            curvature = torch.cat(
-                [torch.cat([curvature, mixed], 1), torch.cat([mixed.T, alone], 1)]
-            )
-        curvature = merge.T @ curvature @ merge
-        linear_term = merge.T @ gradient + curvature @ theta
-        if near:
-            root, chances = _sweep(terms, root, curvature, linear_term)
-        step = _covariance(root, curvature) @ linear_term - theta
-        in_cells, in_features = (merge @ step).split([cells, count])
-        changes = torch.cat([(design @ in_cells) * (fitted > 0), features @ in_features])
-        length = float(changes.abs().max())
-        theta = theta + step * _LONGEST_STEP / max(length, _LONGEST_STEP)
-        in_cells, effects = (merge @ theta).split([cells, count])
-        log_rate = (design @ in_cells).view(table.shape).clamp(-30, 30)
-        shift = features @ effects if count else shift
-        if near and length < _SETTLED:
-            break
-        near = near or length < 0.5
-    fitted = table.exposure(weight * shift.exp()) * log_rate.exp()
-    return Regression(log_rate, effects, chances, fitted, table.exposure(weight))
+            values.append(x[:, places])
+        return _Likelihood(bins, values, self.features[::stride], self.design)
+
+    def _derivatives(self, at: Tensor) -> tuple[Tensor, Tensor]:
+        (coefficients, effects), z = self.split(at), self.features
+        shift, gradients, blocks, mixed = z @ effects, [], [], []
+        in_all, seen = torch.zeros_like(shift), torch.zeros_like(shift)
+        for one, x, row in zip(self.bins, self.values, coefficients):
+            expected = expected_events(one, row @ x + (shift[one.rows] if len(effects) else 0))
+            weighted = x * expected
+            blocks.append(weighted @ x.T)
+            gradients.append(x[:, one.events].sum(1) - blocks[-1][0])  # the first covariate is 1
+            if len(effects):
+                mixed.append(weighted @ z[one.rows])
+                in_all.index_add_(0, one.rows, expected)
+                seen[one.rows[one.events]] = 1
+        gradient = torch.cat([*gradients, (seen - in_all) @ z])
+        curvature = torch.block_diag(*blocks, z.T @ (z * in_all[:, None]))
+        if mixed:
+            curvature[: -len(effects), -len(effects) :] = across = torch.cat(mixed)
+            curvature[-len(effects) :, : -len(effects)] = across.T
+        return gradient @ self.design, self.design.T @ curvature @ self.design
 
 
-def _covariance(root: Tensor, curvature: Tensor) -> Tensor:
-    """Of the posterior, for the prior covariance `root @ root.T`, which may be singular."""
-    inner = root.T @ curvature @ root
-    inner.diagonal().add_(1)
-    return root @ torch.linalg.solve(inner, root.T)
+def _keep_the_order(found: evidence.Posterior, known: Covariates, design: Tensor) -> Tensor:
+    """Cancel a model's spread in a bin, or reverse it, only on evidence.
 
-
-def _sweep(
-    terms: list[Term], root: Tensor, curvature: Tensor, linear_term: Tensor
-) -> tuple[Tensor, Tensor]:
-    root, chances, scales = root.clone(), [], root.new_tensor(_SCALES)
-    for _, columns, odds, size in terms:
-        root[columns, columns] = 0
-        others = curvature[columns] @ _covariance(root, curvature)
-        information, directions = torch.linalg.eigh(
-            curvature[columns, columns] - others @ curvature[:, columns]
-        )
-        score = directions.T @ (linear_term[columns] - others @ linear_term)
-        variance = (size * scales[:, None]).square()
-        kept = 1 / (1 + variance * information.clamp(min=0))
-        evidence = (kept.log() + variance * kept * score.square()).sum(1) / 2
-        prior = torch.where(scales > 0, odds / (len(scales) - 1), 1).log()
-        posterior = (evidence + prior).softmax(0)
-        root[columns, columns] = (
-            directions * ((posterior @ (variance * kept)) / (posterior @ kept)).sqrt()
-        )
-        chances.append(1 - posterior[0])
-    return root, torch.stack(chances)
+    The calibrated log step is the raw one plus f. Its slope on the raw one is kept at
+    `_LEAST_SLOPE` or more, unless it is below 0 by `_SURE` standard errors.
+    """
+    slopes = []
+    for x in known.values:
+        spread = x[1] - x[1].mean()
+        slopes.append(x @ spread / (spread @ spread + 1e-6))
+    lines = torch.block_diag(*slopes) @ design[: known.centres.numel()]
+    errors = ((lines @ found.covariance()) * lines).sum(1).clamp(min=0).sqrt()
+    doubted = 1 + lines @ found.mean > -_SURE * errors
+    return evidence.at_least(
+        found, lines[doubted], (_LEAST_SLOPE - 1) * torch.ones_like(errors[doubted])
+    )

@@ -1,21 +1,35 @@
 """Say in plain words what a fit found."""
 
 import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
 
 from ..._state.formats import text_of
-from .by_rank import FitByRank
-from .terms import BELIEFS
+from .features import Encoding
 
-_KINDS = [kind for kind in BELIEFS if kind != "one feature"]
+KINDS = ("level", "tilt", "shape", "slope", "bend", "slope by shape", "all features")
 
 
-def summarize(fit: FitByRank) -> str:
+@dataclass(kw_only=True)
+class Described(Encoding):
+    counts: Tensor  # of subjects and events
+    chances: Any = None  # that an error of each of `KINDS` is present, then one of each feature
+    excess: Any = None  # raw over calibrated hazard: overall, at high and low risk, early and late
+    by_feature: Any = None  # [F, 3]: the same where it is high, where it is low, and where missing
+
+
+def summarize(fit: Described) -> str:
     subjects, events = fit.counts.tolist()
     head = f"Fitted on {subjects:,} subjects with {events:,} events."
     if events == 0:
         return f"{head} Nothing can be learned without events, so the curves are left as they are."
+    if fit.chances is None:
+        return f"{head} They came from an older release, so the errors cannot be told apart."
     chances = fit.chances.tolist()
-    present = {kind for kind, chance in zip(_KINDS, chances) if chance > 0.5}
+    present = {kind for kind, chance in zip(KINDS, chances) if chance > 0.5}
     overall, highest, lowest, early, late = fit.excess.tolist()
     findings = []
     if present and abs(math.log(overall)) > 0.1:
@@ -35,7 +49,7 @@ def summarize(fit: FitByRank) -> str:
             f"The curves had the wrong shape: at middling risk, hazards were {_amount(early)} "
             f"early on the curve, and {_amount(late)} late."
         )
-    findings += _of_features(fit, "all features" in present, chances[len(_KINDS) :])
+    findings += _of_features(fit, "all features" in present, chances[len(KINDS) :])
     if present and not findings:
         findings.append("The errors were real but small: hazards were within about a tenth.")
     if findings:
@@ -48,18 +62,46 @@ def summarize(fit: FitByRank) -> str:
     )
 
 
-def _of_features(fit: FitByRank, jointly: bool, chances: list[float]) -> list[str]:
+def _of_features(fit: Any, jointly: bool, chances: list[float]) -> list[str]:
     if not chances:
         return []
-    names, effects = text_of(fit.names), fit.effects.tolist()
-    strongest = sorted(range(len(effects)), key=lambda k: -abs(effects[k]))
-    named = [k for k in strongest if (jointly or chances[k] > 0.5) and abs(effects[k]) > 0.02][:3]
-    return [
-        f"The error depended on {names['described'][k]}: one standard deviation more of it meant "
-        f"hazards {abs(math.expm1(effects[k])):.0%} {'above' if effects[k] > 0 else 'below'} "
-        "those of the model."
-        for k in named
-    ]
+    names, matters = text_of(fit.names)["described"], [jointly or c > 0.5 for c in chances]
+    if fit.by_feature is None:  # format version 2
+        return _strongest(
+            (
+                effect,
+                f"The error depended on {name}: one standard deviation more of it meant "
+                f"hazards {abs(math.expm1(effect)):.0%} {'above' if effect > 0 else 'below'} those of the model.",
+            )
+            for name, effect, shown in zip(names, fit.effects.tolist(), matters)
+            if shown and abs(effect) > 0.02
+        )
+    numbers, sources, found = fit.widths.shape[0], fit.sources.tolist(), []
+    for k, (name, (high, low, missing)) in enumerate(zip(names, fit.by_feature.tolist())):
+        if k >= numbers:  # the regression may blame any category for a difference between them
+            peers = [
+                numbers + j for j, source in enumerate(sources) if source == sources[k - numbers]
+            ]
+            if any(matters[j] for j in peers) and abs(math.log(high)) > 0.15:
+                found.append((math.log(high), f"Where {name}, hazards were {_amount(high)}."))
+        elif matters[k]:
+            if abs(math.log(high / low)) > 0.1:
+                words = f"{_amount(high)} where it is high, and {_amount(low)} where it is low"
+                found.append(
+                    (math.log(high / low), f"The error depended on {name}: hazards were {words}.")
+                )
+            if abs(math.log(missing)) > 0.15:
+                found.append(
+                    (
+                        math.log(missing),
+                        f"Where {name} is missing, hazards were {_amount(missing)}.",
+                    )
+                )
+    return _strongest(found)
+
+
+def _strongest(findings: Iterable[tuple[float, str]]) -> list[str]:
+    return [words for _, words in sorted(findings, key=lambda found: -abs(found[0]))[:3]]
 
 
 def _amount(excess: float) -> str:

@@ -1,73 +1,130 @@
-"""The kinds of error that the log hazard ratio f is a sum of, and what is believed of each."""
+"""The kinds of error that the log factor f is a sum of, and what is believed of each.
+
+In a bin, f is linear in P = 3 + `RAMP_COUNT` covariates, which `HazardMaps` describes: 1, the log
+step, the whole curve's standing, and the ramps of the log hazard so far. Each but the first is
+taken less everyone's mean in that bin, and then has a mean of 0 over all events. A term is a few directions among those [B, P] coefficients.
+"""
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-ANCHORS, REACH = 49, 3.0  # maps at even normal scores of the risk rank, from -REACH to REACH
-# For each kind: the prior odds that it is present, and then its typical size.
-# `benchmarks.simulation --tune` shows what scaling them does.
+from ..._kernels import operands
+from ..._kernels.operands import RAMP_COUNT
+from .exposure import Exposures
+
+# For each term: the prior odds that it is present, its typical size, and its kind in a summary.
+# `benchmarks.simulation --tune` shows what scaling or dropping them does.
 BELIEFS = {
-    "level": (1 / 3, 0.6),
-    "tilt": (1 / 8, 0.3),
-    "shape": (1 / 16, 0.4),
-    "slope": (1 / 4, 0.35),
-    "bend": (1 / 16, 0.25),
-    "slope by shape": (1 / 16, 0.2),
-    "all features": (1 / 100, 0.3),
-    "one feature": (1 / 100, 0.4),
+    "level": (1 / 4, 0.6, "level"),
+    "tilt": (1 / 12, 0.3, "tilt"),
+    "walk": (1 / 24, 0.4, "shape"),
+    "between cuts": (1, 0.25, "interpolation"),
+    "between cuts, by step": (1, 0.1, "interpolation"),
+    "step": (1 / 12, 0.35, "slope"),
+    "step, walking": (1 / 32, 0.24, "slope by shape"),
+    "rank": (1 / 12, 0.35, "slope"),
+    "rank, walking": (1 / 32, 0.2, "slope by shape"),
+    "whole": (1 / 32, 0.35, "slope"),
+    "whole, walking": (1 / 32, 0.2, "slope by shape"),
+    "bends": (1 / 32, 0.25, "bend"),
+    "height": (1 / 16, 0.3, "tilt"),
+    "hinges": (1 / 24, 0.4, "bend"),
+    "all features": (1 / 100, 0.3, "all features"),
+    "one feature": (1 / 100, 0.4, "one feature"),
 }
+_SCORES = (-3.0, -2.0, -1.2, -0.4, 0.4, 1.2, 2.0, 3.0)  # the normal scores of the ramps' knots
+_SAMPLE = 8192  # subjects who place the knots
 
 
-class Term(NamedTuple):
-    kind: str
-    columns: slice
-    odds: float
-    size: float
+class Covariates(NamedTuple):
+    values: list[Tensor]  # for each bin, [P, subjects at risk]
+    centres: Tensor  # [B, P]
+    bounds: Tensor  # [TABLE_ROWS, B]: a `HazardMaps.table` with its clamps alone
+    whole: Tensor  # [N], the log hazard up to the tenth last event
+
+    def table(self, coefficients: Tensor) -> Tensor:
+        """For coefficients [B, P]."""
+        table, slopes = self.bounds.clone(), [operands.BY_STEP, operands.BY_WHOLE]
+        table[[*slopes, *range(operands.RAMPS, operands.KNOTS)]] = coefficients[:, 1:].T
+        table[operands.LEVEL] = coefficients[:, 0] - (coefficients * self.centres).sum(1)
+        return table
 
 
-def cell_bases(edges: Tensor, events: Tensor) -> dict[str, Tensor]:
-    """For each kind, [anchors, bins, columns] whose coefficients have a unit prior.
+def covariates(found: Exposures) -> Covariates:
+    whole, count = found.so_far[found.settled], found.so_far.shape[1]
+    typical = torch.arange(count)
+    if count > _SAMPLE:  # by rank, so that the order of the rows does not matter
+        typical = whole.argsort()[torch.arange(_SAMPLE) * (count - 1) // (_SAMPLE - 1)]
+    shares = torch.special.ndtr(whole.new_tensor(_SCORES))
+    knots = found.so_far[:, typical].quantile(shares, 1)
+    knots[0], knots[-1] = found.so_far.aminmax(dim=1)
+    bounds = whole.new_zeros(operands.TABLE_ROWS, len(found.edges))
+    bounds[operands.SETTLED, : found.settled + 1] = 1
+    bounds[operands.KNOTS : operands.SETTLED] = knots
+    bounds[operands.BY_STEP + 1], bounds[operands.BY_STEP + 2] = found.steps.aminmax(dim=1)
+    bounds[operands.BY_WHOLE + 1], bounds[operands.BY_WHOLE + 2] = whole.aminmax()
 
-    All but the level have a mean of 0 over the `events` [anchors, bins].
-    """
-    by_anchor, by_bin = events.sum(1) / events.sum(), events.sum(0) / events.sum()
+    def in_bin(k: int, rows: Tensor) -> Tensor:
+        x = whole.new_ones(3 + RAMP_COUNT, len(rows))
+        x[1], x[2] = found.steps[k, rows], whole[rows]
+        so_far = found.so_far[k, rows].expand_as(x[3:])
+        torch.clamp(so_far, knots[:-1, k, None], knots[1:, k, None], out=x[3:])
+        return x
 
-    def centred(columns: Tensor, weights: Tensor) -> Tensor:
-        return columns - weights @ columns
+    values = [in_bin(k, one.rows) for k, one in enumerate(found.bins)]
+    centres = torch.stack([in_bin(k, typical).mean(1) for k in range(len(values))])
+    at_events = [x[:, one.events] - c[:, None] for x, one, c in zip(values, found.bins, centres)]
+    centres += torch.cat(at_events, 1).mean(1).nan_to_num()
+    centres[:, 0] = 0
+    return Covariates([x.sub_(c[:, None]) for x, c in zip(values, centres)], centres, bounds, whole)
 
-    def walk(places: Tensor, weights: Tensor) -> Tensor:
-        steps = torch.ones(len(places), len(places) - 1, dtype=torch.float64).tril(-1)
-        return centred(steps * places.diff().sqrt(), weights)
 
-    middles = ((edges[1:] + edges[:-1]) / 2).log()
-    score = torch.linspace(-REACH, REACH, ANCHORS, dtype=torch.float64)
-    # A walk in the slope's own direction is left to the slope.
-    kinks = (score[:, None] - torch.linspace(-2, 2, 7, dtype=torch.float64)).abs() / 2
-    line, kinks = centred(score[:, None], by_anchor), centred(kinks, by_anchor)
-    bend = kinks - line * (by_anchor @ (line * kinks)) / (by_anchor @ line.square() + 1e-9)
-    shape, tilt = walk(middles, by_bin), centred(middles[:, None], by_bin)
-    ones = edges.new_ones(*events.shape, 1)
-    return {
-        "level": ones,
-        "tilt": ones * tilt,
-        "shape": ones * shape,
-        "slope": ones * line[:, None],
-        "bend": ones * bend[:, None],
-        "slope by shape": line[:, None] * shape,
+def directions(found: Exposures, known: Covariates) -> dict[str, Tensor]:
+    """For each term in time and standing, [B, P, columns] whose coefficients have a unit prior."""
+    count, knots = len(found.edges), known.bounds[operands.KNOTS : operands.SETTLED].T
+    events = knots.new_tensor([len(one.events) for one in found.bins])
+    unit = torch.eye(3 + RAMP_COUNT, dtype=torch.float64).expand(count, -1, -1)
+
+    def in_time(columns: Tensor) -> Tensor:
+        return (columns - events @ columns / events.sum())[:, None]
+
+    def through(heights: Tensor) -> Tensor:
+        """The broken lines in the log hazard so far that have these heights [B or 1, knots, C]."""
+        widths = knots.diff()[..., None]
+        return unit[..., 3:] @ (heights.diff(dim=1) * widths / (widths.square() + 1e-4))
+
+    def along_the_curve(heights: Tensor) -> Tensor:
+        """The same, as one function for all bins, without the centring in each."""
+        lines = through(heights)
+        risen = (known.centres[:, 3:] - knots[:, :-1])[:, None] @ lines[:, 3:]
+        return lines + unit[..., :1] * in_time(heights[:, 0] + risen[:, 0])
+
+    starts, scores = torch.cat([events.new_zeros(1), found.edges[:-1]]), knots.new_tensor(_SCORES)
+    walk = in_time(knots.new_ones(count, count - 1).tril(-1) / (count / 4) ** 0.5)
+    level, tilt = unit[..., :1], in_time((found.edges + starts).log()[:, None])
+    # Moves hazard among the bins between two of a coarse model's cuts, and keeps their sum.
+    spans = torch.searchsorted(found.cuts, found.edges) if len(found.cuts) else torch.arange(count)
+    shares = (spans[:, None] == spans) * known.centres[:, 1].exp()
+    between = (torch.eye(count) - shares / shares.sum(1, keepdim=True))[:, None]
+    between = between[..., between.abs().amax((0, 1)) > 1e-9]
+    lines = {
+        "step": unit[..., 1:2],
+        "rank": through(scores[None, :, None]),
+        "whole": unit[..., 2:3] / known.whole.std(correction=0).clamp(min=0.01),
     }
-
-
-def list_terms(bases: dict[str, Tensor], features: int) -> list[Term]:
-    """Each feature has two coefficients: one in a term of all, and one in a term of its own."""
-    widths = [(kind, basis.shape[2]) for kind, basis in bases.items()]
-    widths += [("all features", features)] + [("one feature", 1)] * features
-    terms, start = [], 0
-    for kind, width in widths:
-        odds, size = BELIEFS[kind]
-        odds /= features if kind == "one feature" else 1
-        size /= max(1, features) ** 0.5 if kind == "all features" else 1
-        terms.append(Term(kind, slice(start, start + width), odds, size))
-        start += width
-    return terms
+    return {
+        "level": level,
+        "tilt": level * tilt,
+        "walk": level * walk,
+        "between cuts": level * between,
+        "between cuts, by step": lines["step"] * between,
+        **lines,
+        **{f"{name}, walking": line * walk for name, line in lines.items()},
+        "bends": through((scores[None, :, None] - scores[1:-1]).abs() / 2),
+        "height": along_the_curve(knots[..., None]),
+        "hinges": along_the_curve(
+            (knots[..., None] - knots.new_tensor([-3, -2, -1, 0, 1])).abs() / 2
+        ),
+    }

@@ -8,7 +8,7 @@ pieces, and each piece is interpolated alone.
 import torch
 from torch import Tensor
 
-from ..._tensors import ratio, search, take, wide
+from ..._tensors import count_while, ratio, search, take, wide
 from ..operands import LONGEST_STRETCH, Curves
 
 # Numbers that one query keeps alive, for sizing blocks.
@@ -31,22 +31,36 @@ def evaluate(curves: Curves, at: Tensor, cubic: bool) -> Tensor:
     return torch.where(index == curves.times.shape[1], tail, inside)
 
 
-def invert(curves: Curves, probs: Tensor, cubic: bool) -> Tensor:
-    """The first time with S <= `probs` ([N or 1, M]), or inf, in the device's widest float."""
-    # In the curves' own precision, so that 0.4 finds a stretch that stays at float32(0.4).
-    probs = probs.to(curves.dtype)
-    index = search(-curves.values.detach().to(curves.dtype), -probs.detach())
+def invert(curves: Curves, probs: Tensor, cubic: bool, tilt: Tensor | None = None) -> Tensor:
+    """The first time with S <= `probs` ([N or 1, M]), or inf, in the device's widest float.
+
+    With a `tilt` [N, M] of 0 or more, it is the first with S(t) <= probs + tilt t.
+    """
+    if tilt is None:
+        # In the curves' own precision, so that 0.4 finds a stretch that stays at float32(0.4).
+        probs = probs.to(curves.dtype)
+        index = search(-curves.values.detach().to(curves.dtype), -probs.detach())
+    else:
+        index = count_while(
+            lambda j: take(curves.values, j) > probs + tilt * take(curves.times, j),
+            curves.times.shape[1],
+            probs,
+        )
     t, y = _neighbours(curves, index)
-    drop, target = y[1] - y[2], y[1] - probs
+    lean = 0 if tilt is None else tilt
+    rise = lean * (t[2] - t[1])
+    drop, target = y[1] - y[2] + rise, y[1] - probs - lean * t[1]
     if not cubic:
         u = ratio(target, drop)
     else:
-        halvings = 26 if curves.dtype == torch.float64 else 16
-        u = torch.where(
-            target >= drop, target.sign(), _solve(_coefficients(t, y), target, halvings)
+        halvings, (first, second, third) = (
+            26 if curves.dtype == torch.float64 else 16,
+            _coefficients(t, y),
         )
-    inside = torch.lerp(t[1], t[2], u.clamp(0, 1))
-    tail = torch.where(y[1] == 1, torch.inf, t[1] + t[1] * ratio(target, 1 - y[1]))
+        solved = _solve((first + rise, second, third), target, halvings)
+        u = torch.where(target >= drop, target.sign(), solved)
+    inside, fall = torch.lerp(t[1], t[2], u.clamp(0, 1)), 1 - y[1] + lean * t[1]
+    tail = torch.where(fall == 0, torch.inf, t[1] + t[1] * ratio(target, fall))
     return torch.where(index == curves.times.shape[1], tail, inside)
 
 

@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from ..._tensors import gather_blocks, ratio
-from ..operands import TOLERANCE, Call, Curves, Reading
+from ..operands import TOLERANCE, Call, Curves, HazardMaps, Reading
+from .hazards import Factors
 from .interpolation import QUERY_COST, evaluate, invert
 from .maps import spell_out
 from .rows import mend, row_blocks
@@ -21,7 +22,9 @@ def run(call: Call) -> Reading:
         return _compute(block._replace(curves=Curves(mended, block.curves.times))).to(dtype)
 
     width = values.shape[1] + (0 if call.query is None else QUERY_COST * call.query.shape[1])
-    if call.maps is not None and call.maps.row is not None:
+    if isinstance(call.maps, HazardMaps):
+        width += QUERY_COST * call.maps.edges.shape[0]
+    elif call.maps is not None and call.maps.row is not None:
         width += 2 * call.maps.heights.shape[1]
     result = gather_blocks(compute, row_blocks(values, width), values.shape[0])
     return Reading(result, torch.stack(verdicts).all() if verdicts else True)
@@ -29,14 +32,19 @@ def run(call: Call) -> Reading:
 
 def _compute(call: Call) -> Tensor:
     operation, curves, maps, query, cubic, exact = call
+    if query is not None and query.shape[1] == 0:
+        return query.expand(curves.values.shape[0], 0)
+    if isinstance(maps, HazardMaps):
+        factors = Factors.of(curves, maps, cubic)
+        if query is None:
+            return factors.on_grid()
+        return factors.at_times(query) if operation == "at_times" else factors.inverse(query)
     g = None if maps is None else spell_out(maps)
     if query is None:
         assert g is not None
         return g.apply(curves.values.to(curves.dtype))
     if operation == "area":
         return _area(curves, query)
-    if query.shape[1] == 0:
-        return query.expand(curves.values.shape[0], 0)
     if operation == "at_times":
         raw = evaluate(curves, query, cubic)
         raw = raw if exact else raw.to(curves.dtype)
