@@ -45,13 +45,13 @@ class Predictions(NamedTuple):
 
     def answer_at(self, at: ArrayLike, checks: Checks) -> Tensor:
         """`survival` for a user's query. Ends the checks."""
-        query, scalar = read_query("at", at, self.curves.values, checks)
+        query, scalar = read_query("at", at, self.curves.values, checks, by_kernel=True)
         result = checks.guard(self.survival(query, checks))
         return result.select(1, 0) if scalar else result
 
     def answer_inverse(self, probs: ArrayLike, checks: Checks) -> Tensor:
         """`inverse` for a user's query. Ends the checks."""
-        query, scalar = read_query("probs", probs, self.curves.values, checks, high=1)
+        query, scalar = read_query("probs", probs, self.curves.values, checks, 1, by_kernel=True)
         result = checks.guard(self.inverse(query, checks))
         return result.select(1, 0) if scalar else result
 

@@ -61,7 +61,7 @@ def blocks(count: int, width: int, scale: int = 1) -> list[slice]:
 def allocate(shape: Sequence[int], dtype: torch.dtype, device: torch.device) -> Tensor:
     """`torch.empty`, in huge pages if it can: faulting in small ones costs more than a kernel."""
     size = math.prod(shape) * dtype.itemsize
-    if device.type != "cpu" or size < 2**22:
+    if torch.compiler.is_compiling() or device.type != "cpu" or size < 2**22:
         return torch.empty(shape, dtype=dtype, device=device)
     return torch.from_numpy(np.empty(size, dtype=np.uint8)).view(dtype).view(shape).detach()
 
@@ -92,7 +92,7 @@ def search(table: Tensor, values: Tensor, right: bool = False) -> Tensor:
 
 
 def count_while(holds: Callable[[Tensor], Tensor], size: int, like: Tensor) -> Tensor:
-    """By bisection, for each element of `like`: the first index below `size` that fails, or `size`."""
+    """For each element of `like`, by bisection: the first index that fails, or else `size`."""
     count = torch.zeros_like(like, dtype=torch.int64)
     for bit in reversed(range(int(size).bit_length())):
         tried = count + 2**bit

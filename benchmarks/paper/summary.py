@@ -48,7 +48,10 @@ def sections(tables: Mapping[str, pd.DataFrame]) -> dict[str, str]:
         found["Harm"] = _harm(runs)
         found["Cal_margin by data set"] = _by(runs, "dataset")
         found["Cal_margin by model"] = _by(runs, "model")
-    for title, model in [("Curves that end at 0", "DeepHit-0"), ("pycox's DeepHit", "DeepHit-pycox")]:
+    for title, model in [
+        ("Curves that end at 0", "DeepHit-0"),
+        ("pycox's DeepHit", "DeepHit-pycox"),
+    ]:
         if (apart := everything[everything["model"] == model])["ibs"].notna().any():
             found[title] = _typical(apart, ["method"], COMPARED, longest)
             found[f"{title}: harm"] = _harm(apart)

@@ -25,7 +25,9 @@ class _Believing(AutoCiPOT):
 
     def __init__(self, odds: float, size: float) -> None:
         super().__init__()
-        self.beliefs = {kind: (odds * own[0], size * own[1]) for kind, own in BELIEFS.items()}
+        self.beliefs = {
+            kind: (odds * own[0], size * own[1], own[2]) for kind, own in BELIEFS.items()
+        }
 
     def fit(self, *data: Any, **per_subject: Any) -> Self:
         with mock.patch.dict(BELIEFS, self.beliefs):

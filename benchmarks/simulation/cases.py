@@ -28,6 +28,12 @@ def with_cure(x: Tensor, group: Tensor, t: Tensor) -> Tensor:
 
 
 def early_and_late(x: Tensor, group: Tensor, t: Tensor, sure: float = 1) -> Tensor:
+    """x drives the hazard up to the time 0.3, and the group from then on."""
+    early = (sure * x).exp() * t.clamp(max=0.3)
+    return early + (sure * (2 * group - 1 - 0.3 * x)).exp() * (t - 0.3).clamp(min=0)
+
+
+def overlapping(x: Tensor, group: Tensor, t: Tensor, sure: float = 1) -> Tensor:
     """x drives an early hazard, which fades, and the group a late one."""
     early = 0.3 * (sure * x).exp() * (1 - (-8 * t).exp())
     return early + 0.5 * (sure * (2 * group - 1 - 0.3 * x)).exp() * t**2
@@ -56,6 +62,9 @@ CASES = {
     "1% events": Case(doubled, censored=0.99),
     "early and late": Case(
         lambda x, group, t: 1.5 * early_and_late(x, group, t, 0.5), early_and_late
+    ),
+    "early and late, overlapping": Case(
+        lambda x, group, t: 1.5 * overlapping(x, group, t, 0.5), overlapping
     ),
     "four bins": Case(),
 }

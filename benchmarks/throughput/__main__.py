@@ -8,11 +8,14 @@ from pathlib import Path
 import torch
 
 from ..tables import markdown
-from . import layer, measure, scale, training
+from . import layer, measure, path, scale, training
 from .workload import Settings
 
 SUITES = {
-    "core": layer.core,
+    "core": path.core,
+    "short": path.short,
+    "end-to-end": path.end_to_end,
+    "reference": layer.unfused,
     "plain": layer.plain,
     "single": layer.single,
     "start": scale.start,

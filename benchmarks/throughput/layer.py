@@ -11,32 +11,18 @@ import torch
 
 from cipot_torch import AutoCiPOT, CiPOT, functional
 from cipot_torch._kernels.back_ends import SWITCH
-from cipot_torch._tensors import allocate
 
 from .. import reference
 from . import measure
-from .workload import CALIBRATORS, Cohort, Rows, Settings, calibrator_works, cohort, metric_works
-
-
-def fair_copy(curves: torch.Tensor) -> torch.Tensor:
-    """One read and one write, into memory that is allocated as our results are."""
-    dtype = torch.promote_types(curves.dtype, torch.float32)
-    return allocate(curves.shape, dtype, curves.device).copy_(curves)
-
-
-def _works(data: Cohort) -> dict[str, measure.Work]:
-    calibrator, at = CiPOT().fit(*data), torch.linspace(0.2, 1.8, 5, device=data.curves.device)
-    own = calibrator_works("CiPOT", data)
-    return {
-        "forward, one map": own["forward"],
-        "forward, group maps": calibrator_works("group", data)["forward"],
-        "forward, local maps": calibrator_works("local", data)["forward"],
-        "forward, AutoCiPOT": calibrator_works("auto", data)["forward"],
-        "at five times": partial(calibrator, *data[:2], at),
-        "the median": partial(calibrator.inverse, *data[:2], 0.5),
-        "inverse at 19 levels": own["inverse"],
-        "fit": own["fit"],
-    }
+from .workload import (
+    CALIBRATORS,
+    Rows,
+    Settings,
+    calibrator_works,
+    cohort,
+    fair_copy,
+    metric_works,
+)
 
 
 def by_reference(work: measure.Work) -> object:
@@ -44,34 +30,16 @@ def by_reference(work: measure.Work) -> object:
         return work()
 
 
-def core(settings: Settings) -> Rows:
-    """The fused kernels and the reference, in copies of the curves."""
-    data, device = cohort(settings), settings.device
-    works = _works(data)
-    slow = {name: partial(by_reference, work) for name, work in works.items()}
+def unfused(settings: Settings) -> Rows:
+    """The reference, which serves where no fused kernel does."""
+    data = cohort(settings)
+    works: dict[str, measure.Work] = {
+        f"{name} {call}": partial(by_reference, work)
+        for name in ("CiPOT", "auto")
+        for call, work in calibrator_works(name, data).items()
+    }
     works = {"copy": partial(fair_copy, data.curves), **works}
-    seconds = measure.seconds(works, device, settings.repeats)
-    slower = measure.seconds(slow, device, min(3, settings.repeats))
-    # Bandwidth is that of a copy between memory that is already in use.
-    target = fair_copy(data.curves)
-    warm = measure.seconds({"": partial(target.copy_, data.curves)}, device, settings.repeats)[""]
-    bandwidth = (data.curves.nbytes + target.nbytes) / warm
-    rows: Rows = []
-    for name, work in works.items():
-        moved = data.curves.nbytes + getattr(work(), "nbytes", 0)
-        rows.append(
-            {
-                "work": name,
-                "ms": 1000 * seconds[name],
-                "copies": seconds[name] / seconds["copy"],
-                "share of bandwidth": moved / seconds[name] / bandwidth,
-                "extra MB": measure.peak_megabytes(work, device),
-            }
-        )
-        if name in slow:
-            rows[-1]["reference, copies"] = slower[name] / seconds["copy"]
-            rows[-1]["reference, extra MB"] = measure.peak_megabytes(slow[name], device)
-    return rows
+    return measure.table(works, settings.device, min(3, settings.repeats), "copy", memory=True)
 
 
 def plain(settings: Settings) -> Rows:
@@ -114,14 +82,14 @@ def plain(settings: Settings) -> Rows:
 def single(settings: Settings) -> Rows:
     """One subject, beside a square linear layer on the same row."""
     data = cohort(settings._replace(subjects=1000))
-    calibrator, row = CiPOT().fit(*data), data.curves[:1].clone()
+    row, five = data.curves[:1].clone(), torch.linspace(0.2, 1.8, 5).to(data.times)
     layer = torch.nn.Linear(settings.grid, settings.grid).to(row)
-    calls: dict[str, measure.Work] = {
-        "nn.Linear": partial(layer, row),
-        "forward": partial(calibrator, row, data.times),
-        "at five times": partial(calibrator, row, data.times, torch.linspace(0.2, 1.8, 5).to(row)),
-        "the median": partial(calibrator.inverse, row, data.times, 0.5),
-    }
+    calls: dict[str, measure.Work] = {"nn.Linear": partial(layer, row)}
+    for kind in (CiPOT, AutoCiPOT):
+        calibrator, name = kind().fit(*data), kind.__name__
+        calls[f"{name}: forward"] = partial(calibrator, row, data.times)
+        calls[f"{name}: five times"] = partial(calibrator, row, data.times, five)
+        calls[f"{name}: the median"] = partial(calibrator.inverse, row, data.times, 0.5)
 
     def hundred(call: measure.Work) -> None:
         for _ in range(100):

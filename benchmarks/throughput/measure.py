@@ -15,11 +15,14 @@ import torch
 Work = Callable[[], object]
 
 
-def seconds(works: Mapping[str, Work], device: torch.device, repeats: int) -> dict[str, float]:
+def seconds(
+    works: Mapping[str, Work], device: torch.device, repeats: int, before: Work = list
+) -> dict[str, float]:
     """Median times after a warm-up. The works take turns, so that drift touches them alike."""
     times: dict[str, list[float]] = {name: [] for name in works}
     for _ in range(repeats + 1):
         for name, work in works.items():
+            before()
             times[name].append(once(work, device))
     return {name: statistics.median(values[1:]) for name, values in times.items()}
 

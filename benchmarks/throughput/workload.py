@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from cipot_torch import AutoCiPOT, CiPOT, GroupCiPOT, LocalCiPOT, functional, metrics
+from cipot_torch._tensors import allocate
 
 from .measure import Work
 
@@ -41,6 +42,12 @@ def cohort(settings: Settings, seed: int = 0) -> Cohort:
     curves = torch.outer(-1.5 * rate, times**1.5).exp_().to(settings.dtype)
     parts = curves, times, failure <= censoring, torch.minimum(failure, censoring)
     return Cohort(*(part.to(settings.device) for part in parts))
+
+
+def fair_copy(curves: torch.Tensor) -> torch.Tensor:
+    """One read and one write, into memory that is allocated as our results are."""
+    dtype = torch.promote_types(curves.dtype, torch.float32)
+    return allocate(curves.shape, dtype, curves.device).copy_(curves)
 
 
 CALIBRATORS: dict[str, Callable[..., Any]] = {

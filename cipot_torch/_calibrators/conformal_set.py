@@ -11,7 +11,7 @@ from .._inputs.subjects import require_subjects
 from .._outcomes import Outcomes
 from .._scores import Intervals
 from .._state.formats import pack, unpack
-from .._tensors import wide
+from .._tensors import allocate, wide
 
 # "low", "high", "event" and "duration", and those of the method. Each has a row a subject.
 Columns = dict[str, Tensor]
@@ -79,7 +79,7 @@ class ConformalSet:
         for name, column in like.items():
             dtype = torch.float64 if column.is_floating_point() else column.dtype
             with torch.inference_mode(False):
-                grown = torch.empty(rows, *column.shape[1:], dtype=dtype, device=device)
+                grown = allocate((rows, *column.shape[1:]), dtype, device)
             if self.count:
                 grown[: self.count] = old.pop(name)[: self.count]
             self._buffers[name] = grown

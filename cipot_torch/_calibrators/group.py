@@ -16,6 +16,7 @@ from .._inputs.labels import Names
 from .._inputs.options import MOST_GROUPS, read_count
 from .._inputs.subjects import read_labels
 from .._kernels import Curves, Maps
+from .._progress import progress
 from .._state.fits import MapFit
 from .._state.formats import text_tensor
 from .._state.public_names import pickled_from
@@ -65,7 +66,11 @@ class GroupMaps(OneMap):
             labels[large & eventless], names, "have no events: their maps rest on censoring alone"
         )
         fitted = [slice(None), *(rows for rows in members if len(rows) >= needed)]
-        maps = [self.one_map(scores.select(rows), subjects.device) for rows in fitted]
+        maps = []
+        with progress("Fitting", len(fitted)) as advance:
+            for rows in fitted:
+                maps.append(self.one_map(scores.select(rows), subjects.device))
+                advance()
         return GroupFit(
             knots=torch.stack([one.knots for one in maps]),
             heights=torch.stack([one.heights for one in maps]),

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .._progress import counted
 from .._scores import Intervals
 from .._tensors import blocks
 from .._warnings import warn
@@ -56,7 +57,7 @@ def iterate(
 
     mass = normal(counts + (total - counts.sum()) / len(knots))
     best, fallback = -torch.inf, mass
-    for _ in range(MOST_STEPS):
+    for _ in counted("Fitting", range(MOST_STEPS)):
         value, found, curvature = expect(mass)
         if not value >= best - 1e-12 * total:
             mass = (mass + 3 * fallback) / 4

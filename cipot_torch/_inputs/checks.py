@@ -19,6 +19,7 @@ class Checks:
         self.enabled = enabled
         self._pending: list[tuple[Tensor, Callable[[], str], bool]] = []
         self._traced: list[tuple[Tensor, str]] = []
+        self.waiting: list[Callable[[Checks], None]] = []  # those that a kernel may vouch for
         self._labels: tuple[str, Any] | None = None
         self.mistakes: list[str] = []  # those that were warned of
 
@@ -40,6 +41,13 @@ class Checks:
             self._traced.append((ok, rule))
         else:
             self._pending.append((ok, lambda: f"{rule}, {explain()}", True))
+
+    def soon(self, check: Callable[["Checks"], None], by_kernel: bool) -> None:
+        """Make a check now, or leave it to the next kernel, which reads those values anyway."""
+        if self.enabled and by_kernel and not torch.compiler.is_compiling():
+            self.waiting.append(check)
+        elif self.enabled:
+            check(self)
 
     def advise(self, ok: Tensor, explain: Callable[[], str]) -> None:
         """Warn unless the 0-d `ok` holds."""
@@ -82,6 +90,7 @@ class Checks:
         On a CPU the graph also raises. On an accelerator a failed assertion would destroy the
         context, and with it the process's use of the device.
         """
+        self._catch_up()
         traced = self._traced
         if not traced:
             self.run()
@@ -93,6 +102,7 @@ class Checks:
 
     def run(self) -> None:
         """Raise unless all conditions hold. This reads them, and so breaks a compiled graph."""
+        self._catch_up()
         for ok, rule in self._traced:
             if not ok:
                 raise RuntimeError(rule)
@@ -106,9 +116,18 @@ class Checks:
         for explain, _ in failed:
             warn(explain())
 
+    def _catch_up(self) -> None:
+        if self.waiting:
+            waiting, later, self.waiting, self._pending = self.waiting, self._pending, [], []
+            for check in waiting:
+                check(self)
+            self._pending += later
+
 
 def _all(conditions: list[Tensor]) -> bool:
     """With one read from each device."""
+    if len(conditions) == 1:
+        return bool(conditions[0])
     devices = {ok.device for ok in conditions}
     return all(torch.stack([ok for ok in conditions if ok.device == d]).all() for d in devices)
 

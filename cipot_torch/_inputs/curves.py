@@ -1,17 +1,19 @@
 """Read curves, their grid and the queries on them."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from .. import _kernels as kernels
 from .._kernels import TOLERANCE, Curves, Reading
-from .._tensors import eager_cpu
+from .._tensors import wide
 from .arrays import ArrayLike, is_frame, to_floats, to_tensor
 from .checks import Checks, not_finite, offenders
 
 
 def read_curves(curves: ArrayLike, times: ArrayLike, checks: Checks) -> Curves:
-    """Curves with a checked layout and grid. The kernel that reads the values checks those."""
+    """Curves with a checked layout. The kernel that reads the values checks those and the grid."""
     if is_frame(curves):
         raise ValueError(
             "`curves` must be an [N, T] array with one subject a row, got a data frame. lifelines "
@@ -20,7 +22,7 @@ def read_curves(curves: ArrayLike, times: ArrayLike, checks: Checks) -> Curves:
         )
     values = to_floats("curves", curves)
     checks.compare_order("curves", curves)
-    grid = read_grid(times, values.device, checks)
+    grid = read_grid(times, values.device, checks, by_kernel=True)
     if values.ndim == 1 and grid.ndim == 2 and values.shape[0] == grid.shape[1]:
         values = values.expand(grid.shape)
     if values.ndim != 2 or grid.shape != values.shape[-grid.ndim :]:
@@ -40,8 +42,16 @@ def accept(reading: Reading, curves: Curves, checks: Checks | None) -> Tensor:
     """A kernel's values. Its verdict on the curves joins the `checks`."""
     if curves.verify:
         assert checks is not None
+        vouched = Checks()
+        if reading.whole:
+            vouched.waiting, checks.waiting = checks.waiting, []
+
+        def explain() -> str:
+            vouched.run()  # raises a message of its own
+            return _diagnose(curves.values)
+
         rule = "`curves` must be survival probabilities, which lie in [0, 1] and never rise"
-        checks.require(reading.sound, rule, lambda: _diagnose(curves.values))
+        checks.require(reading.sound, rule, explain)
     return reading.values
 
 
@@ -53,7 +63,11 @@ def read_verified(curves: ArrayLike, times: ArrayLike, checks: Checks) -> Curves
 
 
 def read_grid(
-    times: ArrayLike, device: torch.device, checks: Checks, name: str = "times"
+    times: ArrayLike,
+    device: torch.device,
+    checks: Checks,
+    name: str = "times",
+    by_kernel: bool = False,
 ) -> Tensor:
     """A grid [T] or [N, T] on `device`: finite, from 0 on, never falling."""
     given = to_tensor(name, times)
@@ -78,7 +92,7 @@ def read_grid(
         )
 
     rule = f"`{name}` must be finite, at least 0 and in ascending order"
-    checks.require(kernels.is_grid(grid), rule, explain)
+    checks.soon(lambda own: own.require(kernels.is_grid(grid), rule, explain), by_kernel)
     return grid
 
 
@@ -137,11 +151,20 @@ def _first_rise(values: Tensor, tolerance: float) -> str:
 
 
 def read_query(
-    name: str, query: ArrayLike, values: Tensor, checks: Checks, high: float | None = None
+    name: str,
+    query: ArrayLike,
+    values: Tensor,
+    checks: Checks,
+    high: float | None = None,
+    by_kernel: bool = False,
 ) -> tuple[Tensor, bool]:
     """A scalar, [M] or [N, M] query as [N or 1, M], and whether it was a scalar."""
-    if type(query) is float and eager_cpu(values) and 0 <= query <= (high or 1e300):
-        return torch.full((1, 1), query, dtype=torch.float64, device="cpu"), True  # the usual call
+    if type(query) in (float, int) and not torch.compiler.is_compiling():
+        number: Any = query
+        if 0 <= number <= (high or 1e38):  # the usual call, which needs no upload
+            return torch.full(
+                (1, 1), float(number), dtype=wide(values.device), device=values.device
+            ), True
     tensor = to_floats(name, query, values.device)
     count = values.shape[0]
     if tensor.ndim > 2 or (tensor.ndim == 2 and tensor.shape[0] != count):
@@ -149,5 +172,5 @@ def read_query(
             f"`{name}` must be a scalar, [M], or [{count}, M] with one row for each subject, "
             f"got {list(tensor.shape)}."
         )
-    checks.within(name, tensor, low=0, high=high)
+    checks.soon(lambda own: own.within(name, tensor, low=0, high=high), by_kernel)
     return tensor if tensor.ndim == 2 else tensor.reshape(1, tensor.numel()), tensor.ndim == 0

@@ -3,24 +3,25 @@
 Every operation mends the rounding in each row as it reads it, and reports whether that was all.
 """
 
-from .operands import TOLERANCE, AnyMaps, Curves, HazardMaps, Maps, Ranking, Reading
+from .operands import TOLERANCE, AnyMaps, Curves, HazardMaps, Head, Maps, Ranking, Reading
 from .operations import (
     area,
     at_times,
     broken_lines,
     check,
+    curves_of,
     inverse,
-    is_grid,
     on_grid,
     on_grid_by_area,
 )
-from .reference.rows import mend, row_blocks
+from .reference.rows import is_grid, mend, row_blocks
 
 __all__ = [
     "TOLERANCE",
     "AnyMaps",
     "Curves",
     "HazardMaps",
+    "Head",
     "Maps",
     "Ranking",
     "Reading",
@@ -28,6 +29,7 @@ __all__ = [
     "at_times",
     "broken_lines",
     "check",
+    "curves_of",
     "inverse",
     "is_grid",
     "mend",

@@ -12,10 +12,11 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+from .._tensors import tracks_grad
 from .._warnings import warn
-from .operands import Call, Reading
+from .operands import Call, Head, Lines, Reading
+from .reference import heads, lines
 from .reference import operations as reference
-from .reference import rows
 
 SWITCH = "CIPOT_TORCH_BACKEND"
 FUSED = {"cpu": ("numba", "cpu"), "cuda": ("triton", "gpu")}  # the compiler, and our package
@@ -24,9 +25,12 @@ _chosen: dict[torch.device, ModuleType | None] = {}
 _warning_once = threading.Lock()
 
 
+forked: list[bool] = []  # not empty in a forked process
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=lambda: forked.append(True))
+
+
 def run(call: Call) -> Reading:
-    if type(call.maps).__name__ == "HazardMaps":  # TEMP
-        return reference.run(call)
     return _serve("run", call, tensors_of(call), reference.run)
 
 
@@ -34,8 +38,22 @@ def run_by_area(call: Call) -> Reading | None:
     return _serve("run_by_area", call, tensors_of(call), lambda _: None)
 
 
-def is_grid(times: Tensor) -> Tensor | bool:
-    return _serve("is_grid", times, [times], rows.is_grid)
+def curves_of(head: Head) -> Reading:
+    tensors = [head.values, *([] if head.log_times is None else [head.log_times])]
+    return _serve("curves_of", head, tensors, heads.curves_of)
+
+
+def broken_lines(given: Lines) -> Tensor:
+    return _serve("broken_lines", given, list(given), lines.broken_lines)
+
+
+def fuses_backward(call: Call) -> bool:
+    """Whether the curves alone need a gradient, in plain autograd, and a fused kernel serves."""
+    values, *others = tensors = tensors_of(call)
+    if not tracks_grad(values) or needs_derivatives(others):
+        return False
+    with torch.no_grad():
+        return _are_plain(tensors) and _fused(values.device) is not None
 
 
 def _serve(name: str, operand: Any, tensors: list[Tensor], plain: Callable[[Any], Any]) -> Any:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._tracing import constant_while_tracing, exporting
 from . import back_ends
-from .operands import Call, Curves, Maps, Reading
+from .operands import Call, Curves, HazardMaps, Maps, Reading
 from .reference import operations as reference
 
 
@@ -19,8 +19,9 @@ def run(call: Call) -> Reading:
     if not fusable or back_ends.needs_derivatives(back_ends.tensors_of(call)):
         return reference.run(call)
     operation, curves, maps, *rest = call
-    maps_or_none = (None,) * 4 if maps is None else maps
-    return Reading(*torch.ops.cipot_torch.read(operation, *curves, *maps_or_none, *rest))
+    parts = (None,) * 4 if maps is None else maps
+    flat = operation, *curves, isinstance(maps, HazardMaps), *parts, *rest
+    return Reading(*torch.ops.cipot_torch.read(*flat))
 
 
 @constant_while_tracing
@@ -29,14 +30,13 @@ def _wanted() -> bool:
 
 
 def _call(operation: str, *flat: Any) -> Call:
-    return Call(
-        operation, Curves(*flat[:3]), None if flat[3] is None else Maps(*flat[3:7]), *flat[7:]
-    )
+    maps = None if flat[4] is None else (HazardMaps if flat[3] else Maps)(*flat[4:8])
+    return Call(operation, Curves(*flat[:3]), maps, *flat[8:])
 
 
 def _read(*flat: Any) -> tuple[Tensor, Tensor]:
     with torch.no_grad():
-        values, sound = back_ends.run(_call(*flat))
+        values, sound, _ = back_ends.run(_call(*flat))
     return values.contiguous(), torch.as_tensor(sound, device=values.device)
 
 
@@ -48,8 +48,8 @@ def _read_layout(*flat: Any) -> tuple[Tensor, Tensor]:
 
 _library = torch.library.Library("cipot_torch", "FRAGMENT")
 _library.define(
-    "read(str operation, Tensor values, Tensor times, bool verify, Tensor? knots, Tensor? heights, "
-    "Tensor? row, Tensor? share, Tensor? query, bool cubic, bool exact) -> (Tensor, Tensor)"
+    "read(str operation, Tensor values, Tensor times, bool verify, bool hazards, Tensor? a, "
+    "Tensor? b, Tensor? c, Tensor? d, Tensor? query, bool cubic, bool exact) -> (Tensor, Tensor)"
 )
 _library.impl("read", _read, "CompositeExplicitAutograd")
 torch.library.register_fake("cipot_torch::read", _read_layout, lib=_library)

@@ -64,21 +64,22 @@ class HazardMaps(NamedTuple):
 
     With H(t) = -log(S + `LEAST` (1 - S)), a subject's mixed hazard is M(t) = H(t) + log L(t). L is
     the line through (0, 1) and the points (`edges`, `lifts`), and stays level after them. It gives
-    a flat curve a trace of the cohort's hazard, so that it can move. In bin k the calibrated hazard
-    is exp(f) dM, and the last bin never ends. With M at the edges as m, and rows of `table`:
+    a flat curve a trace of the cohort's hazard, so that it can move, and grows by at most 0.1% in a
+    bin. In bin k the calibrated hazard is exp(f) dM, and the last bin never ends. With M at the
+    edges as m, and rows of `table`:
 
         f = LEVEL + BY_STEP clamp(log(m[k] - m[k - 1])) + BY_WHOLE clamp(log M(u))
             + the sum over q of RAMPS[q] clamp(log m[k], KNOTS[q], KNOTS[q + 1]) + shift.
 
-    SETTLED is 1 in the bins up to a time u, and 0 after. Past both its grid and u,
-    the calibrated curve G falls at the rate
-    max(1 - G(u), FALL) / u. Without that floor, low risks would have medians without end.
+    SETTLED is 1 in the bins up to a time u, and 0 after. Past both its grid and u, the calibrated
+    curve G falls at the rate max(1 - G(u), FALL) / u. Without that floor, low risks would have
+    medians without end.
     """
 
     edges: Tensor  # [B >= 2] ends of the bins, in the widest float
     lifts: Tensor  # [B], in the widest float
     table: Tensor  # [TABLE_ROWS, B], in the widest float
-    shift: Tensor | None = None  # [N], in the curves' dtype
+    shift: Tensor | None = None  # [N], in the widest float
 
     def select(self, rows: slice | Tensor) -> "HazardMaps":
         return self if self.shift is None else self._replace(shift=self.shift[rows])
@@ -102,12 +103,39 @@ class Ranking(NamedTuple):
 class Reading(NamedTuple):
     values: Tensor
     sound: Tensor | bool  # every row is within `TOLERANCE` of a falling curve in [0, 1]
+    whole: bool = False  # `sound` also says that the grid and the query are valid
+
+
+class Head(NamedTuple):
+    """A model's output, from which `width` points of each curve are made.
+
+    For "from_log_times" a row has an offset and may have a scale, and its curve is
+    exp(-exp((log_times - offset) scale)).
+    """
+
+    operation: str  # "from_hazards", "from_pmf" or "from_log_times"
+    values: Tensor  # [N, K]
+    width: int
+    logits: bool = False
+    log_times: Tensor | None = None  # [N or 1, width], which may be -inf
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return working(self.values.dtype)
+
+
+class Lines(NamedTuple):
+    """A broken line in each column of a table. The lines are level beyond their knots."""
+
+    table: Tensor  # [N, F]
+    knots: Tensor  # [F, Q]
+    heights: Tensor  # [F, Q + 1]; the last is for NaN
 
 
 class Call(NamedTuple):
     """One operation with its operands, as every back end takes it. See `operations`."""
 
-    operation: str  # "on_grid", "on_grid_by_area", "at_times", "inverse" or "area"
+    operation: str  # "on_grid", with "_slopes" or "_by_area", "at_times", "inverse" or "area"
     curves: Curves
     maps: AnyMaps | None = None
     query: Tensor | None = None  # [N or 1, M]: times, probabilities, a horizon or a `Ranking`

@@ -4,14 +4,18 @@ import torch
 from torch import Tensor
 
 from .._tensors import wide
-from . import back_ends, compiled
-from .operands import AnyMaps, Call, Curves, Maps, Ranking, Reading
-from .reference import lines, rows
+from . import back_ends, backward, compiled
+from .operands import AnyMaps, Call, Curves, Head, Lines, Maps, Ranking, Reading
+from .reference import heads, lines
 
 
 def on_grid(curves: Curves, maps: AnyMaps, cubic: bool = False) -> Reading:
     """[N, T]: g(S) at the curves' own points."""
-    return _run(Call("on_grid", curves, maps, None, cubic))
+    call = Call("on_grid", curves, maps, None, cubic)
+    tracked = curves.values.requires_grad and not torch.compiler.is_compiling()
+    if tracked and isinstance(maps, Maps) and back_ends.fuses_backward(call):
+        return backward.on_grid(call)
+    return _run(call)
 
 
 def on_grid_by_area(curves: Curves, maps: Maps, ranking: Ranking) -> Reading | None:
@@ -19,7 +23,10 @@ def on_grid_by_area(curves: Curves, maps: Maps, ranking: Ranking) -> Reading | N
     if torch.compiler.is_compiling():
         return None
     horizon, quantiles, ranks, scale = ranking
-    query = torch.cat([horizon.view(1), horizon.new_full((1,), scale), quantiles, ranks])
+    if not horizon.is_cpu:
+        return None
+    sizes = horizon.new_tensor([scale, len(maps.heights), len(ranks)])
+    query = torch.cat([horizon.view(1), sizes, quantiles, ranks])
     return back_ends.run_by_area(Call("on_grid_by_area", curves, maps, query[None]))
 
 
@@ -44,24 +51,20 @@ def area(curves: Curves, horizon: Tensor | None) -> Reading:
 
 
 def broken_lines(table: Tensor, knots: Tensor, heights: Tensor) -> Tensor:
-    """[N]: the sum over the columns of `table` [N, F] of a broken line in each.
+    """[N]: each row's sum of the `Lines`."""
+    return (lines if torch.compiler.is_compiling() else back_ends).broken_lines(
+        Lines(table, knots, heights)
+    )
 
-    The lines have `knots` [F, Q] and are level beyond them. The last of `heights` [F, Q + 1] is for
-    NaN.
-    """
-    return lines.broken_lines(table, knots, heights)
+
+def curves_of(head: Head) -> Reading:
+    """[N, width] curves."""
+    return (heads if torch.compiler.is_compiling() else back_ends).curves_of(head)
 
 
 def check(curves: Curves) -> Reading:
     """The verdict on the rows, and no values."""
     return at_times(curves, None, curves.times[:1, :0], False, False)
-
-
-def is_grid(times: Tensor) -> Tensor | bool:
-    """Whether every row of `times` [T] or [N, T] is finite, and never falls from 0 on."""
-    if torch.compiler.is_compiling():
-        return rows.is_grid(times)
-    return back_ends.is_grid(times)
 
 
 def _run(call: Call) -> Reading:

@@ -5,6 +5,8 @@ from torch import Tensor
 
 from .._tensors import blocks
 
+MOST_DRAWN = 20_000  # subjects. Past that a resample's means are drawn from their normal limit
+
 
 def paired_bootstrap(
     before: Tensor,
@@ -17,7 +19,14 @@ def paired_bootstrap(
     count, levels = before.shape
     parts = torch.cat([before, after, *([] if ibs_change is None else [ibs_change[:, None]])], 1)
     means = [parts.mean(0, keepdim=True)]
-    for block in blocks(resamples, count // 16):
+    if count > MOST_DRAWN:
+        sizes, axes = torch.linalg.eigh(parts.T.cov(correction=0).cpu().double() / count)
+        noise = torch.randn(
+            resamples, len(sizes), generator=generator, dtype=sizes.dtype, device="cpu"
+        )
+        shifts = noise @ (axes * sizes.clamp(min=0).sqrt() @ axes.T)
+        means.append(means[0] + shifts.to(parts.dtype).to(parts.device))
+    for block in blocks(resamples, count // 16) if count <= MOST_DRAWN else []:
         size = len(range(resamples)[block]), count
         draws = torch.randint(count, size, generator=generator, device="cpu").to(parts.device)
         weights = parts.new_zeros(size).scatter_add_(1, draws, parts.new_ones(()).expand(size))

@@ -10,10 +10,11 @@ from torch import Tensor
 
 from .._calibrators.base import Calibrator
 from .._docstrings import documented
-from .._inputs.arrays import ArrayLike
+from .._inputs.arrays import ArrayLike, to_tensor
 from .._inputs.metrics import read_groups, read_numeric_features, read_training
 from .._inputs.options import read_count, read_number, read_seed
 from .._inputs.units import unit_totals
+from .._progress import progress
 from .._tensors import on_host
 from ..metrics import UndefinedMetricError
 from ..metrics._brier import default_horizon, integrated_errors, require_weights
@@ -27,6 +28,8 @@ from .comparison import compare
 from .contents import Values
 from .report import Report
 from .verdict import add_verdict
+
+_MOST_PAIRED, _FEWEST_PAIRED_EVENTS = 10_000, 2_000  # of Antolini's C
 
 
 @torch.no_grad()
@@ -65,7 +68,8 @@ def evaluate(
         horizon: the end of the IBS; by default the last event.
         interpolation: by default the calibrator's, or "pchip".
         resolution: as in a calibrator; by default that of `calibrator`, or 0.
-        resamples: of the paired bootstrap for the change in Cal_margin and IBS; 0 skips it.
+        resamples: of the paired bootstrap for the change in Cal_margin and IBS; 0 skips it. Past
+            20,000 subjects their means are drawn from the normal limit.
 
     Returns:
         A `Report`. Print it, or read `verdict`, `cautions` and `conclusive`.
@@ -95,12 +99,18 @@ def evaluate(
     notes: dict[str, None] = {}
     errors: dict[str, Tensor] = {}
 
+    some = _sample(outcomes, read_seed(seed))
+    if isinstance(some, Tensor):
+        notes[f"Antolini's C is estimated on a random sample of {len(some):,} subjects."] = None
+
     def attempt(name: str, metric: Callable[[], Tensor]) -> Values:
         try:
             return {name: metric().item()}
         except UndefinedMetricError as error:
             notes[f"{name}: {error}"] = None
             return {name: None}
+        finally:
+            advance()
 
     def measure(side: str) -> Values:
         predictions, own = comparison.sides[side], scores[side]
@@ -123,25 +133,48 @@ def evaluate(
                 "cal_ws", lambda: search(own, features, levels, read_seed(seed)).calibration
             )
         values |= attempt("c_index", lambda: harrell(-medians, outcomes))
-        values |= attempt("antolini", lambda: antolini(predictions, outcomes))
+        values |= attempt(
+            "antolini", lambda: antolini(predictions.select(some), outcomes.select(some))
+        )
         values |= attempt("ibs", ibs) | attempt("mae_po", mae_po)
         past_grid = medians > predictions.curves.times[:, -1]
         return values | {"tail_medians": int(past_grid.sum())}
 
-    report = Report(len(event), int(event.sum()), horizon, measure("raw"))
-    report.calibrated = None if calibrator is None else measure("calibrated")
-    report.notes = list(notes)
-    for label, rows in groups.items():
-        inside = {side: margin(own.select(rows), levels).item() for side, own in scores.items()}
-        report.groups[label] = {"subjects": len(rows), **inside}
-    if calibrator is not None and resamples:
-        gain = errors["calibrated"] - errors["raw"] if errors else None
-        before, after = (excess(own, levels) for own in scores.values())
-        report.change = paired_bootstrap(before, after, gain, resamples, generator)
-    steps = level_values(49, scores["raw"])
-    shares = {side: mean_excess(own, steps) + steps for side, own in scores.items()}
-    report.shares = {k: [0.0, *v.tolist(), 1.0] for k, v in {"level": steps, **shares}.items()}
-    totals = unit_totals(comparison.sides["raw"].curves, scores["raw"].high, outcomes)
-    with on_host():
-        add_verdict(report, comparison, outcomes, table.censoring(), groups, at, totals, calibrator)
+    horizons = 3 if at is None else to_tensor("at", at).numel()
+    with progress("Evaluating", (6 + (features is not None)) * len(scores) + horizons) as advance:
+        report = Report(len(event), int(event.sum()), horizon, measure("raw"))
+        report.calibrated = None if calibrator is None else measure("calibrated")
+        report.notes = list(notes)
+        for label, rows in groups.items():
+            inside = {side: margin(own.select(rows), levels).item() for side, own in scores.items()}
+            report.groups[label] = {"subjects": len(rows), **inside}
+        if calibrator is not None and resamples:
+            gain = errors["calibrated"] - errors["raw"] if errors else None
+            before, after = (excess(own, levels) for own in scores.values())
+            report.change = paired_bootstrap(before, after, gain, resamples, generator)
+        steps = level_values(49, scores["raw"])
+        shares = {side: mean_excess(own, steps) + steps for side, own in scores.items()}
+        report.shares = {k: [0.0, *v.tolist(), 1.0] for k, v in {"level": steps, **shares}.items()}
+        totals = unit_totals(comparison.sides["raw"].curves, scores["raw"].high, outcomes)
+        with on_host():
+            add_verdict(
+                report,
+                comparison,
+                outcomes,
+                table.censoring(),
+                groups,
+                at,
+                totals,
+                calibrator,
+                advance,
+            )
     return report
+
+
+def _sample(outcomes: Outcomes, generator: torch.Generator) -> Tensor | slice:
+    """Rows of about `_MOST_PAIRED` subjects, or of more if that would leave few events."""
+    count = len(outcomes.event)
+    size = max(_MOST_PAIRED, _FEWEST_PAIRED_EVENTS * count // max(1, int(outcomes.event.sum())))
+    if size >= count:
+        return slice(None)
+    return torch.randperm(count, generator=generator, device="cpu")[:size].to(outcomes.event.device)

@@ -1,5 +1,6 @@
 """Add to a report the likely mistakes, the horizons and the verdict."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -51,6 +52,7 @@ def add_verdict(
     at: ArrayLike | None,
     totals: Tensor,
     calibrator: Calibrator | None,
+    advance: Callable[[], None],
 ) -> None:
     """This has a few numbers a subject, and runs on the host in float64."""
     outcomes = outcomes.on_host()
@@ -83,6 +85,7 @@ def add_verdict(
         sides = {name: survival(side, time) for name, side in comparison.sides.items()}
         horizon, change = measure_horizon(outcomes, weights, groups, time, sides)
         horizons.append(horizon)
+        advance()
         changes += [] if change is None else [change]
     brier_change = mean_with_interval(torch.stack(changes).mean(0)) if changes else None
     found = find(horizons, brier_change, faults)

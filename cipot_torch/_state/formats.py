@@ -1,8 +1,9 @@
 """The saved form of a fit, in every format version.
 
-Version 3 differs from 2 in what a fit may hold. Each is one uint8 tensor, which every device and every file format for weights can hold: a
-line that names the library, a line of JSON, and the little-endian bytes of the tensors that the
-JSON lists. Version 1 is a dict with the same entries, and with the tensors themselves.
+Version 3 differs from 2 in what a fit may hold. Each is one uint8 tensor, which every device and
+every file format for weights can hold: a line that names the library, a line of JSON, and the
+little-endian bytes of the tensors that the JSON lists.
+Version 1 is a dict with the same entries, and with the tensors themselves.
 """
 
 import json

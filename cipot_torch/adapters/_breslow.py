@@ -8,12 +8,14 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from .. import _kernels as kernels
 from .._docstrings import documented
 from .._inputs.arrays import ArrayLike, to_tensor
 from .._inputs.checks import Checks
 from .._inputs.curves import read_grid
 from .._inputs.provenance import remember_doubt
 from .._inputs.subjects import read_outcomes, read_values, require_subjects
+from .._kernels import Head
 from .._outcomes import Outcomes
 from .._state.fits import Record
 from .._state.formats import Tensors
@@ -22,7 +24,6 @@ from .._state.public_names import pickled_from
 from .._tensors import on_host, working
 from .._warnings import MISTAKE, warn
 from ..metrics._cox import RiskSets
-from ._parametric import survival_of
 
 _RATIOS = (
     f"{MISTAKE} `log_hz` looks like hazard ratios, as XGBoost predicts them: all are positive, "
@@ -116,8 +117,9 @@ class Breslow(FittedModule):
             passed = torch.searchsorted(fit.times, steps, right=True)
             log_baseline = torch.where(passed > 0, log_baseline[passed - 1], -torch.inf)
         dtype = working(log_hz.dtype)
-        centred = (log_hz.to(log_baseline.dtype) - fit.centre).to(dtype)
-        curves = checks.guard(survival_of(centred[:, None] + log_baseline.to(dtype)))
+        offsets = (fit.centre - log_hz.to(log_baseline.dtype)).to(dtype)[:, None]
+        head = Head("from_log_times", offsets, grid.shape[0], log_times=log_baseline[None])
+        curves = checks.guard(kernels.curves_of(head).values)
         if fit.of_ratios is not None and not torch.compiler.is_compiling():
             remember_doubt(curves, _RATIOS)
         return curves, grid

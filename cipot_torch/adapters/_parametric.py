@@ -5,10 +5,12 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from .. import _kernels as kernels
 from .._docstrings import documented
 from .._inputs.arrays import ArrayLike, to_floats
 from .._inputs.checks import Checks
 from .._inputs.curves import read_grid
+from .._kernels import Head
 from .._tensors import wide, working
 
 
@@ -68,14 +70,11 @@ def from_weibull(log_params: ArrayLike, times: ArrayLike) -> tuple[Tensor, Tenso
         raise ValueError(f"`times` must be [T] or [{len(params)}, T], got {list(grid.shape)}.")
     checks.within("log_params", params)
     params = params.to(working(params.dtype))
-    started = grid > 0
-    log_time = torch.where(started, grid, 1).to(wide(grid.device)).log().to(params.dtype)
-    log_hazard = log_time - params[:, :1]
+    started = torch.atleast_2d(grid) > 0
+    log_times = (
+        torch.where(started, grid, 1).to(wide(grid.device)).log().masked_fill(~started, -torch.inf)
+    )
     if params.shape[1] == 2:
-        log_hazard = log_hazard * params[:, 1:].clamp(max=80).exp()
-    return checks.guard(torch.where(started, survival_of(log_hazard), 1)), grid
-
-
-def survival_of(log_cumulative_hazard: Tensor) -> Tensor:
-    # Survival is 0 long before the clamp, which keeps the gradient from being inf x 0.
-    return (-log_cumulative_hazard.clamp(max=10).exp()).exp()
+        params = torch.stack([params[:, 0], params[:, 1].clamp(max=80).exp()], 1)
+    head = Head("from_log_times", params, grid.shape[-1], log_times=log_times)
+    return checks.guard(kernels.curves_of(head).values), grid

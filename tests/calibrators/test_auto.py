@@ -9,7 +9,7 @@ from sklearn.linear_model import PoissonRegressor
 
 from benchmarks.simulation import cases, trials
 from cipot_torch import AutoCiPOT, evaluate, functional, plots
-from cipot_torch._calibrators.auto import regression, terms
+from cipot_torch._calibrators.auto import evidence, exposure, terms
 
 from ..helpers import assert_survival, close, cohort, seeded
 
@@ -45,9 +45,10 @@ def test_as_close_to_the_truth_as_the_best_other(error, rival):
 def test_with_flat_priors_it_is_a_poisson_regression(monkeypatch):
     for kind in terms.BELIEFS:
         flat = kind in ("level", "all features")
-        monkeypatch.setitem(terms.BELIEFS, kind, (1e30, 1e3) if flat else (1e-30, 1e-9))
-    monkeypatch.setattr(regression, "_SETTLED", 1e-8)
-    data, x = cohort(hazard=0.7), torch.randn(300, 2, generator=seeded(5), dtype=torch.float64)
+        monkeypatch.setitem(terms.BELIEFS, kind, (1e30, 1e3, kind) if flat else (1e-30, 1e-9, kind))
+    monkeypatch.setattr(evidence, "_SETTLED", 1e-8)
+    monkeypatch.setattr(exposure, "MIXED_IN", 0.0)
+    data, x = cohort(hazard=0.7), torch.randint(2, (300, 2), generator=seeded(5)).double()
     hazard = -functional.survival_at(*data[:2], data.duration[:, None])[:, 0].log()
     plain = PoissonRegressor(alpha=0, tol=1e-10).fit(x, data.event / hazard, hazard)
     found = AutoCiPOT().fit(*data, features=x)(torch.full((300, 1), 0.975), [1], features=x)
@@ -104,7 +105,7 @@ def test_bad_features():
     for features, message in [
         (torch.zeros(300, 101), "100 columns at most"),
         ([f"id {k}" for k in range(300)], "100 columns at most"),
-        (torch.full((300, 2), torch.nan), "NaN"),
+        (torch.full((300, 2), torch.inf), "inf in rows .* of column 0"),
         (torch.zeros(299, 2), r"\[300, F\]"),
     ]:
         with pytest.raises(ValueError, match=message):
@@ -136,3 +137,89 @@ def test_awkward_data_give_a_map_near_the_identity(name):
     assert_survival(found)
     close(found, data.curves, 1e-6 if name == "no events" else 0.06)
     assert "nan" not in calibrator.summary()
+
+
+def test_early_and_late_risks_are_told_apart():
+    raw, auto, local = distances("early and late", 3000, ["raw", "auto", "local"], 1)
+    assert auto < 0.02 < local / 2 and raw > 0.1
+
+
+def test_a_right_model_of_four_bins_stays_right_at_its_cuts():
+    data = simulated("four bins")[1]
+    assert (AutoCiPOT().fit(*data)(*data[:2]) - data[0]).mean(0).abs().max() < 0.01
+
+
+def blind(effect, seed):
+    """The hazard is exp(effect) times that of the model, which sees something else."""
+    data, generator = cohort(len(effect), hazard=1, seed=seed), seeded(seed + 1)
+    rate = -data.curves[:, 8].log() * effect.exp()
+    failure = torch.empty_like(rate).exponential_(generator=generator) / rate
+    return (*data[:2], failure <= 2.5, failure.clamp(max=2.5)), (-rate).exp()
+
+
+@pytest.mark.parametrize(
+    "spoil",
+    [
+        lambda z: z.index_fill(0, torch.tensor(0), 99999),
+        lambda z: (2 * z).exp(),
+        lambda z: z.index_fill(0, torch.arange(60), torch.nan),
+    ],
+    ids=["an outlier", "log-normal", "missing"],
+)
+def test_an_awkward_feature_is_not_lost(spoil):
+    z = torch.randn(3000, generator=seeded(9), dtype=torch.float64)
+    data, truth = blind(0.7 * z, 0)
+    clean, spoiled = (
+        (AutoCiPOT().fit(*data, features=x)(*data[:2], 1, features=x) - truth).abs().mean()
+        for x in (z, spoil(z))
+    )
+    assert spoiled < clean + 0.015 and clean < 0.02
+
+
+def test_being_missing_has_an_effect_of_its_own():
+    missing = torch.arange(3000) % 4 == 0
+    data, truth = blind(0.7 * missing, 2)
+    frame = pd.DataFrame({"lab": torch.arange(3000.0).sin().masked_fill(missing, torch.nan)})
+    calibrator = AutoCiPOT().fit(*data, features=frame)
+    assert (calibrator(*data[:2], 1, features=frame) - truth).abs().mean() < 0.015
+    assert "'lab' is missing" in calibrator.summary()
+    assert evaluate(*data, calibrator, frame, at=[], resamples=0).calibrated["cal_ws"] < 1e-3
+
+
+def test_the_summary_names_the_one_site_that_is_off():
+    site = np.array(["A", "B", "C"] * 1000)
+    frame = pd.DataFrame({"site": site})
+    summary = (
+        AutoCiPOT().fit(*blind(0.7 * torch.tensor(site == "C"), 4)[0], features=frame).summary()
+    )
+    assert "'C', hazards were about twice too low" in summary
+    assert "'A'" not in summary and "'B'" not in summary
+
+
+def test_medians_past_the_grid_keep_their_order_and_their_scale():
+    curves, times, event, duration = cohort(2000, hazard=6)
+    curves, times, duration = curves**0.1, 0.1 * times, 0.1 * duration
+    event, duration = event & (duration < 0.02), duration.clamp(max=0.02)
+    short = curves[:, :3], times[:3]
+    calibrator = AutoCiPOT().fit(*short, event, duration)
+    medians, order = calibrator.inverse(*short, 0.5), curves[:, 2].argsort()
+    assert (medians[order].diff() > -1e-4).all() and medians.max() < 20 * times[2]
+
+
+@pytest.mark.filterwarnings("ignore:Too few")
+@pytest.mark.parametrize("shape", ["flat", "crossing"])
+def test_flat_and_crossing_curves_give_a_map_near_the_identity(shape):
+    curves, times, event, duration = cohort(15, hazard=1)
+    curves[::3] = 1 if shape == "flat" else (-(times**2)).exp()
+    found = AutoCiPOT().fit(curves, times, event, duration)(curves, times)
+    assert_survival(found)
+    close(found, curves, 0.15)
+
+
+def test_batches_with_grids_of_their_own():
+    data, calibrator = cohort(900, points=200), AutoCiPOT()
+    for k, rows in enumerate(torch.arange(900).chunk(3)):
+        curves, times = data.curves[rows, :: k + 1], data.times[:: k + 1]
+        grid = times.expand_as(curves) if k == 1 else times
+        calibrator.update(curves, grid, data.event[rows], data.duration[rows])
+    close(calibrator.compute()(*data[:2]), AutoCiPOT().fit(*data)(*data[:2]), 1e-3)

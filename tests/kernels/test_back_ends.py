@@ -8,12 +8,13 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 
 from cipot_torch import CiPOT, LocalCiPOT
 from cipot_torch._kernels import back_ends
-from cipot_torch._kernels.cpu import launch, loops
+from cipot_torch._kernels.cpu import jobs, launch, rows, threads
 from cipot_torch._kernels.reference import operations as reference
 
 from ..helpers import close, cohort
@@ -44,7 +45,7 @@ def test_the_switch(fitted, choose, monkeypatch):
         fitted(*DATA[:2])
 
 
-@pytest.mark.parametrize("fault", [(importlib, "import_module"), (loops, "on_grid")], ids=str)
+@pytest.mark.parametrize("fault", [(importlib, "import_module"), (launch, "compiled")], ids=str)
 def test_without_numba_the_reference_serves_after_one_warning(fitted, fault, choose, monkeypatch):
     expected = fitted(*DATA[:2])
     choose("numba")
@@ -56,8 +57,8 @@ def test_without_numba_the_reference_serves_after_one_warning(fitted, fault, cho
 
 def test_a_kernel_compiles_where_no_cache_can_be_written(monkeypatch):
     monkeypatch.setattr("numba.core.caching._CacheLocator.ensure_cache_path", refuse)
-    kernel = loops._kernel(lambda x: x > 1)
-    assert kernel(2) and kernel.stats.cache_path is None
+    kernel = jobs.compiled.__wrapped__(rows.area, np.float64)
+    assert kernel.address and kernel.cache_hits == 0
 
 
 def test_transforms_get_the_reference(fitted):
@@ -72,7 +73,10 @@ def test_transforms_get_the_reference(fitted):
     assert at.grad < 0
 
 
-def test_threads_and_forked_workers(fitted, monkeypatch):
+@pytest.mark.parametrize("openmp", [True, False])
+def test_threads_and_forked_workers(fitted, openmp, monkeypatch):
+    if not openmp:
+        monkeypatch.setattr(threads, "_openmp", lambda: None)
     expected = fitted(*DATA[:2])
     monkeypatch.setattr(launch, "_LEAST_WORK", 100)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 3)

@@ -6,7 +6,8 @@ import pytest
 import torch
 
 from cipot_torch import AutoCiPOT, CiPOT, LocalCiPOT, _kernels, functional
-from cipot_torch._kernels import Curves, Maps
+from cipot_torch._calibrators.base import fit_of
+from cipot_torch._kernels import Curves, HazardMaps, Maps
 from cipot_torch._kernels.cpu import launch
 from cipot_torch._kernels.operands import Call
 from cipot_torch._kernels.reference import operations as reference
@@ -83,11 +84,10 @@ def test_equals_the_reference(name, back_end, choose):
         close(found.values, expected.values, 0, 1e-12 if values.dtype == torch.float64 else 1e-6)
 
 
-@pytest.mark.parametrize("kind", [LocalCiPOT, AutoCiPOT])
-def test_ranking_inside_the_kernel_changes_no_bit(kind, choose, monkeypatch):
+def test_ranking_inside_the_kernel_changes_no_bit(choose, monkeypatch):
     curves, times, *outcomes = cohort(600)
     alike = curves[:1].expand(600, -1)
-    fits = [kind().fit(own, times, *outcomes) for own in (curves**1.5, alike)]
+    fits = [LocalCiPOT().fit(own, times, *outcomes) for own in (curves**1.5, alike)]
     inputs = [(curves, times), (curves[:, :9].float(), times[:9]), (curves, 2 * times)]
     inputs += [(values, grid.expand(values.shape)) for values, grid, *_ in CASES.values()]
     choose("numba")
@@ -193,3 +193,103 @@ def test_a_grid_that_starts_at_the_smallest_float(back_end, choose):
     curves = torch.tensor([[1, 0.6, 0.3], [0.9, 0.6, 0.3]]).double().to(choose(back_end))
     for call, query in [(functional.survival_at, [0, 0.5, 3]), (functional.inverse_survival, 0.7)]:
         close(call(curves, [5e-324, 1, 2], query), call(curves, [1e-12, 1, 2], query))
+
+
+@pytest.fixture(scope="module")
+def hazard_maps():
+    """Every term is at work, and the grids of `CASES` end before, among and after the edges."""
+    fit = fit_of(AutoCiPOT().fit(*cohort(600, hazard=1.5)))
+    table = fit.table.clone()
+    table[[0, 1, 4, *range(7, 14)]] += 0.1 * torch.randn(10, table.shape[1], generator=seeded())
+    return HazardMaps(2 * fit.edges, fit.lifts, table, torch.tensor([0.3, -0.5, 0]).double())
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_hazard_maps_equal_the_reference(name, hazard_maps, back_end, choose):
+    values, times, _, cubic = CASES[name]
+    device, maps = choose(back_end), hazard_maps.select(slice(len(values)))
+    queries = {"on_grid": None, "at_times": torch.linspace(0, 12, 11)[None]}
+    queries["inverse"] = torch.tensor([[0, 0.05, 0.27, 0.55, 0.93, 1]])
+    for operation, query in queries.items():
+        call = Call(operation, Curves(values, times, True), maps, query, cubic)
+        moved = call._replace(
+            curves=Curves(values.to(device), times.to(device), True),
+            maps=HazardMaps(*on(device, None, maps)),
+            query=on(device, None, [query])[0],
+        )
+        found, slack = (
+            _kernels.back_ends.run(moved),
+            1e-9 if values.dtype == torch.float64 else 2e-4,
+        )
+        assert found.sound and (found.values.shape, found.values.dtype) == call.layout()
+        close(found.values, reference.run(call).values, slack, 10 * slack)
+        assert (found.values.cpu().nan_to_num(posinf=1e30).diff() <= 0).all()
+
+
+@pytest.mark.parametrize("kind", [CiPOT, AutoCiPOT])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_many_tiles_and_threads_equal_the_reference(kind, dtype, choose, monkeypatch):
+    curves, times, event, duration = cohort(333, dtype=dtype, points=37)
+    calibrator, at = kind().fit(curves, times, event, duration), torch.linspace(0, 5, 50)
+    monkeypatch.setattr(launch, "_LEAST_WORK", 100)
+    monkeypatch.setattr(launch, "_MOST_QUERIES", 32)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 1)
+
+    def answers():
+        own = calibrator(curves, times, at.expand(333, -1))
+        return (
+            calibrator(curves, times),
+            calibrator(curves, times, at),
+            own,
+            calibrator.inverse(curves, times),
+        )
+
+    choose("numba")
+    found = answers()
+    assert torch.equal(found[1], found[2])
+    choose("reference")
+    for one, expected in zip(found, answers()):
+        close(one, expected, *[1e-10 if dtype == torch.float64 else 2e-5] * 2)
+
+
+@pytest.mark.parametrize("maps", ["one", "group", "mixed"])
+def test_the_fused_gradient_is_the_references(maps, back_end, choose):
+    values, weights = rounded(torch.float32, 19)[0], torch.randn(3, 19, generator=seeded())
+
+    def gradient(device):
+        tracked, own = values.to(device).requires_grad_(), Maps(*on(device, None, MAPS[maps]))
+        found = _kernels.on_grid(Curves(tracked, torch.arange(19.0, device=device)[None]), own)
+        return torch.autograd.grad(found.values, tracked, weights.to(device))[0]
+
+    close(gradient(choose(back_end)), gradient(choose("reference")), 1e-6, 1e-5)
+
+
+def test_second_derivatives_and_batched_gradients_pass_through_the_fused_one(fitted):
+    curves, times = (part[..., 1:6] for part in cohort(3)[:2])
+
+    def loss(c):
+        return fitted(c, times).square()
+
+    assert "OnGrid" in fitted(curves.requires_grad_(), times).grad_fn.name()
+    assert torch.autograd.gradcheck(loss, curves, check_batched_grad=True)
+    assert torch.autograd.gradgradcheck(loss, curves)
+
+
+@pytest.mark.parametrize(
+    ("times", "query", "message"),
+    [
+        ([0, 2, 1, 3], 1, "`times` must"),
+        ([0, 1, 2, torch.inf], 1, "`times` must"),
+        (range(4), [-1.0], "`at` must"),
+    ],
+)
+@pytest.mark.parametrize("kind", [CiPOT, AutoCiPOT])
+def test_the_kernel_checks_the_grid_and_the_query(kind, times, query, message, back_end, choose):
+    calibrator = kind().fit(*cohort())
+    curves = TIES[:2, :4].to(choose(back_end))
+    with pytest.raises(ValueError, match=message):
+        calibrator(curves, times, query)
+    with pytest.raises(ValueError, match="`times` must"):
+        calibrator(curves, [[0, 1, 2, 3], [0, 1, 3, 2]])
+    with pytest.raises(ValueError, match="`probs` must"):
+        calibrator.inverse(curves, range(4), [0.5, 1.5])

@@ -1,4 +1,6 @@
+import importlib
 import json
+import sys
 
 import pandas as pd
 import pytest
@@ -149,3 +151,26 @@ def test_the_figure():
     assert any(list(line.get_ydata()) == curve["observed"] for line in main.lines)
     assert list(whole.lines[2].get_ydata()) == report.shares["calibrated"]
     pyplot.close("all")
+
+
+def test_a_large_cohort_gets_estimates_and_is_told_so(monkeypatch):
+    module = importlib.import_module("cipot_torch._report.evaluate")
+    data, calibrator = cohort(3000, seed=3), CiPOT().fit(*cohort(600))
+    whole = evaluate(*data, calibrator, at=[])
+    monkeypatch.setattr(module, "_MOST_PAIRED", 1000)
+    monkeypatch.setattr(module, "_FEWEST_PAIRED_EVENTS", 100)
+    monkeypatch.setattr("cipot_torch._report.bootstrap.MOST_DRAWN", 1000)
+    found = evaluate(*data, calibrator, at=[])
+    assert "sample of 1,000 subjects" in str(found) and "sample" not in str(whole)
+    close(found.raw["antolini"], whole.raw["antolini"], 0.03)
+    for name, change in whole.change.items():
+        width = change["high"] - change["low"]
+        close([*found.change[name].values()], [*change.values()], width / 10)
+
+
+@pytest.mark.parametrize("terminal", [True, False])
+def test_long_work_shows_a_bar_on_a_terminal(terminal, monkeypatch, capsys):
+    monkeypatch.setattr("cipot_torch._progress.DELAY", 0)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
+    evaluate(*cohort())
+    assert ("Evaluating" in capsys.readouterr().err) == terminal

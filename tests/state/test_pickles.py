@@ -4,6 +4,7 @@ import copy
 import io
 import pickle
 import pickletools
+from contextlib import nullcontext
 from pathlib import Path
 
 import pytest
@@ -131,6 +132,13 @@ def test_every_kind_as_a_pickle_and_as_a_state(more):
     assert objects["features"].summary() == results["summary"]
     close(objects["CV"].predict_survival_function(saved.X[:9], True), results["CV"])
     assert vars(objects["horizon"]) == results["horizon"]
+
+
+def test_an_old_conformal_set_of_autocipot_still_fits(more):
+    calibrator = more[0]["collecting"].update(*saved.DATA.rows(slice(80, None)))
+    with pytest.warns(UserWarning, match="sketches") if more[2] == 2 else nullcontext():
+        found = calibrator.compute()(*saved.DATA[:2])
+    assert (found - saved.DATA.curves.sqrt()).abs().mean() < 0.05  # the true hazard is half
 
 
 def test_an_old_report_prints_and_plots(more):

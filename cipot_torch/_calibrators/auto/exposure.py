@@ -1,7 +1,7 @@
 """Cut time into bins, and find each subject's exposure and events in each.
 
 A subject's exposure in a bin is the rise of its mixed hazard M (see `HazardMaps`) while it was at
-risk there. If the calibrated hazard is exp(f) dM, the censored likelihood is a Poisson regression's:
+risk there. If the calibrated hazard is exp(f) dM, the likelihood is a Poisson regression's:
 
     the sum over subjects and bins of  event f - exposure exp(f).
 
@@ -19,7 +19,7 @@ from ..._kernels import Curves
 from ..._kernels.operands import LEAST, MOST_BINS
 from ..._kernels.reference.hazards import lift_at, raw_hazard, standings
 from ..._outcomes import Outcomes
-from ..._tensors import sort_floats
+from ..._tensors import allocate, blocks, sort_floats
 from ..conformal_set import Subjects
 
 MIXED_IN = 2e-4  # the share of the cohort's hazard that every curve is given
@@ -50,8 +50,12 @@ def expose(subjects: Subjects, curves: Curves, cubic: bool, resolution: float) -
     event, duration = outcomes.event, outcomes.duration
     edges, settled, cuts = bin_edges(outcomes, curves)
     lifts = _lifts(outcomes, edges)
-    raw = raw_hazard(kernels.at_times(curves, None, edges[None], cubic, True).values)
-    steps, totals = (part.T.contiguous() for part in standings(raw, lifts))
+    steps, totals = allocate((2, len(edges), len(event)), edges.dtype, edges.device)
+    for part in blocks(len(event), 8 * len(edges)):
+        raw = raw_hazard(
+            kernels.at_times(curves.select(part), None, edges[None], cubic, True).values
+        )
+        steps[:, part], totals[:, part] = (own.T for own in standings(raw, lifts))
     before = torch.cat([lifts.new_ones(1), lifts]).log()
 
     def mixed(survival: Tensor, at: Tensor) -> Tensor:
@@ -64,10 +68,10 @@ def expose(subjects: Subjects, curves: Curves, cubic: bool, resolution: float) -
     last, bins = torch.searchsorted(edges[:-1], (end + duration) / 2), []
     for k in range(len(edges)):
         rows = (last >= k).nonzero()[:, 0]
-        ending, top = last[rows] == k, reached[rows]
-        top = torch.where(ending, top, top.minimum(totals[k, rows]))
-        exposure = (top - (totals[k - 1, rows] if k else 0)).clamp(min=0)
-        events = (ending & event[rows]).nonzero()[:, 0]
+        ending, top = last.index_select(0, rows) == k, reached.index_select(0, rows)
+        top = torch.where(ending, top, top.minimum(totals[k].index_select(0, rows)))
+        exposure = (top - (totals[k - 1].index_select(0, rows) if k else 0)).clamp(min=0)
+        events = (ending & event.index_select(0, rows)).nonzero()[:, 0]
         bins.append(Bin(rows, exposure, events, spans[rows[events]]))
     return Exposures(edges, lifts, settled, cuts, steps.log_(), totals.log_(), bins)
 

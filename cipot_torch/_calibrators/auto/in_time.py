@@ -9,11 +9,11 @@ from torch import Tensor
 from ... import _kernels as kernels
 from ..._kernels import HazardMaps
 from ..._kernels.operands import FALL
-from ...metrics._kaplan_meier import risk_table
 from ..._kernels.reference.hazards import log_factors
 from ..._kernels.reference.maps import Map
 from ..._state.fits import Fit
 from ..._tensors import quantiles
+from ...metrics._kaplan_meier import risk_table
 from ..conformal_set import Columns, Subjects
 from . import features
 from .exposure import Exposures, expose

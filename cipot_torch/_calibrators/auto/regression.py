@@ -1,10 +1,12 @@
 """The Poisson regression of `exposure`, on the `terms`, shrunk by their `evidence`."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..._progress import progress
 from . import evidence
 from .evidence import Model, Prior
 from .exposure import Bin, Exposures
@@ -21,8 +23,10 @@ class Regression(NamedTuple):
 
 
 def regress(found: Exposures, known: Covariates, features: Tensor, sources: Tensor) -> Regression:
-    """`features` is [N, C], where C may be 0. `sources` [C] numbers each column's term, ascending."""
-    terms = {k: v.flatten(0, 1) for k, v in directions(found, known).items() if BELIEFS[k][0] * v.numel()}
+    """`features` is [N, C], where C may be 0. `sources` [C] has each column's term, in order."""
+    terms = {
+        k: v.flatten(0, 1) for k, v in directions(found, known).items() if BELIEFS[k][0] * v.numel()
+    }
     widths = [(name, columns.shape[1]) for name, columns in terms.items()]
     sizes = sources.bincount().tolist()
     widths += [("all features", len(sources))] * bool(sizes) + [("one feature", n) for n in sizes]
@@ -35,9 +39,10 @@ def regress(found: Exposures, known: Covariates, features: Tensor, sources: Tens
     # A feature has two coefficients: one in a term of all, and one in a term of its own.
     design = torch.block_diag(torch.cat([*terms.values()], 1), torch.eye(len(sources)).repeat(1, 2))
     likelihood, first = _Likelihood(found.bins, known.values, features, design), None
-    if (stride := len(features) // _FIRST_SUBJECTS) > 1:
-        first = evidence.solve(likelihood.of_every(stride).model(), priors)
-    posterior = evidence.solve(likelihood.model(), priors, first)
+    with progress("Fitting") as advance:
+        if (stride := len(features) // _FIRST_SUBJECTS) > 1:
+            first = evidence.solve(likelihood.of_every(stride).model(advance), priors)
+        posterior = evidence.solve(likelihood.model(advance), priors, first)
     chances: dict[str, list[float]] = {}
     for (name, _), chance in zip(widths, posterior.chances.tolist()):
         chances.setdefault(BELIEFS[name][2], []).append(chance)
@@ -58,10 +63,11 @@ class _Likelihood(NamedTuple):
     features: Tensor  # [N, C]
     design: Tensor  # from the terms' coefficients to those of the bins and the features
 
-    def model(self) -> Model:
+    def model(self, advance: Callable[[], None]) -> Model:
         tested = [x[:, :: x.shape[1] // 512 + 1] for x in self.values]
 
         def length(step: Tensor) -> float:
+            advance()
             coefficients, effects = self.split(step)
             changes = [row @ x for row, x in zip(coefficients, tested)] + [self.features @ effects]
             return float(torch.cat(changes).abs().max())

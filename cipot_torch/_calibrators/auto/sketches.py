@@ -1,21 +1,40 @@
 """What `update` keeps of a curve, since the bins of time are not known until `compute`."""
 
+from functools import lru_cache
+
 import torch
 from torch import Tensor
 
-from ..._kernels import Curves
+from ..._kernels import Curves, row_blocks
+from ..._tensors import allocate
 
 POINTS = 32  # each is a time and a value
 
 
 def sketch(curves: Curves) -> Tensor:
     """[N, 2, POINTS]. A short grid is kept whole, and a long one most closely at its start."""
-    last, place = curves.values.shape[1] - 1, torch.arange(POINTS, device=curves.device)
-    spare = max(0, last + 1 - POINTS)
-    columns = (place + spare * place * (place + 8) // ((POINTS - 1) * (POINTS + 7))).clamp(max=last)
-    values = curves.values[:, columns]
-    dtype = curves.time_dtype
-    return torch.stack([curves.times[:, columns].to(dtype).expand_as(values), values.to(dtype)], 1)
+    values, times, _ = curves
+    points, dtype = values.shape[1], curves.time_dtype
+    if torch.compiler.is_compiling():
+        columns = _columns.__wrapped__(points, curves.device)
+        parts = times[:, columns].expand(values.shape[0], -1), values[:, columns]
+        return torch.stack([part.to(dtype) for part in parts], 1)
+    columns, found = (
+        _columns(points, curves.device),
+        allocate((len(values), 2, POINTS), dtype, curves.device),
+    )
+    found[:, 0] = times.index_select(1, columns)
+    for part in row_blocks(values, 8 * POINTS):
+        found[part, 1] = values[part].gather(1, columns.expand(len(found[part]), -1))
+    return found
+
+
+@lru_cache(64)
+def _columns(points: int, device: torch.device) -> Tensor:
+    place, spare = torch.arange(POINTS, device=device), max(0, points - POINTS)
+    return (place + spare * place * (place + 8) // ((POINTS - 1) * (POINTS + 7))).clamp(
+        max=points - 1
+    )
 
 
 def curves_of(sketches: Tensor) -> Curves:

@@ -71,7 +71,8 @@ def _of_features(fit: Any, jointly: bool, chances: list[float]) -> list[str]:
             (
                 effect,
                 f"The error depended on {name}: one standard deviation more of it meant "
-                f"hazards {abs(math.expm1(effect)):.0%} {'above' if effect > 0 else 'below'} those of the model.",
+                f"hazards {abs(math.expm1(effect)):.0%} {'above' if effect > 0 else 'below'} "
+                "those of the model.",
             )
             for name, effect, shown in zip(names, fit.effects.tolist(), matters)
             if shown and abs(effect) > 0.02

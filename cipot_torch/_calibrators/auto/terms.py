@@ -2,7 +2,8 @@
 
 In a bin, f is linear in P = 3 + `RAMP_COUNT` covariates, which `HazardMaps` describes: 1, the log
 step, the whole curve's standing, and the ramps of the log hazard so far. Each but the first is
-taken less everyone's mean in that bin, and then has a mean of 0 over all events. A term is a few directions among those [B, P] coefficients.
+taken less everyone's mean in that bin, and then has a mean of 0 over all events. A term is
+a few directions among those [B, P] coefficients.
 """
 
 from typing import NamedTuple
@@ -12,10 +13,11 @@ from torch import Tensor
 
 from ..._kernels import operands
 from ..._kernels.operands import RAMP_COUNT
+from ..._tensors import allocate, sort_floats
 from .exposure import Exposures
 
 # For each term: the prior odds that it is present, its typical size, and its kind in a summary.
-# `benchmarks.simulation --tune` shows what scaling or dropping them does.
+# `benchmarks.simulation --tune` shows what scaling them does.
 BELIEFS = {
     "level": (1 / 4, 0.6, "level"),
     "tilt": (1 / 12, 0.3, "tilt"),
@@ -56,7 +58,7 @@ def covariates(found: Exposures) -> Covariates:
     whole, count = found.so_far[found.settled], found.so_far.shape[1]
     typical = torch.arange(count)
     if count > _SAMPLE:  # by rank, so that the order of the rows does not matter
-        typical = whole.argsort()[torch.arange(_SAMPLE) * (count - 1) // (_SAMPLE - 1)]
+        typical = sort_floats(whole)[1][torch.arange(_SAMPLE) * (count - 1) // (_SAMPLE - 1)]
     shares = torch.special.ndtr(whole.new_tensor(_SCORES))
     knots = found.so_far[:, typical].quantile(shares, 1)
     knots[0], knots[-1] = found.so_far.aminmax(dim=1)
@@ -67,9 +69,9 @@ def covariates(found: Exposures) -> Covariates:
     bounds[operands.BY_WHOLE + 1], bounds[operands.BY_WHOLE + 2] = whole.aminmax()
 
     def in_bin(k: int, rows: Tensor) -> Tensor:
-        x = whole.new_ones(3 + RAMP_COUNT, len(rows))
-        x[1], x[2] = found.steps[k, rows], whole[rows]
-        so_far = found.so_far[k, rows].expand_as(x[3:])
+        x = allocate((3 + RAMP_COUNT, len(rows)), whole.dtype, whole.device)
+        x[0], x[1], x[2] = 1, found.steps[k].index_select(0, rows), whole.index_select(0, rows)
+        so_far = found.so_far[k].index_select(0, rows).expand_as(x[3:])
         torch.clamp(so_far, knots[:-1, k, None], knots[1:, k, None], out=x[3:])
         return x
 

@@ -1,111 +1,149 @@
-"""Hand tensors to the loops, on plain threads."""
+"""Hand tensors to the kernels."""
 
-import threading
-from collections.abc import Callable
-from functools import cache
+import ctypes
+import struct
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..._tensors import allocate, blocks, working
-from ..operands import TOLERANCE, Call, Reading
-from . import loops
+from ..._tensors import allocate, blocks
+from ..operands import TOLERANCE, Call, HazardMaps, Head, Lines, Reading
+from ..reference import heads as reference
+from . import hazards, heads, queries, rows
+from .interpolation import PLANNED
+from .jobs import LAYOUT, Job, compiled
+from .lanes import LANES
+from .threads import in_threads
 
-# Numbers that make a thread worth starting, and what a query costs beside a point on the grid.
-_LEAST_WORK, _QUERY_COST = 2**18, 32
+# Numbers that make threads worth waking, and what a query costs beside a point on the grid.
+_LEAST_WORK, _QUERY_COST = 2**17, 16
+_MOST_QUERIES = 4096  # at a time, which bounds the scratch space
 _REALS = {torch.float32: np.float32, torch.float64: np.float64}
-_DIRECT = {*_REALS, torch.int64}
+_PACK, _WORDS = struct.Struct(LAYOUT).pack, ctypes.c_int64 * len(LAYOUT)
+_KERNELS = {
+    name: getattr(rows, name) for name in ("on_grid", "on_grid_slopes", "on_grid_by_area", "area")
+}
+_KERNELS |= {"at_times": queries.at_times, "inverse": queries.inverse}
+_OF_HAZARDS = {"on_grid": hazards.hazards_on_grid}
+_OF_HAZARDS |= {"at_times": queries.hazards_at_times, "inverse": queries.hazards_inverse}
 
 
 def run(call: Call) -> Reading:
-    values, times = call.curves.values, call.curves.times
+    values, times, _ = call.curves
     (count, width), dtype = call.layout()
     out = allocate((count, width), dtype, values.device)
-    if values.dtype in _REALS and values.is_contiguous() and times.shape[0] == 1:
-        return Reading(out, _launch(call, out))
-    # The loops take one layout, so that they compile once. Any other is copied a block at a time.
-    parts = blocks(count, values.shape[1], 4)
-    return Reading(out, all([_launch(call.select(part), out[part]) for part in parts]))  # noqa: C419
+    if width > _MOST_QUERIES and not call.on_grid:
+        assert call.query is not None
+        parts = zip(call.query.split(_MOST_QUERIES, 1), out.split(_MOST_QUERIES, 1))
+        sound = [_in_blocks(call._replace(query=query), own) for query, own in parts]
+    elif values.dtype in _REALS and values.is_contiguous() and times.shape[0] == 1:
+        sound = [_launch(call, out)]
+    else:
+        sound = [_in_blocks(call, out)]
+    return Reading(out, all(sound), count > 0)
 
 
 run_by_area = run
 
 
-def is_grid(times: Tensor) -> bool:
-    if times.ndim == 1:
-        return loops.is_grid(_array(times, np.float64, 1)[None])
-    parts = blocks(*times.shape)
-    return all(loops.is_grid(_array(times[part], np.float64, 2)) for part in parts)
+def curves_of(head: Head) -> Reading:
+    values, log_times = head.values, head.log_times
+    if log_times is not None and log_times.shape[0] > 1:
+        return reference.curves_of(head)
+    out = allocate((values.shape[0], head.width), head.dtype, values.device)
+    work, tolerance = getattr(heads, head.operation), TOLERANCE[values.dtype]
+    direct = values.dtype in _REALS and values.is_contiguous()
+    sound = [
+        _start(work, values[part], out[part], head.dtype, tolerance, head.logits, times=log_times)
+        for part in ([slice(None)] if direct else blocks(*values.shape, 4))
+    ]
+    return Reading(out, all(sound))
+
+
+def broken_lines(lines: Lines) -> Tensor:
+    table, knots, heights = lines
+    out, size = allocate((table.shape[0], 1), knots.dtype, table.device), knots.shape[1]
+    _start(
+        heads.broken_lines, table, out, knots.dtype, 0.0, False, size, knots=knots, heights=heights
+    )
+    return out[:, 0]
+
+
+def _in_blocks(call: Call, out: Tensor) -> bool:
+    """The kernels take one layout, so that they compile once. Any other is copied by blocks."""
+    parts = blocks(out.shape[0], max(call.curves.values.shape[1], out.shape[1]), 4)
+    return all([_launch(call.select(part), out[part]) for part in parts])  # noqa: C419
 
 
 def _launch(call: Call, out: Tensor) -> bool:
-    curves, maps, loop = call.curves, call.maps, getattr(loops, call.operation)
-    real = _REALS[curves.dtype]
-    values = _array(curves.values, real, 2)
-    knots, heights, row, share = maps or (None,) * 4
-    tables = _array(knots, real, 2), _array(heights, real, 2)
-    query = _array(call.query, np.float64, 2)
-    arguments = (
-        values,
-        _array(curves.times, np.float64, 2),
-        *tables,
-        _array(row, np.int64, 1),
-        _array(share, real, 1),
-        query,
-        call.cubic,
-        TOLERANCE[curves.values.dtype],
-        out.numpy(),
+    operation, curves, maps, query, cubic, _ = call
+    work, size, tables = _KERNELS[operation], 0, {}
+    if maps is not None:
+        tables, size = maps._asdict(), maps[0].shape[-1]
+        work = _OF_HAZARDS[operation] if isinstance(maps, HazardMaps) else work
+    values, times, _ = curves
+    tolerance = TOLERANCE[values.dtype]
+    return _start(
+        work, values, out, curves.dtype, tolerance, cubic, size, times=times, query=query, **tables
     )
-    (count, points), queries = values.shape, 0 if call.on_grid else query.shape[1]
-
-    def work(start: int, stop: int) -> bool:
-        spare, mixed = np.empty(points, real), np.empty(tables[0].shape[1], real)
-        return loop(*arguments, spare, mixed, np.zeros(max(points, loops.WORK)), start, stop)
-
-    threads = min(count * (points + _QUERY_COST * queries) // _LEAST_WORK, count)
-    if threads < 2:
-        return work(0, count)
-    return _in_threads(work, count, min(threads, torch.get_num_threads()))
 
 
-def _array(tensor: Tensor | None, dtype: Any, axes: int) -> np.ndarray:
-    if tensor is None:
-        return _nothing(dtype, axes)
-    if tensor.requires_grad or tensor.dtype not in _DIRECT:
-        tensor = tensor.detach().to(working(tensor.dtype))
-    return np.ascontiguousarray(tensor.numpy(), dtype)
+_AS_CURVES, _STEPPED = {"knots", "heights", "share"}, {"times", "query", "knots", "heights"}
 
 
-@cache
-def _nothing(dtype: Any, axes: int) -> np.ndarray:
-    return np.empty((0,) * axes, dtype)
+def _start(
+    work: Any,
+    values: Tensor,
+    out: Tensor,
+    real: torch.dtype,
+    tolerance: float,
+    cubic: bool,
+    size: int = 0,
+    **tables: Tensor | None,
+) -> bool:
+    """Fill in a `Job`, and run it."""
+    kept, fields = [values := _plain(values, real)], {}
+    for name, table in tables.items():
+        if table is not None:
+            dtype = real if name in _AS_CURVES else torch.int64 if name == "row" else torch.float64
+            kept.append(table := _plain(table, dtype))
+            fields[name] = table.data_ptr()
+            if name in _STEPPED and table.shape[0] > 1:
+                fields[f"{name}_step"] = table.shape[1]
+    (count, points), width = values.shape, out.shape[1]
+    threads, chunk = 1, count
+    if count * (points + (_QUERY_COST * width if "query" in fields else width)) > _LEAST_WORK:
+        threads = torch.get_num_threads()
+        chunk = -(-count // (8 * threads * LANES)) * LANES
+    # Each part of the scratch space has room for float64, and starts at a line of the cache.
+    result = 8 * LANES * (points + 4)
+    plan = result + 8 * LANES * (width + 1)
+    places = max(
+        PLANNED * (width + hazards.FIRST_SLOT),
+        points * (size if work is heads.broken_lines else 1) + 1,
+    )
+    spare = plan + 64 * (places // 8 + 1)
+    room = spare + 64 * (max(size, hazards.SPARE) // 8 + 1)
+    scratch = torch.empty(threads * room, dtype=torch.uint8, device=values.device)
+    base = scratch.data_ptr()
+    job = Job(
+        *(0, 0, 0, chunk, room, base, base + result, base + plan, base + spare),
+        *(count, points, values.data_ptr(), width, out.data_ptr(), out.stride(0)),
+        *(out.dtype == torch.float64, tolerance, cubic),
+        size=size,
+        **fields,
+    )
+    function, words = compiled(work, _REALS[real]), _WORDS.from_buffer_copy(_PACK(*job))
+    if threads > 1:
+        in_threads(function, words, threads)
+    else:
+        function.ctypes(words)
+    return not words[2]
 
 
-def _in_threads(work: Callable[[int, int], bool], count: int, threads: int) -> bool:
-    """The threads live for one call, so a forked process has none to miss."""
-    work(0, 0)  # compiles here, where a failure can be raised
-    step = -(-count // (4 * threads))
-    starts, verdicts = iter(range(0, count, step)), []
-
-    def drain() -> None:
-        for start in starts:
-            verdicts.append(work(start, min(start + step, count)))
-
-    others = []
-    for _ in range(threads - 1):
-        thread = threading.Thread(target=drain, daemon=True)
-        try:
-            thread.start()
-        except RuntimeError:  # at the system's limit, or while Python shuts down
-            break
-        others.append(thread)
-    try:
-        drain()
-    finally:
-        for thread in others:
-            thread.join()
-    if len(verdicts) != len(range(0, count, step)):
-        raise RuntimeError("a thread failed before it had written its rows")
-    return all(verdicts)
+def _plain(table: Tensor, dtype: torch.dtype) -> Tensor:
+    if table.dtype != dtype:
+        table = table.to(dtype)
+    return table.resolve_neg().contiguous()

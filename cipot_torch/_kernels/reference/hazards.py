@@ -66,7 +66,7 @@ class Factors(NamedTuple):
         raw = raw_hazard(evaluate(curves, maps.edges[None], cubic).to(curves.dtype))
         steps, totals = standings(raw, maps.lifts)
         found = log_factors(maps.table.to(raw.dtype), steps, totals)
-        found = found if maps.shift is None else found + maps.shift[:, None]
+        found = found if maps.shift is None else found + maps.shift[:, None].to(found.dtype)
         factors = found.clamp(-MOST_LOG_FACTOR, MOST_LOG_FACTOR).exp()
         calibrated = (factors * steps).cumsum(1)
         starts = pad(raw[:, :-1], (1, 0)), pad(calibrated[:, :-1], (1, 0))
@@ -104,9 +104,8 @@ class Factors(NamedTuple):
 
     def _apply(self, survival: Tensor, at: Tensor) -> Tensor:
         index, lifted = lift_at(self.maps.edges, self.maps.lifts, at)
-        risen = (raw_hazard(survival) - take(self.raw, index)).clamp(min=0) + lifted.to(
-            survival.dtype
-        )
+        risen = (raw_hazard(survival) - take(self.raw, index)).clamp(min=0)
+        risen = risen + lifted.to(survival.dtype)
         return (-(take(self.calibrated, index) + take(self.factors, index) * risen)).exp()
 
     def _tail(self) -> tuple[Tensor, Tensor]:

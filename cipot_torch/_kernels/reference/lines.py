@@ -4,10 +4,12 @@ import torch
 from torch import Tensor
 
 from ..._tensors import gather_blocks, ratio
+from ..operands import Lines
 from .rows import row_blocks
 
 
-def broken_lines(table: Tensor, knots: Tensor, heights: Tensor) -> Tensor:
+def broken_lines(lines: Lines) -> Tensor:
+    table, knots, heights = lines
     low, high = knots[:, :-1], knots[:, 1:]
     slopes = ratio(heights[:, 1:-1] - heights[:, :-2], high - low)
 

@@ -31,6 +31,11 @@ class Map(NamedTuple):
         y = (low + ratio(x - left, right - left) * (high - low)).clamp(max=high)
         return torch.where(x >= 1, 1, y)
 
+    def slopes(self, x: Tensor) -> Tensor:
+        """The derivative of `apply`."""
+        left, right, low, high = self._segments(search(self.knots, x))
+        return torch.where(x >= 1, 0, ratio(high - low, right - left) + (x - x))
+
     def apply_with_tail(self, x: Tensor) -> Tensor:
         """g of `evaluate`'s output. Past the raw curve's end, g(0) falls by the tail rule."""
         overrun = x.clamp(-1e30, 0) * (x < 0) * (1 - self.heights[:, :1])

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..._tensors import gather_blocks, ratio
+from ..._tensors import gather_blocks, ratio, tracks_grad
 from ..operands import TOLERANCE, Call, Curves, HazardMaps, Reading
 from .hazards import Factors
 from .interpolation import QUERY_COST, evaluate, invert
@@ -19,6 +19,8 @@ def run(call: Call) -> Reading:
         given, mended = block.curves.values, mend(block.curves.values)
         if call.curves.verify and mended is not given:
             verdicts.append(((given - mended).abs() <= TOLERANCE[given.dtype]).all())
+        if mended is not given and tracks_grad(given):  # mending is rounding, and moves no gradient
+            mended = mended.detach() + (given - given.detach())
         return _compute(block._replace(curves=Curves(mended, block.curves.times))).to(dtype)
 
     width = values.shape[1] + (0 if call.query is None else QUERY_COST * call.query.shape[1])
@@ -42,7 +44,7 @@ def _compute(call: Call) -> Tensor:
     g = None if maps is None else spell_out(maps)
     if query is None:
         assert g is not None
-        return g.apply(curves.values.to(curves.dtype))
+        return (g.apply if operation == "on_grid" else g.slopes)(curves.values.to(curves.dtype))
     if operation == "area":
         return _area(curves, query)
     if operation == "at_times":
