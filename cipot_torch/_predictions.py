@@ -71,12 +71,19 @@ class Predictions(NamedTuple):
         exact: bool = False,
     ) -> Intervals:
         """Each subject's curve at its own time, and `resolution` before it."""
-        event, duration = outcomes.event, outcomes.duration
-        at = duration.to(wide(duration.device))[:, None]
+        low, high = self.bounds(outcomes, resolution, checks, exact)
+        return Intervals(low * outcomes.event, high, outcomes.event)
+
+    def bounds(
+        self, outcomes: Outcomes, resolution: float, checks: Checks | None, exact: bool
+    ) -> tuple[Tensor, Tensor]:
+        """Of the `scores`, but that the lower one of the censored is not yet 0."""
+        at = outcomes.duration[:, None]
         if not resolution:
-            own = self.survival(at.clamp(min=0), checks, exact)[:, 0]
-            return Intervals(own * event, own, event)
+            return (self.survival(at, checks, exact)[:, 0],) * 2
+        at = at.to(wide(at.device))
         at = torch.cat([at, at - resolution], dim=1)
         values = self.survival(at.clamp(min=0), checks, exact)
         # Before time 0 a curve is 1, even if it starts lower.
-        return to_intervals(values[:, 0], torch.where(at[:, -1] < 0, 1, values[:, -1]), event)
+        upper = torch.where(at[:, -1] < 0, 1, values[:, -1])
+        return values[:, 0], to_intervals(values[:, 0], upper, outcomes.event).high

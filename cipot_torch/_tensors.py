@@ -38,6 +38,15 @@ def on_host() -> AbstractContextManager[object]:
     return nullcontext() if torch.empty(0).is_cpu else torch.device("cpu")  # which slows each call
 
 
+def moved(tensor: Tensor, device: torch.device) -> Tensor:
+    """`to(device)`, where an upload does not wait for the work that the GPU has queued.
+
+    CUDA stages pageable memory before it returns. Pinned memory might change before it is read.
+    """
+    queued = device.type in ("cuda", "meta") and eager_cpu(tensor) and not tensor.is_pinned()
+    return tensor.to(device, non_blocking=queued)
+
+
 def working(dtype: torch.dtype) -> torch.dtype:
     """The dtype in which probabilities of `dtype` are computed and returned."""
     return torch.float64 if dtype == torch.float64 else torch.float32

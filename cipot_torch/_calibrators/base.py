@@ -16,7 +16,6 @@ from .._inputs.curves import accept, read_curves
 from .._inputs.options import read_flag
 from .._inputs.repeats import outcome_checksum
 from .._inputs.subjects import read_outcomes
-from .._inputs.units import unit_totals
 from .._kernels import Curves, Maps, on_grid_by_area
 from .._kernels.reference.maps import Map
 from .._predictions import Predictions
@@ -287,13 +286,15 @@ def score(
     """One batch of a conformal set."""
     checks, method = Checks(calibrator.validate), calibrator._method
     batch = read_curves(curves, times, checks)
-    outcomes = read_outcomes(event, duration, checks, batch.values)
+    by_kernel = not method.options["resolution"]
+    outcomes = read_outcomes(event, duration, checks, batch.values, by_kernel=by_kernel)
     rows = _read_subjects(calibrator, batch, per_subject, None, checks)
     raw = Predictions(batch, method.options["interpolation"])
-    scores = raw.scores(outcomes, method.options["resolution"], checks, exact=True)
+    low, high = raw.bounds(outcomes, method.options["resolution"], checks, exact=True)
     observed = {name: column for name, column in outcomes._asdict().items() if column is not None}
-    columns = {"low": scores.low, "high": checks.guard(scores.high), **observed, **rows.columns}
-    return Rows(columns, rows.names, unit_totals(batch, scores.high, outcomes))
+    ends = {"end": batch.times[:, -1].expand_as(low), "last": batch.values[:, -1]}
+    columns = {"low": low, "high": checks.guard(high), **ends, **observed, **rows.columns}
+    return Rows(columns, rows.names, batch.values.shape[1])
 
 
 def fit_on(calibrator: Calibrator, sets: Sequence[ConformalSet], device: torch.device) -> None:

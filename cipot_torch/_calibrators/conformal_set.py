@@ -8,12 +8,14 @@ from torch import Tensor
 
 from .._inputs.labels import Names
 from .._inputs.subjects import require_subjects
+from .._inputs.units import unit_totals
 from .._outcomes import Outcomes
 from .._scores import Intervals
 from .._state.formats import pack, unpack
 from .._tensors import allocate, wide
 
-# "low", "high", "event" and "duration", and those of the method. Each has a row a subject.
+# The scores "low" and "high", the curve's "last" value and its "end", the fields of `Outcomes`, and
+# those of the method. Each has a row a subject.
 Columns = dict[str, Tensor]
 _DERIVED = ("area", "categories")  # columns that no argument is named after
 
@@ -23,7 +25,7 @@ class Rows(NamedTuple):
 
     columns: Columns
     names: Names
-    totals: Tensor | None = None  # `unit_totals`
+    points: int = 0  # of the grid
 
 
 class Subjects(NamedTuple):
@@ -33,7 +35,7 @@ class Subjects(NamedTuple):
     outcomes: Outcomes
     columns: Columns
     names: Names
-    totals: Tensor
+    totals: Tensor  # `unit_totals`
     device: torch.device  # where the curves were
 
 
@@ -49,7 +51,8 @@ class ConformalSet:
         self.count = 0
         self.refusals = list(refusals)  # why batches are missing
         self.names: Names = {}
-        self.totals = torch.zeros(6, dtype=torch.float64, device="cpu")
+        self.points = 0  # of all curves together
+        self.totals = [0.0] * 6  # of subjects from an older pickle, whose "end" is NaN
         if rows is not None:
             self.append(rows)
 
@@ -71,8 +74,7 @@ class ConformalSet:
             self._buffers[name][start:stop] = column.to(device)
         self.count = stop
         self.names.update(rows.names)
-        if rows.totals is not None:
-            self.totals = rows.totals.to(device) + (self.totals.to(device) if start else 0)
+        self.points += rows.points * (stop - start)
 
     def _grow(self, like: Columns, rows: int, device: torch.device) -> None:
         old, self._buffers = self._buffers, {}
@@ -90,15 +92,18 @@ class ConformalSet:
 
     def __getstate__(self) -> dict[str, Any]:
         columns = pack(self.columns()) if self.count else None
-        rest = {"names": self.names, "totals": self.totals.tolist(), "refusals": self.refusals}
-        return {"columns": columns, **rest}
+        rest = {"names": self.names, "totals": self.totals, "refusals": self.refusals}
+        return {"columns": columns, "points": self.points, **rest}
 
     def __setstate__(
         self, state: dict[str, Any], upgrade: Callable[[Columns], Columns] = dict
     ) -> None:
-        totals = torch.tensor(state["totals"], dtype=torch.float64, device="cpu")
-        rows = state["columns"] and Rows(upgrade(unpack(*state["columns"])), state["names"], totals)
-        ConformalSet.__init__(self, rows, state["refusals"])
+        ConformalSet.__init__(self, None, state["refusals"])
+        if state["columns"]:
+            columns = upgrade(unpack(*state["columns"]))
+            unknown = torch.full_like(columns["high"], torch.nan)
+            self.append(Rows({"end": unknown, "last": unknown} | columns, state["names"]))
+        self.totals, self.points = state["totals"], state.get("points", 0)
 
 
 def pool(sets: Sequence[ConformalSet], device: torch.device) -> Subjects:
@@ -109,11 +114,15 @@ def pool(sets: Sequence[ConformalSet], device: torch.device) -> Subjects:
     if len(parts) > 1:
         columns = {name: torch.cat([part.columns[name] for part in parts]) for name in columns}
     names = {key: name for part in parts for key, name in part.names.items()}
-    scores = Intervals(columns["low"], columns["high"], columns["event"])
-    totals = torch.stack([one.totals.cpu().double() for one in sets]).sum(0)
-    return Subjects(
-        scores, Outcomes._make(map(columns.get, Outcomes._fields)), columns, names, totals, device
-    )
+    outcomes = Outcomes._make(map(columns.get, Outcomes._fields))
+    scores = Intervals(columns["low"] * outcomes.event, columns["high"], outcomes.event)
+    known = ~columns["end"].isnan()
+    rows: Any = slice(None) if known.all() else known
+    end, last, high = (columns[name][rows] for name in ("end", "last", "high"))
+    points = sum(one.points for one in sets) / max(1, int(known.sum()))
+    totals = unit_totals(end, last, high, outcomes.select(rows), points)
+    totals += totals.new_tensor([one.totals for one in sets]).sum(0)
+    return Subjects(scores, outcomes, columns, names, totals, device)
 
 
 def _require_alike(first: Rows, *others: Rows) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._tensors import wide
+from .._tensors import moved, wide
 
 
 class Column(Protocol):
@@ -113,7 +113,7 @@ def to_floats(name: str, value: ArrayLike, device: torch.device | None = None) -
         return tensor
     # Cast on the side that has float64, since the other may lack the old dtype or the new one.
     if wide(tensor.device) == torch.float64:
-        return tensor.to(dtype).to(device)
+        return moved(tensor.to(dtype), device)
     return tensor.to(device).to(dtype)
 
 

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from .._outcomes import Outcomes
+from .._tensors import moved
 from .arrays import ArrayLike, to_column, to_floats, to_tensor
 from .checks import Checks, not_finite, offenders
 from .labels import Names, is_categorical, label_codes
@@ -41,7 +42,7 @@ def read_event(
         valid = (codes == 0) | (codes == 1)
         rule = f"`{name}` must be booleans or 0/1"
         checks.require(valid.all(), rule, lambda: _diagnose(codes, ~valid, duration))
-    return (codes != 0).to(device)
+    return moved(codes if codes.dtype == torch.bool else codes != 0, device)
 
 
 def _diagnose(codes: Tensor, bad: Tensor, duration: Tensor | None) -> str:
@@ -69,8 +70,9 @@ def read_outcomes(
     checks: Checks,
     like: Tensor | None = None,
     prefix: str = "",
+    by_kernel: bool = False,
 ) -> Outcomes:
-    """`event` as booleans and `duration` as floats, [N] each."""
+    """`event` as booleans and `duration` as floats, [N] each. See `Checks.soon` for `by_kernel`."""
     given = to_tensor(f"{prefix}duration", duration, "Count time in numbers, such as days.")
     if given.dtype == torch.bool:
         raise ValueError(
@@ -79,7 +81,11 @@ def read_outcomes(
         )
     checks.compare_order(f"{prefix}duration", duration)
     times = read_values(f"{prefix}duration", given, Checks(False), like).detach()
-    checks.within(f"{prefix}duration", times, 0, remedy=lambda: _duration_remedy(seen, times))
+
+    def check(now: Checks) -> None:
+        now.within(f"{prefix}duration", times, 0, remedy=lambda: _duration_remedy(seen, times))
+
+    checks.soon(check, by_kernel)
     seen = read_event(event, checks, times, f"{prefix}event", times)
     return Outcomes(seen, times)
 
@@ -123,4 +129,4 @@ def read_labels(group: ArrayLike | None, checks: Checks, like: Tensor) -> tuple[
             "`group` must hold integers",
             lambda: f"got {offenders(labels, ~whole)}. {remedy}",
         )
-    return labels.long().to(like.device), names
+    return moved(labels.long(), like.device), names

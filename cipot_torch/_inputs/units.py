@@ -7,7 +7,6 @@ must also be wrong threefold, in the direction that the ranges predict.
 import torch
 from torch import Tensor
 
-from .._kernels import Curves
 from .._outcomes import Outcomes
 from .._tensors import wide
 from .._warnings import MISTAKE
@@ -15,16 +14,17 @@ from .._warnings import MISTAKE
 _RANGES, _EVENTS = 2.5, 3.0  # the factors by which each must differ
 
 
-def unit_totals(curves: Curves, scores: Tensor, outcomes: Outcomes) -> Tensor:
-    """Sums over the subjects, so that batches add up. `unit_mistake` names them."""
-    dtype, times = wide(curves.device), curves.times
-    end = times[:, -1].to(dtype).expand_as(scores)
-    on_grid = outcomes.duration <= end
-    hazard = -torch.where(on_grid, scores, curves.values[:, -1]).clamp(0.005, 1).log()
-    points, count = times.shape[1], end.new_full((), scores.shape[0])
-    numbered = ((times[:1].diff() == 1).all() & (times[:1, 0] <= 1).all()) * (points > 1)
-    parts = [end.sum(), hazard.to(dtype).sum(), (outcomes.event & on_grid).sum().to(dtype)]
-    return torch.stack([count, count * points, count * numbered, *parts])
+def unit_totals(
+    end: Tensor, last: Tensor, scores: Tensor, outcomes: Outcomes, points: float
+) -> Tensor:
+    """Sums over the subjects, which `unit_mistake` names. Curves have the value `last` at `end`."""
+    dtype = wide(scores.device)
+    end = end.to(dtype).expand_as(scores)
+    on_grid, count = outcomes.duration <= end, end.new_full((), len(scores))
+    hazard = -torch.where(on_grid, scores, last).clamp(0.005, 1).log()
+    numbered = ((end == points) | (end == points - 1)).sum() * (points > 1)
+    parts = [numbered, end.sum(), hazard.sum(), (outcomes.event & on_grid).sum()]
+    return torch.stack([count, count * points, *(part.to(dtype) for part in parts)])
 
 
 def unit_mistake(totals: Tensor, duration: Tensor) -> str | None:

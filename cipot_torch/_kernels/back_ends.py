@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from .._tensors import tracks_grad
-from .._warnings import warn
+from .._warnings import CiPOTWarning, warn
 from .operands import Call, Head, Lines, Reading
 from .reference import heads, lines
 from .reference import operations as reference
@@ -62,7 +62,7 @@ def _serve(name: str, operand: Any, tensors: list[Tensor], plain: Callable[[Any]
     if fused is not None:
         try:
             return getattr(fused, name, plain)(operand)
-        except (MemoryError, torch.OutOfMemoryError):
+        except (MemoryError, torch.OutOfMemoryError, CiPOTWarning):
             raise
         except Exception as error:
             _give_up(device, error)
@@ -123,9 +123,15 @@ def _give_up(device: torch.device, error: Exception) -> None:
         first = _chosen.get(device, True) is not None
         _chosen[device] = None
     if first:
-        cause = " ".join(str(error).split())[:300]
-        warn(
-            f"The fused kernels cannot be used on {device}, so plain PyTorch serves: the same "
-            f"results, more slowly. Set {SWITCH}=reference to choose that without this warning. "
-            f"The cause: {type(error).__name__}: {cause}"
-        )
+        warn(describe_failure("The fused kernels", device, error))
+
+
+def describe_failure(what: str, device: torch.device, error: Exception) -> str:
+    while error.__cause__ is not None and isinstance(error.__cause__, Exception):
+        error = error.__cause__
+    cause = " ".join(str(error).split())[-300:]
+    return (
+        f"{what} cannot be used on {device}, so plain PyTorch serves: the same results, more "
+        f"slowly. Set {SWITCH}=reference to choose that without this warning. "
+        f"The cause: {type(error).__name__}: {cause}"
+    )

@@ -14,6 +14,7 @@ from .._inputs.arrays import ArrayLike, to_tensor
 from .._inputs.metrics import read_groups, read_numeric_features, read_training
 from .._inputs.options import read_count, read_number, read_seed
 from .._inputs.units import unit_totals
+from .._outcomes import Outcomes
 from .._progress import progress
 from .._tensors import on_host
 from ..metrics import UndefinedMetricError
@@ -155,7 +156,9 @@ def evaluate(
         steps = level_values(49, scores["raw"])
         shares = {side: mean_excess(own, steps) + steps for side, own in scores.items()}
         report.shares = {k: [0.0, *v.tolist(), 1.0] for k, v in {"level": steps, **shares}.items()}
-        totals = unit_totals(comparison.sides["raw"].curves, scores["raw"].high, outcomes)
+        values, grid, _ = comparison.sides["raw"].curves
+        ends = grid[:, -1], values[:, -1]
+        totals = unit_totals(*ends, scores["raw"].high, outcomes, values.shape[1])
         with on_host():
             add_verdict(
                 report,

@@ -11,6 +11,7 @@ import torch
 
 from .._inputs.checks import Checks
 from .._tensors import wide
+from .._tracing import constant_while_tracing, exporting
 from .formats import Tensors, pack
 
 _CPU = torch.device("cpu")
@@ -26,7 +27,7 @@ class FitHolder:
         self.fit: Tensors | None = None
         self.token = object()  # another one for each fit
         self.checksum = 0
-        self._copies: dict[tuple[torch.device, torch.dtype], Tensors] = {}
+        self._copies: dict[str, Tensors] = {}
 
     def put(self, fit: Tensors | None) -> None:
         # Tensors made in inference mode could not take part in autograd later.
@@ -35,7 +36,7 @@ class FitHolder:
             self.fit = fit and {name: value.detach().cpu().clone() for name, value in fit.items()}
             self.checksum = checksum_of(self.fit)
             self._copies = {
-                (_CPU, dtype): _converted(self.fit, _CPU, dtype)
+                f"cpu {dtype}": _converted(self.fit, _CPU, dtype)
                 for dtype in (torch.float32, torch.float64)
                 if self.fit
             }
@@ -50,15 +51,20 @@ class FitHolder:
 
     def tables(self, device: torch.device, dtype: torch.dtype) -> Tensors:
         """The fit on `device`, with `knots` and `heights` as tables in `dtype`."""
-        key = device, dtype
-        if key in self._copies:
-            return self._copies[key]
-        source = self._copies[_CPU, dtype]
+        name = f"{device} {dtype}"
+        if torch.compiler.is_compiling() and exporting():
+            return _converted(self._copies[f"cpu {dtype}"], device, dtype)
         if torch.compiler.is_compiling():
-            return _converted(source, device, dtype)
+            _copy_while_tracing(self, device, dtype)
+        elif name not in self._copies:
+            self.copy_to(device, dtype)
+        return self._copies[name]
+
+    def copy_to(self, device: torch.device, dtype: torch.dtype) -> None:
         with torch.inference_mode(False):
-            self._copies[key] = _converted(source, device, dtype)
-        return self._copies[key]
+            self._copies.setdefault(
+                f"{device} {dtype}", _converted(self._copies[f"cpu {dtype}"], device, dtype)
+            )
 
     def to_save(self) -> Tensors | None:
         """The fit that goes into a state dict."""
@@ -67,6 +73,13 @@ class FitHolder:
     def tie(self) -> tuple[Any, ...] | None:
         """What the fit is tied to, as plain values for a pickle."""
         return None
+
+
+@constant_while_tracing
+def _copy_while_tracing(holder: FitHolder, device: torch.device, dtype: torch.dtype) -> None:
+    """For real, so that the graph reads the copies. An upload in it would keep CUDA graphs off."""
+    with torch.utils._python_dispatch._disable_current_modes(), torch._C.DisableTorchFunction():
+        holder.copy_to(device, dtype)
 
 
 def checksum_of(fit: Tensors | None) -> int:

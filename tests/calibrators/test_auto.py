@@ -211,6 +211,7 @@ def test_medians_past_the_grid_keep_their_order_and_their_scale():
 def test_flat_and_crossing_curves_give_a_map_near_the_identity(shape):
     curves, times, event, duration = cohort(15, hazard=1)
     curves[::3] = 1 if shape == "flat" else (-(times**2)).exp()
+    event[::3], duration[::3] = shape != "flat", torch.tensor([0.3, 0.6, 0.8, 1.1, 1.5])
     found = AutoCiPOT().fit(curves, times, event, duration)(curves, times)
     assert_survival(found)
     close(found, curves, 0.15)

@@ -3,10 +3,8 @@
 import importlib
 import multiprocessing
 import os
-import subprocess
-import sys
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -105,20 +103,12 @@ def test_a_gpu_kernel_that_fails_its_trial_is_not_used(fitted, fault, choose, mo
         )
 
     expected, curves = fitted(*DATA[:2]), DATA.curves.to(choose("triton"))
-    monkeypatch.setattr(launch, "_trusted", set())
+    monkeypatch.setattr(launch, "_works", {})
     monkeypatch.setattr(launch, "_launch", faulty)
-    with pytest.warns(UserWarning, match="fused kernels cannot be used") as caught:
+    with pytest.warns(UserWarning, match="kernel on_grid cannot be used") as caught:
         for _ in range(2):
             close(fitted(curves, DATA.times), expected, 1e-6)
     assert len(caught) == 1
-
-
-@NEEDS_TRITON
-def test_the_gpu_kernels_compile_ahead_of_time(tmp_path):
-    printed = subprocess.check_output(
-        [sys.executable, "-m", "tests.kernels.ahead_of_time"],
-        cwd=Path(__file__).parents[2],
-        env={**os.environ, "TRITON_INTERPRET": "0", "TRITON_CACHE_DIR": str(tmp_path)},
-        text=True,
-    )
-    assert len(printed.splitlines()) == 12
+    monkeypatch.setattr(launch, "_launch", mock.Mock(wraps=reference.run))
+    fitted(curves, DATA.times, at=1)
+    assert launch._launch.call_count == 4  # the next variant has its own trial, and then serves

@@ -254,7 +254,10 @@ def test_many_tiles_and_threads_equal_the_reference(kind, dtype, choose, monkeyp
 
 @pytest.mark.parametrize("maps", ["one", "group", "mixed"])
 def test_the_fused_gradient_is_the_references(maps, back_end, choose):
-    values, weights = rounded(torch.float32, 19)[0], torch.randn(3, 19, generator=seeded())
+    values, weights = (
+        rounded(torch.float32, 19)[0].clamp(min=1e-9),
+        torch.randn(3, 19, generator=seeded()),
+    )
 
     def gradient(device):
         tracked, own = values.to(device).requires_grad_(), Maps(*on(device, None, MAPS[maps]))

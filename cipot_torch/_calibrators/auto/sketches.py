@@ -5,7 +5,7 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-from ..._kernels import Curves, row_blocks
+from ..._kernels import Curves
 from ..._tensors import allocate
 
 POINTS = 32  # each is a time and a value
@@ -23,9 +23,11 @@ def sketch(curves: Curves) -> Tensor:
         _columns(points, curves.device),
         allocate((len(values), 2, POINTS), dtype, curves.device),
     )
-    found[:, 0] = times.index_select(1, columns)
-    for part in row_blocks(values, 8 * POINTS):
-        found[part, 1] = values[part].gather(1, columns.expand(len(found[part]), -1))
+    for side, table in zip(found.unbind(1), (times.expand_as(values), values)):
+        if table.dtype == dtype:
+            torch.gather(table, 1, columns.expand_as(side), out=side)
+        else:
+            side.copy_(table.gather(1, columns.expand_as(side)))
     return found
 
 

@@ -20,7 +20,7 @@ from .lanes import (
     where,
 )
 from .maps import along
-from .tiles import grids_are_sound, ratio
+from .tiles import at_most, grids_are_sound, ratio
 
 
 @helper
@@ -73,7 +73,7 @@ def _map_lanes(y: Any, x: Pointer, g: Pointer, k: int, slopes: bool) -> tuple[An
         left, right = where(below, x[k - 1], left), where(below, x[k], right)
         low, high = where(below, g[k - 1], low), where(below, g[k], high)
     if slopes:
-        return where(y >= 1, 0, ratio(high - low, right - left) + (y - y)), k
+        return where(y >= 1, 0, at_most(ratio(high - low, right - left), 3e38) + (y - y)), k
     return along(y, left, right, low, high), k
 
 

@@ -32,9 +32,9 @@ class Map(NamedTuple):
         return torch.where(x >= 1, 1, y)
 
     def slopes(self, x: Tensor) -> Tensor:
-        """The derivative of `apply`."""
+        """The derivative of `apply`. It stays finite, so that a gradient of 0 stays 0."""
         left, right, low, high = self._segments(search(self.knots, x))
-        return torch.where(x >= 1, 0, ratio(high - low, right - left) + (x - x))
+        return torch.where(x >= 1, 0, ratio(high - low, right - left).clamp(max=3e38) + (x - x))
 
     def apply_with_tail(self, x: Tensor) -> Tensor:
         """g of `evaluate`'s output. Past the raw curve's end, g(0) falls by the tail rule."""
