@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from . import adapters, functional, metrics, plots
 from ._calibrators.auto.calibrator import AutoCiPOT
 from ._calibrators.cipot import CiPOT
+from ._calibrators.competing import CompetingRisks
 from ._calibrators.group import GroupCiPOT
 from ._calibrators.local import LocalCiPOT
 from ._report.evaluate import evaluate
@@ -23,6 +24,7 @@ __all__ = [
     "CiPOT",
     "CiPOTCallback",
     "CiPOTWarning",
+    "CompetingRisks",
     "GroupCiPOT",
     "LocalCiPOT",
     "adapters",

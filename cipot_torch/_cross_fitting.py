@@ -13,7 +13,7 @@ try:
     from sklearn.model_selection import BaseCrossValidator, StratifiedKFold, check_cv
     from sklearn.utils import _safe_indexing
     from sklearn.utils.parallel import Parallel, delayed
-    from sklearn.utils.validation import check_consistent_length, check_is_fitted
+    from sklearn.utils.validation import check_consistent_length, check_is_fitted, has_fit_parameter
 except ImportError:
     raise ImportError(
         "CalibratedSurvivalCV needs scikit-learn 1.6 or later: install it, or the `sklearn` extra."
@@ -22,6 +22,7 @@ except ImportError:
 from . import adapters, functional, metrics
 from ._calibrators.auto.calibrator import AutoCiPOT
 from ._calibrators.base import Calibrator, blank_copy, method_of, options_of, with_options
+from ._calibrators.competing import CompetingRisks
 from ._docstrings import documented
 from ._inputs.arrays import ArrayLike, is_frame
 from ._inputs.checks import Checks
@@ -29,6 +30,7 @@ from ._inputs.metrics import read_scored_outcomes
 from ._inputs.options import read_count
 from ._outcomes import Outcomes
 from ._state.public_names import pickled_from
+from ._warnings import warn
 
 _MOST_TIMES = 1000  # of the grid on which repeated folds are averaged
 
@@ -92,30 +94,46 @@ class CalibratedSurvivalCV(MetaEstimatorMixin, BaseEstimator):
         return self
 
     @documented
-    def fit(self, X: ArrayLike, y: np.ndarray, groups: ArrayLike | None = None) -> Self:
+    def fit(
+        self,
+        X: ArrayLike,
+        y: np.ndarray,
+        groups: ArrayLike | None = None,
+        sample_weight: ArrayLike | None = None,
+    ) -> Self:
         """Fit the folds, the calibrator and the final estimator.
 
         Args:
             groups: [N] labels, for a splitter that takes them.
+            sample_weight: [N] sampling weights, for the calibrator and for an estimator whose `fit`
+                takes them. A weight of 0 leaves a subject out of both.
 
         Returns:
             This estimator, with `estimator_`, `calibrator_` and `unique_times_`.
         """
-        event, duration = _read_outcomes(y)[:2]
+        event, duration, weight = _read_outcomes(y, sample_weight)[:3]
         check_consistent_length(X, y)
         calibrator, X = self._blank_calibrator(), _with_distinct_labels(X)
         estimator = self.estimator
         if isinstance(estimator, FrozenEstimator):
-            calibrator.fit(*_predict(estimator, X), event, duration)
+            calibrator.fit(*_predict(estimator, X), event, duration, weight=weight)
         else:
+            if weight is not None and not _weight_name(estimator) and weight[weight > 0].std() > 0:
+                warn(f"{type(estimator).__name__} takes no weights, so only the calibrator does.")
             folds = self._folds(X, event.numpy(), groups)
-            jobs = (delayed(_fold)(clone(estimator), X, y, *fold) for fold in folds)
+            jobs = (delayed(_fold)(clone(estimator), X, y, weight, *fold) for fold in folds)
             found = [(test, *own) for (_, test), own in zip(folds, Parallel(self.n_jobs)(jobs))]
             for test, curves, times in _each_subject_once(found):
-                calibrator.update(curves, times, event[test], duration[test])
+                calibrator.update(
+                    curves,
+                    times,
+                    event[test],
+                    duration[test],
+                    weight=None if weight is None else weight[test],
+                )
             calibrator.compute()
             estimator = clone(estimator)
-            estimator.fit(X, y)
+            _train(estimator, X, y, weight, np.arange(len(event)))
         times = _predict(estimator, _safe_indexing(X, [0]))[1]
         self.estimator_, self.calibrator_, self.unique_times_ = estimator, calibrator, times.numpy()
         for name in ("n_features_in_", "feature_names_in_"):
@@ -189,9 +207,14 @@ class CalibratedSurvivalCV(MetaEstimatorMixin, BaseEstimator):
     def _blank_calibrator(self) -> Calibrator:
         _predictor(self.estimator)
         given = self._template()
-        if not isinstance(given, Calibrator) or "group" in method_of(given).arguments:
+        if (
+            not isinstance(given, Calibrator)
+            or "group" in method_of(given).arguments
+            or isinstance(given, CompetingRisks)
+        ):
             raise ValueError(
-                f"`calibrator` must be one that needs no groups, such as `CiPOT()`, got {given!r}."
+                f"`calibrator` must be one that needs no groups or causes, such as `CiPOT()`, "
+                f"got {given!r}."
             )
         return blank_copy(given)
 
@@ -210,18 +233,39 @@ class CalibratedSurvivalCV(MetaEstimatorMixin, BaseEstimator):
         return folds
 
 
-def _read_outcomes(y: Any) -> Outcomes:
+def _read_outcomes(y: Any, weight: ArrayLike | None = None) -> Outcomes:
     names = getattr(getattr(y, "dtype", None), "names", None)
     if names is None or len(names) != 2:
         raise ValueError(
             "`y` must be a structured array of the event and then the duration, as "
             f"`sksurv.util.Surv.from_arrays(event, duration)` makes, got {type(y).__name__}."
         )
-    return read_scored_outcomes(y[names[0]], y[names[1]], Checks(), None)
+    return read_scored_outcomes(y[names[0]], y[names[1]], Checks(), None, weight=weight)
 
 
-def _fold(estimator: Any, X: Any, y: Any, train: Any, test: Any) -> tuple[Tensor, Tensor]:
-    estimator.fit(_safe_indexing(X, train), y[train])
+def _weight_name(estimator: Any) -> str | None:
+    """Under which its `fit` takes weights. In a Pipeline they go to the last step."""
+    if hasattr(estimator, "steps"):
+        name, last = estimator.steps[-1]
+        return (inner := _weight_name(last)) and f"{name}__{inner}"
+    if hasattr(estimator, "refit") and hasattr(estimator, "estimator"):
+        return _weight_name(estimator.estimator)
+    return "sample_weight" if has_fit_parameter(estimator, "sample_weight") else None
+
+
+def _train(estimator: Any, X: Any, y: Any, weight: Tensor | None, rows: np.ndarray) -> None:
+    options = {}
+    if weight is not None:
+        rows = rows[weight.numpy()[rows] > 0]
+        own, name = weight.numpy()[rows], _weight_name(estimator)
+        options = {name: own / own.mean()} if name and own.min() < own.max() else {}
+    estimator.fit(X if len(rows) == len(y) else _safe_indexing(X, rows), y[rows], **options)
+
+
+def _fold(
+    estimator: Any, X: Any, y: Any, weight: Tensor | None, train: Any, test: Any
+) -> tuple[Tensor, Tensor]:
+    _train(estimator, X, y, weight, np.asarray(train))
     return _predict(estimator, _safe_indexing(X, test))
 
 

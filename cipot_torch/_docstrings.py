@@ -11,6 +11,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 ARGUMENTS = {
     "curves": "[N, T] chances that the event has not happened, with one subject in each row. "
     "With `times` [N, T] it may be one row [T] for all.",
+    "incidence": "[N, K, T], the chance of each of K causes by each time. K is 20 at most.",
     "times": "[T] or [N, T], the ascending times of those columns, in the unit of the durations.",
     "event": "[N], true or 1 where the event happened, and false or 0 where follow-up ended first.",
     "duration": "[N], the time of the event or of the end of follow-up, in the unit of the times.",
@@ -32,6 +33,16 @@ ARGUMENTS = {
     "group": "[N] labels, which a `GroupCiPOT` needs.",
     "covariate": "[N], for a `LocalCiPOT` that was fitted with it.",
     "features": "[N, F] or a data frame, for an `AutoCiPOT` that was fitted with it.",
+    "weight": "[N] sampling weights of 0 or more. Their scale does not matter, and 0 leaves a "
+    "subject out.",
+    "entry": "[N], for subjects who came under observation late: each is at risk from its entry to "
+    "its duration. Both are on the curves' clock.",
+    "cause": "under competing risks, the cause to judge, from 1 on. `event` is then 0 for "
+    "censoring or the cause that happened, and survival means 1 less that cause's incidence.",
+    "given": "a time that the subject is known to have survived, as a scalar or [N, 1]. A curve is "
+    "then 1 up to that time, and S(t) / S(given) after it, or 0 if S(given) is 0.",
+    "up_to": "the horizon, as a scalar, [M] for all subjects or [N, M] for each.",
+    "thresholds": "risks from 0 to below 1, as a scalar or [M]. Whoever is above one is treated.",
     "ax": "the matplotlib axes to draw on; by default new ones.",
     "cuts": "[K] or [N, K], the time at which each bin ends, in the unit of the durations.",
     "seed": "of a generator that leaves the global random state alone.",

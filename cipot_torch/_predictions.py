@@ -9,11 +9,12 @@ from torch import Tensor
 from . import _kernels as kernels
 from ._inputs.arrays import ArrayLike
 from ._inputs.checks import Checks
-from ._inputs.curves import accept, read_query
+from ._inputs.curves import accept, read_given, read_query
 from ._kernels import AnyMaps, Curves
 from ._outcomes import Outcomes
+from ._quadrature import area_under, nodes_for
 from ._scores import Intervals, to_intervals
-from ._tensors import gather_blocks, rows_of, wide
+from ._tensors import gather_blocks, ratio, rows_of, wide
 
 
 class Predictions(NamedTuple):
@@ -22,26 +23,67 @@ class Predictions(NamedTuple):
     curves: Curves
     interpolation: str
     maps: AnyMaps | None = None
+    given: Tensor | None = None  # [N or 1, 1]: the times that the subjects are known to survive
 
     def select(self, rows: slice | Tensor) -> "Predictions":
         maps = None if self.maps is None else self.maps.select(rows)
-        return Predictions(self.curves.select(rows), self.interpolation, maps)
+        given = None if self.given is None else rows_of(self.given, rows)
+        return Predictions(self.curves.select(rows), self.interpolation, maps, given)
 
-    def on_grid(self, checks: Checks) -> Tensor:
+    def after(self, given: ArrayLike | None, checks: Checks) -> "Predictions":
+        """For a user's `given`."""
+        return (
+            self
+            if given is None
+            else self._replace(given=read_given(given, self.curves.values, checks))
+        )
+
+    def on_grid(self, checks: Checks | None) -> Tensor:
         """[N, T] calibrated curves."""
         assert self.maps is not None
         reading = kernels.on_grid(self.curves, self.maps, self.interpolation == "pchip")
-        return accept(reading, self.curves, checks)
+        return self._conditioned(accept(reading, self.curves, checks), self.curves.times)
 
     def survival(self, at: Tensor, checks: Checks | None = None, exact: bool = False) -> Tensor:
         """[N, M] probabilities for `at` [N or 1, M]. `exact` skips rounding to the dtype."""
         reading = kernels.at_times(self.curves, self.maps, at, self.interpolation == "pchip", exact)
-        return accept(reading, self.curves, checks)
+        return self._conditioned(accept(reading, self.curves, checks), at)
 
     def inverse(self, probs: Tensor, checks: Checks | None = None) -> Tensor:
         """[N, M] first times at or below `probs` [N or 1, M]."""
+        if self.given is not None:
+            if checks is not None:
+                checks.catch_up()  # the kernel does not see these `probs`
+            scaled = probs.to(self.curves.dtype) * self._at_given()
+            found = self._replace(given=None).inverse(scaled, checks)
+            return found.maximum(self.given.to(found.dtype))
         reading = kernels.inverse(self.curves, self.maps, probs, self.interpolation == "pchip")
         return accept(reading, self.curves, checks)
+
+    def restricted_mean(self, up_to: Tensor, checks: Checks) -> Tensor:
+        """[N, M] areas for `up_to` [N or 1, M]."""
+        accept(kernels.check(self.curves.detach()), self.curves, checks)
+        unchecked = self._replace(curves=self.curves._replace(verify=False))
+
+        def compute(rows: slice) -> Tensor:
+            own = unchecked.select(rows)
+            end = own.inverse(up_to.new_zeros(1, 1)).detach()
+            return area_under(own.survival, own.curves.times, rows_of(up_to, rows), end)
+
+        width = up_to.shape[1] * nodes_for(self.curves.times.shape[1])
+        parts = kernels.row_blocks(self.curves.values, width)
+        return gather_blocks(compute, parts, self.curves.values.shape[0]).to(self.curves.time_dtype)
+
+    def _at_given(self) -> Tensor:
+        assert self.given is not None
+        unchecked = self._replace(curves=self.curves._replace(verify=False), given=None)
+        return unchecked.survival(self.given)
+
+    def _conditioned(self, values: Tensor, at: Tensor) -> Tensor:
+        if self.given is None:
+            return values
+        start = self._at_given().to(values.dtype)
+        return torch.where(at <= self.given, 1, ratio(values, start).clamp(max=1))
 
     def answer_at(self, at: ArrayLike, checks: Checks) -> Tensor:
         """`survival` for a user's query. Ends the checks."""
@@ -53,6 +95,12 @@ class Predictions(NamedTuple):
         """`inverse` for a user's query. Ends the checks."""
         query, scalar = read_query("probs", probs, self.curves.values, checks, 1, by_kernel=True)
         result = checks.guard(self.inverse(query, checks))
+        return result.select(1, 0) if scalar else result
+
+    def answer_mean(self, up_to: ArrayLike, checks: Checks) -> Tensor:
+        """`restricted_mean` for a user's query. Ends the checks."""
+        query, scalar = read_query("up_to", up_to, self.curves.values, checks)
+        result = checks.guard(self.restricted_mean(query, checks))
         return result.select(1, 0) if scalar else result
 
     def reduce(self, at: Tensor, summary: Callable[[Tensor, slice], Tensor]) -> Tensor:
@@ -71,8 +119,12 @@ class Predictions(NamedTuple):
         exact: bool = False,
     ) -> Intervals:
         """Each subject's curve at its own time, and `resolution` before it."""
-        low, high = self.bounds(outcomes, resolution, checks, exact)
-        return Intervals(low * outcomes.event, high, outcomes.event)
+        own = self
+        if outcomes.entry is not None:  # a subject's curve counts from its entry
+            entry = outcomes.entry[:, None]
+            own = self._replace(given=entry if self.given is None else entry.maximum(self.given))
+        low, high = own.bounds(outcomes, resolution, checks, exact)
+        return Intervals(low * outcomes.event, high, outcomes.event, outcomes.weight)
 
     def bounds(
         self, outcomes: Outcomes, resolution: float, checks: Checks | None, exact: bool

@@ -16,9 +16,17 @@ class Intervals(NamedTuple):
     low: Tensor  # [N]
     high: Tensor  # [N]
     event: Tensor  # [N], bool
+    weight: Tensor | None = None  # [N]
 
     def select(self, rows: Tensor | slice) -> "Intervals":
-        return Intervals(self.low[rows], self.high[rows], self.event[rows])
+        weight = None if self.weight is None else self.weight[rows]
+        return Intervals(self.low[rows], self.high[rows], self.event[rows], weight)
+
+    def by_effective_count(self) -> "Intervals":
+        """With weights that sum to the number of subjects that they are worth."""
+        if self.weight is None or len(self.weight) == 0:
+            return self
+        return self._replace(weight=self.weight * self.weight.sum() / self.weight.square().sum())
 
     def mass_below(self, x: Tensor) -> Tensor:
         """[N, K]: the share of each subject that lies at or below each of `x`."""

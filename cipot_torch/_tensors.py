@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._tracing import constant_while_tracing
+from ._tracing import constant_while_tracing, for_onnx
 
 # A block of this many numbers and its temporaries stay in a CPU's cache.
 BLOCK = 2**19
@@ -94,10 +94,24 @@ def rows_of(table: Tensor, part: slice | Tensor) -> Tensor:
 
 def search(table: Tensor, values: Tensor, right: bool = False) -> Tensor:
     """`searchsorted` row by row, where either side may have one row that serves all."""
+    if torch.compiler.is_compiling() and for_onnx():
+        values = values + torch.zeros_like(table[:, :1], dtype=values.dtype)
+        passes = torch.le if right else torch.lt
+        return count_while(lambda j: passes(take(table, j), values), table.shape[1], values)
     if table.shape[0] == 1:
         return torch.searchsorted(table[0].contiguous(), values.contiguous(), right=right)
     values = values.expand(table.shape[0], -1)
     return torch.searchsorted(table.contiguous(), values.contiguous(), right=right)
+
+
+def running_min(values: Tensor) -> Tensor:
+    """Along the last axis."""
+    if not (torch.compiler.is_compiling() and for_onnx()):
+        return values.cummin(-1).values
+    for bit in range((int(values.shape[-1]) - 1).bit_length()):
+        earlier = torch.cat([values[..., : 2**bit], values[..., : -(2**bit)]], -1)
+        values = values.minimum(earlier)
+    return values
 
 
 def count_while(holds: Callable[[Tensor], Tensor], size: int, like: Tensor) -> Tensor:
@@ -146,7 +160,21 @@ def suffix_sums(values: Tensor) -> Tensor:
     return torch.cat([values.new_zeros(1), values.flip(0)]).cumsum(0).flip(0)
 
 
-def quantiles(values: Tensor, shares: list[float]) -> Tensor:
+def quantiles(values: Tensor, shares: list[float], weight: Tensor | None = None) -> Tensor:
     """`torch.quantile` of a vector of any length."""
-    ordered, place = sort_floats(values)[0], values.new_tensor(shares) * (len(values) - 1)
+    (ordered, order), place = sort_floats(values), values.new_tensor(shares) * (len(values) - 1)
+    if weight is not None:
+        passed = weight[order].cumsum(0)
+        return ordered[
+            torch.searchsorted(passed, passed[-1] * passed.new_tensor(shares)).clamp(
+                max=len(values) - 1
+            )
+        ]
     return torch.lerp(ordered[place.floor().long()], ordered[place.ceil().long()], place.frac())
+
+
+def mean_of(values: Tensor, weight: Tensor | None) -> Tensor:
+    """Along the first axis."""
+    if weight is None or not weight.any():
+        return values.mean(0)
+    return weight @ values.to(weight.dtype) / weight.sum()

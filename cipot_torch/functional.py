@@ -18,7 +18,7 @@ from ._inputs.options import read_choice, read_flag, read_interpolation
 from ._predictions import Predictions
 from ._tensors import working
 
-__all__ = ["inverse_survival", "make_monotonic", "survival_at"]
+__all__ = ["inverse_survival", "make_monotonic", "restricted_mean", "survival_at"]
 
 
 @documented
@@ -29,6 +29,7 @@ def survival_at(
     interpolation: str = "pchip",
     *,
     validate: bool = True,
+    given: ArrayLike | None = None,
 ) -> Tensor:
     """Read raw curves at any times.
 
@@ -39,7 +40,11 @@ def survival_at(
     tensor([[0.8500, 0.1000, 0.0000]])
     """
     interpolation, checks = read_interpolation(interpolation), Checks(validate)
-    return Predictions(read_curves(curves, times, checks), interpolation).answer_at(at, checks)
+    return (
+        Predictions(read_curves(curves, times, checks), interpolation)
+        .after(given, checks)
+        .answer_at(at, checks)
+    )
 
 
 @documented
@@ -50,6 +55,7 @@ def inverse_survival(
     interpolation: str = "pchip",
     *,
     validate: bool = True,
+    given: ArrayLike | None = None,
 ) -> Tensor:
     """The first time at which `survival_at` is at or below `probs`, or inf if it never is.
 
@@ -61,7 +67,28 @@ def inverse_survival(
     """
     interpolation, checks = read_interpolation(interpolation), Checks(validate)
     raw = Predictions(read_curves(curves, times, checks), interpolation)
-    return raw.answer_inverse(probs, checks)
+    return raw.after(given, checks).answer_inverse(probs, checks)
+
+
+@documented
+def restricted_mean(
+    curves: ArrayLike,
+    times: ArrayLike,
+    up_to: ArrayLike,
+    interpolation: str = "pchip",
+    *,
+    validate: bool = True,
+) -> Tensor:
+    """The expected time without the event up to a horizon, which is the area under `survival_at`.
+
+    Returns:
+        Times: [N] for a scalar `up_to`, and else [N, M].
+
+    >>> restricted_mean([[1.0, 0.5, 0.0]], [0, 5, 10], [5, 100])
+    tensor([[3.7500, 5.0000]], dtype=torch.float64)
+    """
+    interpolation, checks = read_interpolation(interpolation), Checks(validate)
+    return Predictions(read_curves(curves, times, checks), interpolation).answer_mean(up_to, checks)
 
 
 @documented

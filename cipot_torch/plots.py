@@ -17,19 +17,23 @@ from ._calibrators.base import Calibrator
 from ._docstrings import documented
 from ._inputs.arrays import ArrayLike, to_tensor
 from ._inputs.metrics import read_groups
-from ._inputs.options import MOST_LEVELS, read_count, read_number
+from ._inputs.options import MOST_LEVELS, read_count, read_number, read_unit
 from ._outcomes import Outcomes
 from ._report.comparison import compare
-from ._report.figure import COLOURS, IDEAL, pyplot
+from ._report.figure import COLOURS, IDEAL, decisions, pyplot
+from ._report.horizons import decision_curves, usual_thresholds
+from ._report.tables import when
+from ._tensors import mean_of, on_host
 from ._warnings import warn
 from .metrics._calibration import flatness, level_values, mean_excess
-from .metrics._kaplan_meier import risk_table, snap_one
+from .metrics._kaplan_meier import cohort_weights, snap_one
+from .metrics._net_benefit import read_thresholds
 from .metrics._observed import observe
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["d_calibration", "pp_plot", "predicted_vs_observed", "survival_curves"]
+__all__ = ["d_calibration", "decision_curve", "pp_plot", "predicted_vs_observed", "survival_curves"]
 
 
 @documented
@@ -43,16 +47,18 @@ def survival_curves(
     covariate: ArrayLike | None = None,
     ax: Axes | None = None,
     features: ArrayLike | None = None,
+    cause: int | None = None,
 ) -> Axes:
     """Draw curves before and after calibration.
 
     Args:
         subjects: the rows to draw; by default five, from high risk to low.
+        cause: under competing risks, the cause whose incidence is drawn, from 1 on.
 
     Returns:
         The axes.
     """
-    comparison = compare(curves, times, calibrator, group, covariate, features)
+    comparison = compare(curves, times, calibrator, group, covariate, features, cause=cause)
     count = len(comparison.values)
     if subjects is None:
         ranked = comparison.values.float().mean(1).argsort().cpu()
@@ -61,14 +67,16 @@ def survival_curves(
     if rows.dtype != torch.int64 or not len(rows) or rows.min() < 0 or rows.max() >= count:
         raise ValueError(f"`subjects` must be row numbers below {count}, got {rows[:9].tolist()}.")
     ax, rows = _axes(ax), rows.to(comparison.values.device)
-    end = comparison.sides["raw"].curves.select(rows).times.max()
+    end = comparison.curves.select(rows).times.max()
     at = end * torch.linspace(0, 1, 300, device=end.device)
     for side, predictions in comparison.sides.items():
         values = predictions.select(rows).survival(at[None]).cpu()
+        values = values if cause is None else 1 - values
         ax.set_prop_cycle(None)
         ax.plot(at.tolist(), values.T.numpy(), linestyle=_dashes(side, calibrator))
         ax.plot([], [], color="0.2", linestyle=_dashes(side, calibrator), label=side)
-    ax.set(xlabel="time", ylabel="survival probability", ylim=(-0.02, 1.02))
+    title = "survival probability" if cause is None else f"chance of cause {cause}"
+    ax.set(xlabel="time", ylabel=title, ylim=(-0.02, 1.02))
     ax.legend()
     return ax
 
@@ -86,6 +94,8 @@ def pp_plot(
     resolution: float | None = None,
     ax: Axes | None = None,
     features: ArrayLike | None = None,
+    weight: ArrayLike | None = None,
+    entry: ArrayLike | None = None,
 ) -> Axes:
     """Draw the share of scores at or below each level. A calibrated model is on the diagonal.
 
@@ -99,10 +109,12 @@ def pp_plot(
     comparison = compare(
         curves, times, calibrator, group, covariate, features, resolution=resolution
     )
-    scores = comparison.scores(comparison.outcomes(event, duration))
+    everyone = comparison.values
+    comparison, outcomes, counted = comparison.observed(event, duration, weight, entry)
+    scores = comparison.scores(outcomes)
     groups: dict[Any, Any] = {None: slice(None)}
     if group is not None:
-        groups = read_groups(group, comparison.values)
+        groups = read_groups(group, everyone, counted)
     levels, ax, lines = level_values(49, scores["raw"]), _axes(ax), []
     ax.plot([0, 1], [0, 1], **IDEAL)
     for number, (name, rows) in enumerate(groups.items()):
@@ -137,6 +149,8 @@ def d_calibration(
     resolution: float | None = None,
     ax: Axes | None = None,
     features: ArrayLike | None = None,
+    weight: ArrayLike | None = None,
+    entry: ArrayLike | None = None,
 ) -> Axes:
     """The histogram of scores, which is flat for a calibrated model, with the test's p-value.
 
@@ -151,7 +165,8 @@ def d_calibration(
     comparison = compare(
         curves, times, calibrator, group, covariate, features, resolution=resolution
     )
-    scores = comparison.scores(comparison.outcomes(event, duration))
+    comparison, outcomes, _ = comparison.observed(event, duration, weight, entry)
+    scores = comparison.scores(outcomes)
     ax, width = _axes(ax), 0.84 / bins / len(scores)
     for number, (side, own) in enumerate(scores.items()):
         result = flatness(own, bins)
@@ -160,7 +175,7 @@ def d_calibration(
         ax.bar(
             left, result.histogram.tolist(), width, align="edge", color=COLOURS[side], label=label
         )
-    ax.axhline(len(comparison.values) / bins, **IDEAL)
+    ax.axhline(float(result.histogram.sum()) / bins, **IDEAL)
     ax.margins(y=0.25)
     ax.set(xlabel="survival probability at the observed time", ylabel="subjects", xlim=(0, 1))
     ax.legend()
@@ -181,6 +196,9 @@ def predicted_vs_observed(
     covariate: ArrayLike | None = None,
     ax: Axes | None = None,
     features: ArrayLike | None = None,
+    cause: int | None = None,
+    weight: ArrayLike | None = None,
+    entry: ArrayLike | None = None,
 ) -> Axes:
     """Mean predicted against Kaplan-Meier survival at `at`, in quantile bins of the prediction.
 
@@ -189,13 +207,14 @@ def predicted_vs_observed(
     Args:
         at: one time within follow-up.
         bins: their number.
+        cause: as in `evaluate`.
 
     Returns:
         The axes.
     """
     at, bins = read_number("at", at), read_count("bins", bins, 1, MOST_LEVELS)
-    comparison = compare(curves, times, calibrator, group, covariate, features)
-    outcomes = comparison.outcomes(event, duration)
+    comparison = compare(curves, times, calibrator, group, covariate, features, cause=cause)
+    comparison, outcomes, _ = comparison.observed(event, duration, weight, entry)
     at = snap_one(at, outcomes)
     points = {
         side: _binned(own.survival(outcomes.duration.new_tensor([[at]]))[:, 0], outcomes, at, bins)
@@ -211,7 +230,60 @@ def predicted_vs_observed(
     start = min(values.min().item() for values in points.values())
     ax.plot([start, 1], [start, 1], **IDEAL)
     ax.set(xlabel=f"predicted survival at {at:g}", ylabel="Kaplan-Meier survival")
+    if cause is not None:
+        ax.set(xlabel=f"predicted chance of no cause {cause} by {at:g}", ylabel="Aalen-Johansen")
     ax.legend()
+    return ax
+
+
+@documented
+def decision_curve(
+    curves: ArrayLike,
+    times: ArrayLike,
+    event: ArrayLike,
+    duration: ArrayLike,
+    at: float,
+    calibrator: Calibrator | None = None,
+    *,
+    thresholds: ArrayLike | None = None,
+    group: ArrayLike | None = None,
+    covariate: ArrayLike | None = None,
+    ax: Axes | None = None,
+    time_unit: str | None = None,
+    features: ArrayLike | None = None,
+    cause: int | None = None,
+    weight: ArrayLike | None = None,
+    entry: ArrayLike | None = None,
+) -> Axes:
+    """Draw the net benefit of treating by the raw or the calibrated risk, everyone, or nobody.
+
+    At each threshold, the highest line is the best policy. See `metrics.net_benefit`.
+
+    Args:
+        at: one time within follow-up.
+        thresholds: [M] risks from 0 to below 1; by default up to the highest predictions.
+        time_unit: a word such as "years", for the title.
+        cause: as in `evaluate`.
+
+    Returns:
+        The axes.
+    """
+    comparison = compare(curves, times, calibrator, group, covariate, features, cause=cause)
+    comparison, outcomes, _ = comparison.observed(event, duration, weight, entry)
+    at = snap_one(read_number("at", at), outcomes)
+    query, outcomes = outcomes.duration.new_tensor([[at]]), outcomes.on_host()
+    survival = {
+        k: side.survival(query)[:, 0].cpu().double() for k, side in comparison.sides.items()
+    }
+    with on_host():
+        if observe(outcomes, at) is None:
+            raise ValueError(
+                f"`at` must be within follow-up, which ends at {outcomes.duration.max():g}."
+            )
+        top = max(float(1 - own.min()) for own in survival.values())
+        levels = usual_thresholds(top) if thresholds is None else read_thresholds(thresholds)
+        found = decision_curves(survival, outcomes, at, levels.flatten().sort().values)
+    decisions(ax := _axes(ax), found, when(at, read_unit(time_unit)))
     return ax
 
 
@@ -221,7 +293,10 @@ def _binned(predicted: Tensor, outcomes: Outcomes, at: float, bins: int) -> Tens
     edges = predicted.sort().values[places]
     groups = read_groups(torch.searchsorted(edges, predicted.contiguous(), right=True), predicted)
     points = [
-        [predicted[rows].mean().item(), *_observed(outcomes.select(rows), at)]
+        [
+            mean_of(predicted[rows], cohort_weights(outcomes.select(rows), at)).item(),
+            *_observed(outcomes.select(rows), at),
+        ]
         for rows in groups.values()
     ]
     kept = [point for point in points if len(point) == 4]
@@ -236,8 +311,8 @@ def _binned(predicted: Tensor, outcomes: Outcomes, at: float, bins: int) -> Tens
 
 
 def _observed(outcomes: Outcomes, at: float) -> list[float]:
-    """Kaplan-Meier at `at` with Greenwood's log-log bounds, or nothing if it is unknown."""
-    seen = observe(risk_table(outcomes.on_host()), at)
+    """The observed survival at `at` with its bounds, or nothing if it is unknown."""
+    seen = observe(outcomes.on_host(), at)
     return [] if seen is None else [1 - seen.risk, 1 - seen.interval[1], 1 - seen.interval[0]]
 
 

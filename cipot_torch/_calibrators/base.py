@@ -14,22 +14,18 @@ from .._inputs.arrays import ArrayLike
 from .._inputs.checks import Checks
 from .._inputs.curves import accept, read_curves
 from .._inputs.options import read_flag
-from .._inputs.repeats import outcome_checksum
 from .._inputs.subjects import read_outcomes
 from .._kernels import Curves, Maps, on_grid_by_area
-from .._kernels.reference.maps import Map
 from .._predictions import Predictions
 from .._state import old_pickles
-from .._state.formats import State
+from .._state.formats import State, Tensors
 from .._state.holder import FitHolder
 from .._state.module import FittedModule
-from .._tensors import on_host
-from .conformal_set import ConformalSet, Rows, pool
-from .fit_warnings import warn_of_fit
-from .method import Method
+from .._tensors import on_host, working
+from .conformal_set import ConformalSet, Pooled, Rows, pool
+from .method import KINDS, Method
 from .signatures import with_arguments
-
-KINDS: dict[str, type[Calibrator]] = {}  # by the name that saved state knows each by
+from .steps import fit_to, rows_for, with_maps
 
 
 class Calibrator(FittedModule):
@@ -45,7 +41,7 @@ class Calibrator(FittedModule):
         if method is None:
             return
         cls._method_type, cls._kind, KINDS[cls.__name__] = method, cls.__name__, cls
-        for name in ("fit", "update", "forward", "inverse"):
+        for name in ("fit", "update", "forward", "inverse", "restricted_mean"):
             call = getattr(getattr(cls, name), "generic", getattr(cls, name))
             if "per_subject" in call.__annotations__:
                 setattr(cls, name, with_arguments(call, cls, method.arguments))
@@ -80,6 +76,9 @@ class Calibrator(FittedModule):
         times: ArrayLike,
         event: ArrayLike,
         duration: ArrayLike,
+        *,
+        weight: ArrayLike | None = None,
+        entry: ArrayLike | None = None,
         **per_subject: ArrayLike,
     ) -> Self:
         """Fit on subjects that the model was not trained on, and forget earlier data.
@@ -93,7 +92,9 @@ class Calibrator(FittedModule):
         >>> calibrator.percentiles
         tensor([0.7000], dtype=torch.float64)
         """
-        subjects = ConformalSet(score(self, curves, times, event, duration, **per_subject))
+        subjects = ConformalSet(
+            score(self, curves, times, event, duration, weight, entry, **per_subject)
+        )
         fit_on(self, [subjects], subjects.device)
         self._conformal_set = subjects
         return self
@@ -104,6 +105,9 @@ class Calibrator(FittedModule):
         times: ArrayLike,
         event: ArrayLike,
         duration: ArrayLike,
+        *,
+        weight: ArrayLike | None = None,
+        entry: ArrayLike | None = None,
         **per_subject: ArrayLike,
     ) -> Self:
         """Add a batch to the conformal set. The map changes at the next `compute`.
@@ -118,7 +122,9 @@ class Calibrator(FittedModule):
         >>> calibrator = CiPOT(levels=1).update(curves, times, [1, 1, 1], [5, 5, 5]).compute()
         """
         try:
-            self._conformal_set.append(score(self, curves, times, event, duration, **per_subject))
+            self._conformal_set.append(
+                score(self, curves, times, event, duration, weight, entry, **per_subject)
+            )
         except ValueError as error:
             if not several_processes():
                 raise
@@ -161,6 +167,8 @@ class Calibrator(FittedModule):
         curves: ArrayLike,
         times: ArrayLike,
         at: ArrayLike | None = None,
+        *,
+        given: ArrayLike | None = None,
         **per_subject: ArrayLike,
     ) -> Tensor:
         """Calibrated curves on their own grid, or their values at the times `at`.
@@ -177,12 +185,19 @@ class Calibrator(FittedModule):
         """
         checks = Checks(self.validate)
         batch = read_curves(curves, times, checks)
-        fit = _fit_for(self, batch, checks)
-        if at is None and not per_subject and (ranking := self._method.ranking(fit)):
+        fit = fit_for(self, batch.values, checks)
+        if (
+            at is None
+            and given is None
+            and not per_subject
+            and (ranking := self._method.ranking(fit))
+        ):
             reading = on_grid_by_area(batch, Maps(fit.knots, fit.heights), ranking)
             if reading is not None:
                 return checks.guard(accept(reading, batch, checks))
-        found = _with_maps(self, fit, batch, per_subject, checks)
+        found = with_maps(self._method, self._kind, fit, batch, per_subject, checks).after(
+            given, checks
+        )
         return checks.guard(found.on_grid(checks)) if at is None else found.answer_at(at, checks)
 
     def inverse(
@@ -190,6 +205,8 @@ class Calibrator(FittedModule):
         curves: ArrayLike,
         times: ArrayLike,
         probs: ArrayLike | None = None,
+        *,
+        given: ArrayLike | None = None,
         **per_subject: ArrayLike,
     ) -> Tensor:
         """The first time at which each calibrated curve is at or below `probs`; inf if never.
@@ -206,9 +223,50 @@ class Calibrator(FittedModule):
         [3.75, 5.0, 7.5]
         """
         checks = Checks(self.validate)
-        found = predictions(self, read_curves(curves, times, checks), per_subject, checks)
+        found = self._event_free(curves, times, per_subject, checks).after(given, checks)
         probs = self._method.levels_on(found.curves.device) if probs is None else probs
         return found.answer_inverse(probs, checks)
+
+    def restricted_mean(
+        self, curves: ArrayLike, times: ArrayLike, up_to: ArrayLike, **per_subject: ArrayLike
+    ) -> Tensor:
+        """The expected time without the event up to a horizon: the area under the calibrated curve.
+
+        It exists where a median does not. Keep `up_to` within follow-up, which is all that the
+        data can vouch for.
+
+        Returns:
+            Times: [N] for a scalar `up_to`, and else [N, M].
+
+        >>> from cipot_torch import CiPOT
+        >>> curves, times = [[1.0, 0.6], [1.0, 0.7], [1.0, 0.8]], [0, 5]
+        >>> calibrator = CiPOT(levels=1).fit(curves, times, event=[1, 1, 1], duration=[5, 5, 5])
+        >>> calibrator.restricted_mean(curves, times, up_to=5).round(decimals=1).tolist()
+        [3.4, 3.8, 4.2]
+        """
+        checks = Checks(self.validate)
+        return self._event_free(curves, times, per_subject, checks).answer_mean(up_to, checks)
+
+    def _event_free(
+        self, curves: ArrayLike, times: ArrayLike, per_subject: dict[str, Any], checks: Checks
+    ) -> Predictions:
+        return predictions(self, read_curves(curves, times, checks), per_subject, checks)
+
+    def _score(
+        self,
+        curves: ArrayLike,
+        times: ArrayLike,
+        observed: dict[str, Any],
+        per_subject: dict[str, Any],
+    ) -> Rows:
+        """`observed` holds the arguments of `read_outcomes`."""
+        checks, exact = Checks(self.validate), not self._method.options["resolution"]
+        batch = read_curves(curves, times, checks)
+        outcomes = read_outcomes(**observed, checks=checks, like=batch.values, by_kernel=exact)
+        return rows_for(self._method, self._kind, batch, outcomes, per_subject, checks)
+
+    def _fit_to(self, pooled: Pooled) -> Tensors:
+        return fit_to(self._method, self._kind, pooled.subjects()).saved()
 
     def _options(self) -> dict[str, Any]:
         return self._method.options
@@ -281,67 +339,30 @@ def score(
     times: ArrayLike,
     event: ArrayLike,
     duration: ArrayLike,
+    weight: ArrayLike | None = None,
+    entry: ArrayLike | None = None,
     **per_subject: ArrayLike,
 ) -> Rows:
     """One batch of a conformal set."""
-    checks, method = Checks(calibrator.validate), calibrator._method
-    batch = read_curves(curves, times, checks)
-    by_kernel = not method.options["resolution"]
-    outcomes = read_outcomes(event, duration, checks, batch.values, by_kernel=by_kernel)
-    rows = _read_subjects(calibrator, batch, per_subject, None, checks)
-    raw = Predictions(batch, method.options["interpolation"])
-    low, high = raw.bounds(outcomes, method.options["resolution"], checks, exact=True)
-    observed = {name: column for name, column in outcomes._asdict().items() if column is not None}
-    ends = {"end": batch.times[:, -1].expand_as(low), "last": batch.values[:, -1]}
-    columns = {"low": low, "high": checks.guard(high), **ends, **observed, **rows.columns}
-    return Rows(columns, rows.names, batch.values.shape[1])
+    observed = {"event": event, "duration": duration, "weight": weight, "entry": entry}
+    return calibrator._score(curves, times, observed, per_subject)
 
 
 def fit_on(calibrator: Calibrator, sets: Sequence[ConformalSet], device: torch.device) -> None:
-    subjects, method = pool(sets, device), calibrator._method
-    checks = Checks()  # NaN gets this far without validation, and from a compiled `update`
-    checks.within("curves at the subjects' durations", subjects.scores.high)
-    checks.run()
     with on_host():
-        fit = method.fit_maps(subjects)
-        if flaw := fit.flaw():
-            raise ValueError(f"{calibrator._kind} fitted no valid map: {flaw}. Nothing is changed.")
-        if fit.percentiles is None:
-            knots, heights = (torch.atleast_2d(table)[:1] for table in (fit.knots, fit.heights))
-            fit.percentiles = Map(knots, heights).invert(method.levels[None])[0]
-        warn_of_fit(subjects, method, fit)
-        fit.cohort = outcome_checksum(subjects.outcomes)
-    calibrator._fit_holder.put(fit.saved())
+        fit = calibrator._fit_to(pool(sets, device))
+    calibrator._fit_holder.put(fit)
 
 
 def predictions(
     calibrator: Calibrator, curves: Curves, per_subject: dict[str, Any], checks: Checks
 ) -> Predictions:
     """The curves with their subjects' maps."""
-    return _with_maps(calibrator, _fit_for(calibrator, curves, checks), curves, per_subject, checks)
+    fit = fit_for(calibrator, curves.values, checks)
+    return with_maps(calibrator._method, calibrator._kind, fit, curves, per_subject, checks)
 
 
-def _fit_for(calibrator: Calibrator, curves: Curves, checks: Checks) -> Any:
+def fit_for(calibrator: Calibrator, like: Tensor, checks: Checks) -> Any:
+    """Its method's record, on the device and for the dtype of `like`."""
     calibrator._fit_holder.require(calibrator, checks)
-    return calibrator._method.open(calibrator._fit_holder.tables(curves.device, curves.dtype))
-
-
-def _with_maps(
-    calibrator: Calibrator, fit: Any, curves: Curves, per_subject: dict[str, Any], checks: Checks
-) -> Predictions:
-    method, rows = calibrator._method, _read_subjects(calibrator, curves, per_subject, fit, checks)
-    return Predictions(
-        curves, method.options["interpolation"], method.choose_maps(fit, rows, checks)
-    )
-
-
-def _read_subjects(
-    calibrator: Calibrator, curves: Curves, given: dict[str, Any], fit: Any, checks: Checks
-) -> Rows:
-    for name in given:
-        if name not in calibrator._method.arguments:
-            takers = [kind for kind, one in KINDS.items() if name in one._method_type.arguments]
-            hint = f" {' and '.join(takers)} does." if takers else ""
-            raise TypeError(f"{calibrator._kind} takes no `{name}`.{hint}")
-    given = {name: value for name, value in given.items() if value is not None}
-    return calibrator._method.read_subjects(curves, given, fit, checks)
+    return calibrator._method.open(calibrator._fit_holder.tables(like.device, working(like.dtype)))

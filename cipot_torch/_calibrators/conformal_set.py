@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._inputs.checks import Checks
 from .._inputs.labels import Names
-from .._inputs.subjects import require_subjects
+from .._inputs.metrics import settle
+from .._inputs.subjects import require_subjects, require_weight
 from .._inputs.units import unit_totals
 from .._outcomes import Outcomes
 from .._scores import Intervals
@@ -17,7 +19,7 @@ from .._tensors import allocate, wide
 # The scores "low" and "high", the curve's "last" value and its "end", the fields of `Outcomes`, and
 # those of the method. Each has a row a subject.
 Columns = dict[str, Tensor]
-_DERIVED = ("area", "categories")  # columns that no argument is named after
+_DERIVED = ("area", "categories", "at entry")  # columns that no argument is named after
 
 
 class Rows(NamedTuple):
@@ -106,7 +108,36 @@ class ConformalSet:
         self.totals, self.points = state["totals"], state.get("points", 0)
 
 
-def pool(sets: Sequence[ConformalSet], device: torch.device) -> Subjects:
+class Pooled(NamedTuple):
+    """The conformal sets of all ranks, on the CPU."""
+
+    columns: Columns
+    names: Names
+    points: float  # of a grid, on average
+    totals: Tensor  # of subjects from older pickles
+    device: torch.device
+
+    def subjects(self) -> Subjects:
+        """Those whose weight is not 0."""
+        given = Outcomes._make(map(self.columns.get, Outcomes._fields))
+        checks = Checks()  # NaN gets this far without validation, and from a compiled `update`
+        checks.within("curves at the subjects' durations", self.columns["high"])
+        for name in {"weight", "entry"} & self.columns.keys():
+            checks.within(name, self.columns[name], low=0)
+        checks.run()
+        require_weight(given)
+        rows, outcomes = settle(given)
+        columns = {name: column[rows] for name, column in self.columns.items()}
+        low, high, end, last = (columns[name] for name in ("low", "high", "end", "last"))
+        known = ~end.isnan() if end.isnan().any() else slice(None)
+        totals = unit_totals(
+            end[known], last[known], high[known], outcomes.select(known), self.points
+        )
+        scores = Intervals(low * outcomes.event, high, outcomes.event, outcomes.weight)
+        return Subjects(scores, outcomes, columns, self.names, totals + self.totals, self.device)
+
+
+def pool(sets: Sequence[ConformalSet], device: torch.device) -> Pooled:
     parts = [Rows(one.columns(), one.names) for one in sets if one.count]
     require_subjects(len(parts), "Fitting a calibrator")
     _require_alike(*parts)
@@ -114,15 +145,9 @@ def pool(sets: Sequence[ConformalSet], device: torch.device) -> Subjects:
     if len(parts) > 1:
         columns = {name: torch.cat([part.columns[name] for part in parts]) for name in columns}
     names = {key: name for part in parts for key, name in part.names.items()}
-    outcomes = Outcomes._make(map(columns.get, Outcomes._fields))
-    scores = Intervals(columns["low"] * outcomes.event, columns["high"], outcomes.event)
-    known = ~columns["end"].isnan()
-    rows: Any = slice(None) if known.all() else known
-    end, last, high = (columns[name][rows] for name in ("end", "last", "high"))
-    points = sum(one.points for one in sets) / max(1, int(known.sum()))
-    totals = unit_totals(end, last, high, outcomes.select(rows), points)
-    totals += totals.new_tensor([one.totals for one in sets]).sum(0)
-    return Subjects(scores, outcomes, columns, names, totals, device)
+    totals = torch.tensor([one.totals for one in sets], dtype=torch.float64, device="cpu").sum(0)
+    points = sum(one.points for one in sets) / max(1, len(columns["end"]) - int(totals[0]))
+    return Pooled(columns, names, points, totals, device)
 
 
 def _require_alike(first: Rows, *others: Rows) -> None:
@@ -130,6 +155,8 @@ def _require_alike(first: Rows, *others: Rows) -> None:
         if other.columns.keys() != first.columns.keys():
             name = min(first.columns.keys() ^ other.columns.keys(), key=_DERIVED.__contains__)
             raise ValueError(f"`{name}` must be given for every batch or for none, got a mix.")
+        if other.columns["high"].shape[1:] != first.columns["high"].shape[1:]:
+            raise ValueError("`incidence` must have the same causes in every batch.")
         titles = [rows.names["features"] for rows in (first, other) if "features" in rows.names]
         if titles[:1] != titles[-1:] or any(
             column.shape[1:] != first.columns[name].shape[1:]

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._inputs.checks import Checks
+from .._inputs.entries import warn_of_thin_start
 from .._inputs.repeats import repeat_mistake
 from .._inputs.units import unit_mistake
 from .._kernels.reference.maps import spell_out
@@ -30,6 +31,7 @@ def warn_of_fit(subjects: Subjects, method: Method, fit: Fit) -> None:
     mistake = mistake or repeat_mistake(subjects.outcomes)
     if fault := mistake or _left_uncorrected(subjects, method, fit):
         fit.fault = text_tensor(fault)
+    warn_of_thin_start(subjects.outcomes)
     for message in [*_of_the_data(subjects, method, ties=not mistake), *faults_of(fit, method)]:
         warn(message)
 
@@ -46,7 +48,7 @@ def _left_uncorrected(subjects: Subjects, method: Method, fit: Any) -> str | Non
     if method.options.get("censoring") != "blur" or not observed:
         return None
     some = slice(None, None, len(scores.event) // 8192 | 1)
-    low, high, event = scores.select(some)
+    low, high, event, weight = scores.select(some)
     tables = replace(fit, knots=torch.atleast_2d(fit.knots), heights=torch.atleast_2d(fit.heights))
     columns = {name: column[some] for name, column in subjects.columns.items()}
     chosen: Any = method.choose_maps(tables, Rows(columns, {}), Checks(False))
@@ -54,9 +56,14 @@ def _left_uncorrected(subjects: Subjects, method: Method, fit: Any) -> str | Non
     mapped = maps.apply(high.where(~event, (low + high) / 2)[:, None])
     # Below the lowest level the map is only a straight line, so subjects count as censored there.
     floor, scale = min(float(method.fractions[0]), 0.5), len(scores.event) / len(event)
-    expected = float(-mapped.clamp(min=floor).log().sum()) * scale
-    observed = max(1, observed - round(int((event & (mapped[:, 0] <= floor)).sum()) * scale))
-    within_noise = abs(expected - observed) < 2.58 * math.sqrt(expected)
+    each = torch.ones_like(low) if weight is None else weight
+    hazards = -mapped[:, 0].clamp(min=floor).log() * each
+    expected, observed = (
+        float(hazards.sum()) * scale,
+        round(float(subjects.outcomes.weighted(scores.event).sum())),
+    )
+    observed = max(1, observed - round(float(each[event & (mapped[:, 0] <= floor)].sum()) * scale))
+    within_noise = abs(expected - observed) < 2.58 * math.sqrt(float(hazards @ each) * scale)
     if within_noise or 3 / 4 <= expected / observed <= 4 / 3:
         return None
     return (

@@ -30,6 +30,8 @@ def iterate(
     """Heights at the distinct `knots`, held near the heights `toward` by `prior` subjects."""
     counts = prior * toward.diff(prepend=toward.new_zeros(1))
     weight = torch.ones_like(scores.low) if weight is None else weight
+    if (sampling := scores.by_effective_count().weight) is not None:
+        weight = weight * sampling
     live = torch.ones_like(knots)
     # Censoring alone must not open a mass at 0.
     live[0] = counts[0] + weight[scores.high == 0].sum() > 0

@@ -18,6 +18,7 @@ from .._state.holder import FitHolder
 from .conformal_set import Columns, Rows, Subjects
 
 _DEFAULT_LEVELS = options.read_levels(19)
+KINDS: dict[str, Any] = {}  # the calibrators' classes, by the name that saved state knows each by
 
 
 class Option(NamedTuple):
@@ -32,6 +33,7 @@ class Method:
     arguments: ClassVar[dict[str, str]] = {}  # those with a value for each subject, and their docs
     record: ClassVar[type[Fit]] = MapFit  # what `fit_maps` returns
     keeps_order: ClassVar[bool] = True  # false if curves that end at 0 may end at different heights
+    takes_entry: ClassVar[bool] = False  # if so, its subjects have their curves "at entry" too
     _OF_ALL: ClassVar = {
         "interpolation": Option(
             "pchip", partial(options.read_choice, choices=options.INTERPOLATIONS)

@@ -1,10 +1,12 @@
 """Conformal percentiles of score intervals, in float64 on the CPU."""
 
+import math
 from collections.abc import Callable, Sequence
 from fractions import Fraction
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .._scores import Intervals
 from .._tensors import blocks, ratio, sort_floats, suffix_sums, wide
@@ -18,6 +20,8 @@ def percentiles(
     scores: Intervals, levels: Sequence[Fraction], repetitions: int | None, device: torch.device
 ) -> Tensor:
     """For each level rho, the score of rank ceil(rho * (n + 1)), or 1 if that exceeds n."""
+    if scores.weight is not None:
+        return _weighted(scores.by_effective_count(), levels, repetitions)
     n = len(scores.low)
     ranks = torch.tensor([-(-rho.numerator * (n + 1) // rho.denominator) for rho in levels])
     if repetitions is None:
@@ -27,6 +31,17 @@ def percentiles(
     else:
         found = _first_reaching(_repeated_count(scores, repetitions), ranks * repetitions, bits=1)
     return torch.where(ranks > n, 1, found).cummax(0).values
+
+
+def _weighted(scores: Intervals, levels: Sequence[Fraction], repetitions: int | None) -> Tensor:
+    """The same, with n the number of subjects that the weights are worth."""
+    assert scores.weight is not None
+    n = float(scores.weight.sum())
+    ranks = torch.tensor([math.ceil(rho * (n + 1) - 1e-9) for rho in levels])
+    mass = _exact_mass(scores) if repetitions is None else _repeated_count(scores, repetitions)
+    scale, bits = (1, 7) if repetitions is None else (repetitions, 1)
+    found = _first_reaching(lambda x: mass(x) + 1e-9, ranks * scale, bits)
+    return torch.where(ranks > n + 1e-9, 1, found).cummax(0).values
 
 
 def _first_reaching(mass: Callable[[Tensor], Tensor], targets: Tensor, bits: int) -> Tensor:
@@ -62,7 +77,8 @@ def _linear_pieces(scores: Intervals) -> tuple[Tensor, Tensor | None, Tensor]:
     width = high - low
     # A narrower interval counts as a point: its density would swamp the sums of the others.
     spread = width > 1e-8 * high + 1e-290
-    density = spread / (width + ~spread)
+    weight = 1 if scores.weight is None else scores.weight
+    density = weight * spread / (width + ~spread)
     inner = (spread & (low > 0)).nonzero()[:, 0]
     breaks, order = sort_floats(torch.cat([high, low[inner]]))
 
@@ -71,11 +87,13 @@ def _linear_pieces(scores: Intervals) -> tuple[Tensor, Tensor | None, Tensor]:
         return suffix_sums(torch.cat([values, -values[inner]])[order])
 
     slope = over_open_intervals(density)
-    if len(inner) == 0:
+    if len(inner) == 0 and scores.weight is None:
         return breaks, None, slope
     # Where no interval is open the mass is a whole number, and must compare as one.
     is_open = over_open_intervals(spread.long()) > 0
     closed = len(low) - suffix_sums(order < len(low))
+    if scores.weight is not None:
+        closed = scores.weight.sum() - suffix_sums(pad(scores.weight, (0, len(inner)))[order])
     return breaks, closed - over_open_intervals(low * density) * is_open, slope * is_open
 
 
@@ -91,7 +109,9 @@ def _by_quantile(
     """The paper's N x R values are made and sorted on the curves' `device`, if it has float64."""
     device = device if wide(device) == torch.float64 else ranks.device
     steps = torch.arange(repetitions, dtype=torch.float64, device=device)
-    values = _repeat(Intervals(*(part.to(device) for part in scores)), steps, repetitions).flatten()
+    values = _repeat(
+        Intervals(*(part.to(device) for part in scores[:3])), steps, repetitions
+    ).flatten()
     positions = (ranks * repetitions - 1).double() / (len(values) - 1)
     return torch.quantile(values, positions.to(device), interpolation="nearest").cpu()
 
@@ -103,7 +123,8 @@ def _repeated_count(scores: Intervals, repetitions: int) -> Callable[[Tensor], T
         low, width = block.low[:, None], (block.high - block.low)[:, None]
         nearest = (ratio(x - low, width) * (repetitions - 1)).round().clamp(0, repetitions - 1)
         reached = _repeat(block, nearest, repetitions) <= x
-        return torch.where(width > 0, nearest + reached, reached * repetitions).sum(0)
+        counts = torch.where(width > 0, nearest + reached, reached * repetitions)
+        return counts.sum(0) if block.weight is None else block.weight @ counts
 
     def count(x: Tensor) -> Tensor:
         parts = blocks(len(scores.low), 4 * x.numel())

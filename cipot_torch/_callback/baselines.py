@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._inputs.arrays import to_tensor
 from .._inputs.checks import Checks
-from .._inputs.subjects import read_outcomes, read_values
+from .._inputs.subjects import read_labels, read_outcomes, read_values
 from .._state.module import holder_of
 from ..adapters import Breslow
 from .loaders import Source
@@ -26,7 +26,7 @@ def fitted_submodules(module: Any) -> dict[str, Breslow]:
 
 def fit(run: ModelRun, sources: Callable[[], list[Source]]) -> Breslow:
     """For a Cox module, from every training subject of every rank."""
-    return Breslow().fit(*_collect(run, sources, lambda given: given["log_hz"]).unbind(1))
+    return Breslow().fit(**_collect(run, sources, lambda given: given["log_hz"]))
 
 
 def refit(run: ModelRun, sources: Callable[[], list[Source]], own: Breslow) -> Breslow | None:
@@ -37,42 +37,53 @@ def refit(run: ModelRun, sources: Callable[[], list[Source]], own: Breslow) -> B
     calls: list[Any] = []
 
     def heard(given: dict[str, Any]) -> Any:
-        found = calls[0] if len(calls) == 1 and len(calls[0]) == len(given["event"]) else None
+        found, strata = calls[0] if len(calls) == 1 else ((), None)
+        found, given["strata"] = found if len(found) == len(given["event"]) else None, strata
         calls.clear()
         return found
 
     def listen(_: Breslow, arguments: tuple[Any, ...], named: dict[str, Any]) -> None:
-        calls.append(arguments[0] if arguments else named["log_hz"])
+        calls.append((arguments[0] if arguments else named["log_hz"], named.get("strata")))
 
     with own.register_forward_pre_hook(listen, with_kwargs=True):
         table = _collect(run, sources, heard)
     times = (holder_of(own).fit or {})["times"]
-    if not torch.equal(table[:, 2].float().unique(), times.float().unique()):
+    if not torch.equal(table["duration"].float().unique(), times.float().unique()):
         return None
-    return Breslow().fit(*table.unbind(1))
+    return Breslow().fit(**table)
 
 
 def _collect(
     run: ModelRun, sources: Callable[[], list[Source]], log_hazard: Callable[[dict[str, Any]], Any]
-) -> Tensor:
-    """[N, 3]: log hazard, event and duration."""
-    nobody = torch.empty(0, 3, dtype=torch.float64, device="cpu")
+) -> dict[str, Tensor]:
+    """The arguments of `Breslow.fit`."""
+    nobody = dict.fromkeys(
+        ["log_hz", "event", "duration"], torch.empty(0, dtype=torch.float64, device="cpu")
+    )
 
-    def gather(batches: Iterator[dict[str, Any]]) -> tuple[Tensor, Tensor]:
-        rows = [
-            _rows(log_hz, given["event"], given["duration"])
-            for given in batches
-            if (log_hz := log_hazard(given)) is not None
-        ]
-        table = torch.cat([nobody, *rows])
-        return table, table
+    def joined(parts: list[dict[str, Tensor]]) -> dict[str, Tensor]:
+        parts = [part for part in parts if len(part["event"])] or [nobody]
+        for name in {name for part in parts for name in part.keys() ^ parts[0].keys()}:
+            raise ValueError(f"`{name}` must be given for every batch or for none, got a mix.")
+        return {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
 
-    return torch.cat([nobody, *run.collect(sources, gather)])
+    def gather(batches: Iterator[dict[str, Any]]) -> tuple[dict[str, Tensor], Tensor]:
+        found = joined(
+            [_rows(log_hz, given) for given in batches if (log_hz := log_hazard(given)) is not None]
+        )
+        return found, torch.stack([found[name].double() for name in nobody], 1)
+
+    return joined(run.collect(sources, gather))
 
 
-def _rows(log_hz: Any, event: Any, duration: Any) -> Tensor:
+def _rows(log_hz: Any, given: dict[str, Any]) -> dict[str, Tensor]:
     checks = Checks()
     log_hz = read_values("log_hz", to_tensor("log_hz", log_hz).cpu(), checks)
-    columns = log_hz, *read_outcomes(event, duration, checks, log_hz)[:2]
+    design = {name: given.get(name) for name in ("event", "duration", "weight", "entry")}
+    columns = read_outcomes(**design, checks=checks, like=log_hz).on_host()._asdict()
+    if given.get("strata") is not None:
+        columns["strata"] = read_labels(given["strata"], checks, log_hz, "strata")[0]
     checks.run()
-    return torch.stack([column.double() for column in columns], 1)
+    return {"log_hz": log_hz.double()} | {
+        k: own.clone() for k, own in columns.items() if own is not None
+    }

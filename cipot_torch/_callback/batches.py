@@ -24,18 +24,26 @@ class ModelError(RuntimeError):
 class BatchReader:
     """Treats batches as a validation step would, but keeps outcomes at their full precision."""
 
-    def __init__(self, module: Any, step: Step | None, keywords: Sequence[str]) -> None:
-        self.cox = step is None and is_cox(module)
+    def __init__(
+        self, module: Any, step: Step | None, keywords: Sequence[str], competing: bool
+    ) -> None:
+        self.cox = step is None and not competing and is_cox(module)
+        self._name = "predict_incidence" if competing else "predict_survival"
         self.baseline: Breslow | None = None  # without it, a Cox module gives "log_hz"
-        if not (step or self.cox or callable(getattr(module, "predict_survival", None))):
+        if not (step or self.cox or callable(getattr(module, self._name, None))):
             raise ValueError(
                 f"CiPOTCallback needs {type(module).__name__} to define "
-                "`predict_survival(x) -> (curves, times)`, or for a Cox model "
-                "`predict_log_hazard(x)`. Define one, or pass `step=`."
+                "`predict_survival(x) -> (curves, times)`, for a Cox model "
+                "`predict_log_hazard(x)`, or for `CompetingRisks` `predict_incidence(x)`. Define "
+                "the one that fits the calibrator, or pass `step=`."
             )
         if self.cox:
             require_room_for_baseline(module)
-        self._module, self._step, self._keywords = module, step, keywords
+        self._module, self._step, self._keywords = (
+            module,
+            step,
+            [*keywords, "weight", "entry", *["strata"] * self.cox],
+        )
         self._precision = module._trainer and module._trainer.precision_plugin
         # Only "bf16-true" and "16-true" round the batch.
         self._half = self._convert(torch.zeros((), dtype=torch.float32)).dtype
@@ -46,7 +54,7 @@ class BatchReader:
         if self._step is not None:
             return _as_batch(self._call_step(self._step, batch))
         x, outcomes = self._split(batch)
-        name = "predict_log_hazard" if self.cox else "predict_survival"
+        name = "predict_log_hazard" if self.cox else self._name
         try:
             with self._context():
                 prediction = getattr(self._module, name)(self._convert(x))
@@ -56,17 +64,17 @@ class BatchReader:
             log_hz = torch.atleast_1d(to_tensor("log_hz", prediction))
             if self.baseline is None:
                 return _as_batch({"log_hz": log_hz, **outcomes})
-            prediction = self.baseline(log_hz)
+            prediction = self.baseline(log_hz, strata=_as_batch(outcomes).get("strata"))
+            outcomes.pop("strata", None)
         if not isinstance(prediction, tuple | list) or len(prediction) != 2:
-            raise ValueError(
-                f"`predict_survival` must return `(curves, times)`, got {_layout(prediction)}."
-            )
+            raise ValueError(f"`{name}` must return `(curves, times)`, got {_layout(prediction)}.")
         return _as_batch({"curves": prediction[0], "times": prediction[1], **outcomes})
 
-    def outcomes(self, batch: Any, position: int) -> tuple[Any, Any]:
-        """`event` and `duration` of a batch in a standard layout, without running the model."""
+    def outcomes(self, batch: Any, position: int) -> dict[str, Any]:
+        """Of a batch in a standard layout, as `read_outcomes` takes them. The model is not run."""
         outcomes = _as_batch(self._split(self._transfer(batch, position))[1])
-        return outcomes["event"], outcomes["duration"]
+        found = {name: outcomes.get(name) for name in ("event", "duration", "weight", "entry")}
+        return found | {"cause": 1 if self._name == "predict_incidence" else None}
 
     def _convert(self, batch: Any) -> Any:
         return self._precision.convert_input(batch) if self._precision else batch
@@ -98,6 +106,7 @@ class BatchReader:
     def _call_step(self, step: Step, batch: Any) -> dict[str, Any]:
         with self._context():
             given = step(self._module, self._convert(batch))
+        given = _renamed(given)
         if not isinstance(given, Mapping) or not all(name in given for name in _REQUIRED):
             raise ValueError(
                 f"`step` must return a mapping with the keys {list(_REQUIRED)}, "
@@ -107,8 +116,22 @@ class BatchReader:
             return dict(given)
         # Only `step` knows where the outcomes are, so it is asked again with the unrounded batch.
         with _casting_inputs(self._module, self._half):
-            exact = step(self._module, batch)
+            exact = _renamed(step(self._module, batch))
         return {**exact, "curves": given["curves"], "times": given["times"]}
+
+
+def only_competes(module: Any) -> bool:
+    names = ("incidence", "survival", "log_hazard")
+    return [name for name in names if callable(getattr(module, f"predict_{name}", None))] == [
+        "incidence"
+    ]
+
+
+def _renamed(given: Any) -> Any:
+    """A `step` may call the curves "incidence", as `CompetingRisks.fit` does."""
+    if not (isinstance(given, Mapping) and "incidence" in given):
+        return given
+    return {"curves" if name == "incidence" else name: value for name, value in given.items()}
 
 
 def _as_batch(arguments: dict[str, Any]) -> dict[str, Any]:

@@ -12,6 +12,7 @@ from pytorch_lightning import LightningModule
 
 from .._calibrators.base import Calibrator, blank_copy
 from .._calibrators.cipot import CiPOT
+from .._calibrators.competing import CompetingRisks
 from .._distributed import describe, on_all_ranks
 from .._inputs.options import read_choice, read_flag
 from .._report.report import Report
@@ -24,13 +25,14 @@ from .._state.weights import CHANGED, TiedFitHolder, withdrawn
 from ..adapters import Breslow
 from . import averaging, records
 from .attachment import Attachment
-from .batches import Step
+from .batches import Step, only_competes
 from .cox import attached_baseline
 from .fitting import fit_for, fit_in_place
 from .loaders import Source, given_sources, loop_sources, training_sources
+from .logs import log_metrics
 from .passes import ModelRun, holding
 from .records import Record
-from .scoring import log_metrics, report_of
+from .scoring import report_of
 from .soft_warnings import warn, warnings_never_raise
 from .spawn import send_to_parent
 
@@ -55,17 +57,22 @@ class CiPOTCallback(_Callback):
     module has other weights. Training itself is unchanged, bit for bit.
 
     Args:
-        calibrator: the calibrator to fit; by default `CiPOT()`.
+        calibrator: the calibrator to fit; by default `CiPOT()`, or `CompetingRisks()` for a module
+            that defines only `predict_incidence(x) -> (incidence, times)`.
         step: `fn(module, batch)`, which returns the arguments of `fit` by name. Needed unless a
             batch is `(x, event, duration)`, `(x, (event, duration))` or a mapping with those keys.
+            A mapping may also hold "weight" and "entry", and for a Cox model "strata".
         conformal_set: "validation", "train+validation", or one or more loaders.
         checkpoints: False makes a single pass, after training, and leaves the checkpoints that
             are saved during training without a calibrator.
-        log_metrics: True logs raw and calibrated metrics in `trainer.test`, with one more pass.
+        log_metrics: True logs the numbers of the report in `trainer.test`, with one more pass, and
+            gives its text and its figure to the loggers that take them.
 
     >>> from cipot_torch import AutoCiPOT
     >>> callbacks = [CiPOTCallback(AutoCiPOT(), checkpoints=False)]  # for `Trainer(callbacks=...)`
     """
+
+    _by_default = False  # whether the calibrator may follow the module
 
     def __init__(
         self,
@@ -76,6 +83,7 @@ class CiPOTCallback(_Callback):
         checkpoints: bool = True,
         log_metrics: bool = False,
     ) -> None:
+        self._by_default = calibrator is None and step is None
         calibrator = CiPOT() if calibrator is None else calibrator
         if not isinstance(calibrator, Calibrator):
             raise ValueError(f"`calibrator` must be one such as `CiPOT()`, got {calibrator!r}.")
@@ -311,7 +319,15 @@ class CiPOTCallback(_Callback):
         self._warned, self._training = set(), False
 
     def _model_run(self, module: Any) -> ModelRun:
-        return ModelRun(module, self._step, self._template)
+        return ModelRun(module, self._step, self._suited(self._template, module))
+
+    def _suited(self, calibrator: Calibrator, module: Any) -> Calibrator:
+        by_cause = self._by_default and only_competes(module)
+        return (
+            CompetingRisks()
+            if by_cause and not isinstance(calibrator, CompetingRisks)
+            else calibrator
+        )
 
     def _sources(self, trainer: Any) -> list[Source]:
         if not isinstance(self._conformal_set, str):
@@ -330,7 +346,7 @@ class CiPOTCallback(_Callback):
     def _reading_run(
         self, module: Any, calibrator: Calibrator, keywords: Sequence[str] = ()
     ) -> ModelRun:
-        run = ModelRun(module, self._step, calibrator, keywords)
+        run = ModelRun(module, self._step, self._suited(calibrator, module), keywords)
         run.reader.baseline = attached_baseline(module) or Breslow()
         return run
 

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from tqdm.auto import tqdm
 
 from .._calibrators.base import Calibrator, blank_copy, fit_on, method_of, score
+from .._calibrators.competing import CompetingRisks
 from .._calibrators.conformal_set import ConformalSet
 from .._distributed import on_all_ranks, several_processes
 from .._inputs.arrays import to_tensor
@@ -33,7 +34,8 @@ class ModelRun:
         self, module: Any, step: Step | None, template: Calibrator, keywords: Sequence[str] = ()
     ) -> None:
         self._module, self._step, self._template = module, step, template
-        self.reader = BatchReader(module, step, [*method_of(template).arguments, *keywords])
+        names = [*method_of(template).arguments, *keywords]
+        self.reader = BatchReader(module, step, names, isinstance(template, CompetingRisks))
         trainer = module._trainer
         self.shared = several_processes() and trainer is not None and trainer.world_size > 1
         self._quiet = trainer is not None and not (
@@ -49,7 +51,7 @@ class ModelRun:
                 subjects.append(score(self._template, **arguments))
             columns = subjects.columns()
             marks = [columns[name] for name in ("low", "high", "duration") if subjects.count]
-            return subjects, torch.stack(marks, 1) if marks else torch.empty(0, 3, device="cpu")
+            return subjects, torch.column_stack(marks) if marks else torch.empty(0, 3, device="cpu")
 
         calibrator = blank_copy(self._template)
         fit_on(calibrator, self.collect(sources, gather), self._module.device)
@@ -124,7 +126,7 @@ class ModelRun:
                     self._try_model(copy.deepcopy(batch), source.position)
                 if self._step is None:
                     checks = Checks(self._template.validate)
-                    read_outcomes(*self.reader.outcomes(batch, source.position), checks)
+                    read_outcomes(**self.reader.outcomes(batch, source.position), checks=checks)
                     checks.run()
                 if self._step is not None or not all_outcomes:
                     break

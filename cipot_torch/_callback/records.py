@@ -5,7 +5,8 @@ from typing import Any, NotRequired, TypedDict
 
 import torch
 
-from .._calibrators.base import KINDS, Calibrator, blank_of_kind
+from .._calibrators.base import Calibrator, blank_of_kind
+from .._calibrators.method import KINDS
 from .._state.fingerprints import Fingerprint, fingerprint, matches
 from .._state.formats import FORMAT_VERSION, check_version, decode
 from .._state.module import holder_of, load_for, saved_state

@@ -11,49 +11,25 @@ from torch import Tensor
 from .._calibrators.base import Calibrator
 from .._inputs.checks import Checks
 from .._inputs.curves import read_verified
-from .._inputs.subjects import read_outcomes, require_subjects
+from .._inputs.incidence import read_by_cause
+from .._inputs.subjects import read_causes, read_outcomes, require_subjects
+from .._kernels import Curves
 from .._report.evaluate import evaluate
 from .._report.report import Report
 from .loaders import Source
 from .passes import ModelRun
-from .soft_warnings import warnings_never_raise
 
 Batch = dict[str, Any]
-
-
-def log_metrics(
-    module: Any, run: ModelRun, sources: list[Source], calibrator: Calibrator | None
-) -> None:
-    for source in sources:
-        suffix = f"/dataloader_idx_{source.position}" if len(sources) > 1 else ""
-        with warnings_never_raise(set()):
-            found = _metrics(run, source, calibrator)
-        for name, value in found.items():
-            # In float32, since "bf16-true" would round a number; on the device, for NCCL.
-            tensor = torch.tensor(value, dtype=torch.float32, device=module.device)
-            options = {"add_dataloader_idx": False, "reduce_fx": "max", "sync_dist": True}
-            module.log(name + suffix, tensor, **options)
-
-
-def _metrics(run: ModelRun, source: Source, calibrator: Calibrator | None) -> dict[str, float]:
-    """Metrics such as "raw/cal_margin", over every subject of every rank."""
-    joined = predictions_of(run, [source])
-    if not joined:
-        return {}
-    report = evaluate(**joined, calibrator=calibrator, resamples=0, at=[])
-    sides = {"raw": report.raw, "calibrated": report.calibrated or {}}
-    return {
-        f"{side}/{name}": float(value)
-        for side, values in sides.items()
-        for name, value in values.items()
-        if value is not None
-    }
 
 
 def report_of(
     run: ModelRun, sources: list[Source], calibrator: Calibrator, options: dict[str, Any]
 ) -> Report:
-    by_subject = [k for k in ("features", "group", "covariate") if options.get(k) is not None]
+    by_subject = [
+        k
+        for k in ("features", "group", "covariate", "weight", "entry")
+        if options.get(k) is not None
+    ]
     if by_subject and (run.shared or not all(source.in_order for source in sources)):
         raise ValueError(
             f"`{by_subject[0]}` cannot be matched to subjects that are shuffled or shared between "
@@ -75,8 +51,8 @@ def predictions_of(run: ModelRun, sources: list[Source]) -> dict[str, Any]:
         for batch in batches:
             # Repeating a curve's last point leaves the curve as it is.
             columns = torch.arange(width, device="cpu").clamp(max=batch["times"].shape[1] - 1)
-            batch["times"] = batch["times"].expand_as(batch["curves"])[:, columns]
-            batch["curves"] = batch["curves"][:, columns]
+            batch["times"] = batch["times"].expand(len(batch["curves"]), -1)[:, columns]
+            batch["curves"] = batch["curves"][..., columns]
     joined = {name: _join([batch[name] for batch in batches]) for name in batches[0]}
     return joined | ({"times": grids[0][0]} if shared else {})
 
@@ -93,15 +69,30 @@ def _keep(batches: Iterator[dict[str, Any]]) -> tuple[list[Batch], Tensor]:
     kept, marks = [], [torch.empty(0, 2, dtype=torch.float64, device="cpu")]
     for given in batches:
         checks = Checks()
-        batch = read_verified(given.pop("curves"), given.pop("times"), checks)
-        outcomes = read_outcomes(given.pop("event"), given.pop("duration"), checks, batch.values)
+        curves, times, event = (given.pop(name) for name in ("curves", "times", "event"))
+        if getattr(curves, "ndim", None) == 3:
+            values, grid = read_by_cause("incidence", curves, times, checks)
+            batch, codes = (
+                Curves(values, torch.atleast_2d(grid)),
+                read_causes(event, checks, values),
+            )
+            outcomes = read_outcomes(codes > 0, given.pop("duration"), checks, values)._replace(
+                event=codes
+            )
+        else:
+            batch = read_verified(curves, times, checks)
+            outcomes = read_outcomes(event, given.pop("duration"), checks, batch.values)
         checks.run()
         columns = {k: v for k, v in given.items() if v is not None}
         columns |= dict(zip(("curves", "times", "event", "duration"), (*batch[:2], *outcomes)))
         own = {name: _on_host(value) for name, value in columns.items()}
         if len(batch.values):
             kept.append(own)
-            marks.append(torch.stack([own["duration"].double(), own["curves"].double().mean(1)], 1))
+            marks.append(
+                torch.stack(
+                    [own["duration"].double(), own["curves"].double().flatten(1).mean(1)], 1
+                )
+            )
     return kept, torch.cat(marks)
 
 

@@ -90,7 +90,7 @@ class Checks:
         On a CPU the graph also raises. On an accelerator a failed assertion would destroy the
         context, and with it the process's use of the device.
         """
-        self._catch_up()
+        self.catch_up()
         traced = self._traced
         if not traced:
             self.run()
@@ -102,7 +102,7 @@ class Checks:
 
     def run(self) -> None:
         """Raise unless all conditions hold. This reads them, and so breaks a compiled graph."""
-        self._catch_up()
+        self.catch_up()
         for ok, rule in self._traced:
             if not ok:
                 raise RuntimeError(rule)
@@ -116,7 +116,8 @@ class Checks:
         for explain, _ in failed:
             warn(explain())
 
-    def _catch_up(self) -> None:
+    def catch_up(self) -> None:
+        """Make the checks that were left to a kernel."""
         if self.waiting:
             waiting, later, self.waiting, self._pending = self.waiting, self._pending, [], []
             for check in waiting:

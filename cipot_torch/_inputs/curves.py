@@ -29,6 +29,8 @@ def read_curves(curves: ArrayLike, times: ArrayLike, checks: Checks) -> Curves:
         hint = "Give one time for each column."
         if values.ndim == 1:
             hint = "For a single subject pass `curves[None]`."
+        elif values.ndim == 3:
+            hint = "For the incidence of several causes use `CompetingRisks`, and `cause=`."
         elif values.ndim == 2 and values.shape[0] == grid.shape[-1]:
             hint = "It looks transposed: pass `curves.T`, or see `adapters.from_frame`."
         raise ValueError(
@@ -174,3 +176,14 @@ def read_query(
         )
     checks.soon(lambda own: own.within(name, tensor, low=0, high=high), by_kernel)
     return tensor if tensor.ndim == 2 else tensor.reshape(1, tensor.numel()), tensor.ndim == 0
+
+
+def read_given(given: ArrayLike, values: Tensor, checks: Checks) -> Tensor:
+    """[N or 1, 1]."""
+    query = read_query("given", given, values, checks)[0]
+    if query.shape[1] != 1:
+        raise ValueError(
+            f"`given` must be a scalar, or [{values.shape[0]}, 1] with one time for each subject, "
+            f"got {query.shape[1]} times in a row. For a vector pass `given[:, None]`."
+        )
+    return query

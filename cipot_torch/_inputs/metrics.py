@@ -16,10 +16,12 @@ from .curves import read_verified
 from .features import read_features
 from .labels import distinct_labels
 from .options import MOST_CATEGORIES, MOST_GROUPS
-from .subjects import read_event, read_outcomes, read_values, require_subjects
+from .subjects import read_event, read_outcomes, read_values, require_subjects, require_weight
 
 
-def read_scores(scores: ArrayLike, event: ArrayLike, upper: ArrayLike | None) -> Intervals:
+def read_scores(
+    scores: ArrayLike, event: ArrayLike, upper: ArrayLike | None, weight: ArrayLike | None = None
+) -> Intervals:
     checks = Checks()
     low = read_probabilities("scores", scores, checks, None)
     high = low
@@ -28,9 +30,9 @@ def read_scores(scores: ArrayLike, event: ArrayLike, upper: ArrayLike | None) ->
         below = high < low - TOLERANCE[torch.float32]
         rule = "`upper` must be at least `scores`"
         checks.require(~below.any(), rule, lambda: f"got {offenders(high, below)}.")
-    event = read_event(event, checks, low)
     require_subjects(len(low), "A metric")
-    return to_intervals(checks.guard(low), high, event)
+    outcomes = read_scored_outcomes(event, torch.full_like(low, 2), checks, low, weight=weight)
+    return to_intervals(low, high, outcomes.event)._replace(weight=outcomes.simplified().weight)
 
 
 def read_probabilities(name: str, given: ArrayLike, checks: Checks, like: Tensor | None) -> Tensor:
@@ -43,46 +45,79 @@ def read_probabilities(name: str, given: ArrayLike, checks: Checks, like: Tensor
 
 
 def read_estimates(
-    name: str, values: ArrayLike, event: ArrayLike, duration: ArrayLike, low: float | None = None
+    name: str,
+    values: ArrayLike,
+    event: ArrayLike,
+    duration: ArrayLike,
+    low: float | None = None,
+    **design: Any,
 ) -> tuple[Tensor, Outcomes]:
-    """One finite number for each subject, with the outcomes."""
+    """One finite number for each subject that counts, with the outcomes."""
     checks = Checks()
     column = read_values(name, values, checks, low=low).detach()
-    outcomes = read_scored_outcomes(event, duration, checks, column)
-    return column, outcomes
+    rows, outcomes = settle(read_scored_outcomes(event, duration, checks, column, **design))
+    return column[rows], outcomes
 
 
 def read_scored(
-    curves: ArrayLike, times: ArrayLike, event: ArrayLike, duration: ArrayLike
+    curves: ArrayLike, times: ArrayLike, event: ArrayLike, duration: ArrayLike, **design: Any
 ) -> tuple[Curves, Outcomes]:
-    """Raw curves, with the outcomes."""
+    """Raw curves of the subjects that count, with the outcomes."""
     checks = Checks()
     batch = read_verified(curves, times, checks)
-    outcomes = read_scored_outcomes(event, duration, checks, batch.values)
-    return batch, outcomes
+    rows, outcomes = settle(read_scored_outcomes(event, duration, checks, batch.values, **design))
+    return batch.select(rows), outcomes
 
 
 def read_scored_outcomes(
-    event: ArrayLike, duration: ArrayLike, checks: Checks, like: Tensor | None, prefix: str = ""
+    event: ArrayLike,
+    duration: ArrayLike,
+    checks: Checks,
+    like: Tensor | None,
+    prefix: str = "",
+    **design: Any,
 ) -> Outcomes:
-    """Outcomes of at least one subject, with durations in the widest float. Runs the checks."""
-    outcomes = read_outcomes(event, duration, checks, like, prefix)
+    """Outcomes of at least one subject, with times in the widest float. Runs the checks.
+
+    `design` holds the `weight`, `entry` and `cause` of `read_outcomes`.
+    """
+    outcomes = read_outcomes(event, duration, checks, like, prefix, **design)
     require_subjects(len(outcomes.event), f"`{prefix}event`")
     checks.run()
-    return outcomes._replace(duration=outcomes.duration.to(wide(outcomes.event.device)))
+    require_weight(outcomes)
+    dtype, entry = wide(outcomes.event.device), outcomes.entry
+    return outcomes._replace(
+        duration=outcomes.duration.to(dtype), entry=None if entry is None else entry.to(dtype)
+    )
+
+
+def settle(outcomes: Outcomes) -> tuple[Tensor | slice, Outcomes]:
+    """The rows that count, and their simplified outcomes."""
+    rows = outcomes.counted()
+    return rows, outcomes.select(rows).simplified()
 
 
 def read_training(
-    train_event: ArrayLike | None, train_duration: ArrayLike | None, outcomes: Outcomes
+    train_event: ArrayLike | None,
+    train_duration: ArrayLike | None,
+    outcomes: Outcomes,
+    cause: int | None = None,
 ) -> Outcomes:
     """The outcomes that Kaplan-Meier weights come from: those given, or the scored subjects'."""
     if train_event is None and train_duration is None:
         return outcomes
     if train_event is None or train_duration is None:
         raise ValueError("Give `train_event` and `train_duration` together, got only one.")
+    if outcomes.entry is not None:
+        raise ValueError(
+            "With `entry`, the chance of being observed comes from the scored subjects. Leave out "
+            "`train_event` and `train_duration`."
+        )
     train_duration = to_tensor("train_duration", train_duration)
     like = outcomes.event.new_empty(len(torch.atleast_1d(train_duration)))  # for its device
-    return read_scored_outcomes(train_event, train_duration, Checks(), like, "train_")
+    return read_scored_outcomes(
+        train_event, train_duration, Checks(), like, "train_", cause=cause
+    ).simplified()
 
 
 def read_numeric_features(features: ArrayLike, like: Tensor) -> Tensor:
@@ -105,8 +140,18 @@ def read_numeric_features(features: ArrayLike, like: Tensor) -> Tensor:
     return torch.cat([numbers, *marks], 1)
 
 
-def read_groups(group: ArrayLike | Mapping[Any, ArrayLike], like: Tensor) -> dict[Any, Tensor]:
-    """The rows of each group, from one label a subject or from a mapping of names to masks."""
+def read_groups(
+    group: ArrayLike | Mapping[Any, ArrayLike], like: Tensor, among: Tensor | slice | None = None
+) -> dict[Any, Tensor]:
+    """The rows of each group, from one label a subject or from a mapping of names to masks.
+
+    With `among`, they are places among those rows, and a group that has none is left out.
+    """
+    if isinstance(among, Tensor):
+        places = among.new_full((len(like),), -1)
+        places[among] = torch.arange(len(among), device=among.device)
+        found = {name: places[own] for name, own in read_groups(group, like).items()}
+        return {name: own[own >= 0] for name, own in found.items() if own.max() >= 0}
     if isinstance(group, Mapping):
         checks = Checks()
         masks = {k: read_event(mask, checks, like, f"group[{k!r}]") for k, mask in group.items()}

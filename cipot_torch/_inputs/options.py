@@ -92,3 +92,11 @@ def _simplest(value: float, slack: float) -> Fraction:
         if abs(float(near) - value) <= slack * value:
             return near
     return exact
+
+
+def read_unit(value: object) -> str | None:
+    if value is not None and not (
+        isinstance(value, str) and value.isprintable() and 0 < len(value) <= 24
+    ):
+        raise ValueError(f'`time_unit` must be a short word such as "years", got {value!r}.')
+    return value

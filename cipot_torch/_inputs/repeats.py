@@ -29,5 +29,5 @@ def repeat_mistake(outcomes: Outcomes) -> str | None:
 
 def outcome_checksum(outcomes: Outcomes) -> Tensor:
     """The same for the same outcomes, in any order and at any precision from float32 on."""
-    bits = (2 * outcomes.duration.float().view(torch.int32).long() + outcomes.event) * 0x2545F491
+    bits = (2 * outcomes.duration.float().view(torch.int32).long() + outcomes.ended) * 0x2545F491
     return ((bits ^ (bits >> 29)) & 0xFFFFFFFF).sum()

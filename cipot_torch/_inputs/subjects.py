@@ -3,11 +3,13 @@
 import torch
 from torch import Tensor
 
+from .._kernels.operands import MOST_CAUSES
 from .._outcomes import Outcomes
-from .._tensors import moved
+from .._tensors import moved, wide
 from .arrays import ArrayLike, to_column, to_floats, to_tensor
 from .checks import Checks, not_finite, offenders
 from .labels import Names, is_categorical, label_codes
+from .options import read_count
 
 
 def read_values(
@@ -53,11 +55,12 @@ def _diagnose(codes: Tensor, bad: Tensor, duration: Tensor | None) -> str:
         guess = "`event` and `duration` look swapped: the order is `event, duration`."
     elif seen <= {1, 2}:
         guess = "It looks coded 1/2, as in R: pass `event == 2` if 2 marks an event."
+        guess += " If these are two causes, use `CompetingRisks`."
     elif seen <= set(range(10)):
         guess = (
-            "For competing risks pass `event == k` for the cause k, but know that censoring the "
-            "other causes overstates its absolute risk. In CDISC's `CNSR`, 0 is the event: pass "
-            "`event == 0`."
+            "For competing risks use `CompetingRisks`, and `cause=` in `evaluate` and the metrics: "
+            "censoring the other causes overstates a risk. In CDISC's `CNSR`, 0 is the event: "
+            "pass `event == 0`."
         )
     else:
         guess = "Pass 1 for an event and 0 for censoring. Are `event` and `duration` swapped?"
@@ -71,6 +74,10 @@ def read_outcomes(
     like: Tensor | None = None,
     prefix: str = "",
     by_kernel: bool = False,
+    *,
+    weight: ArrayLike | None = None,
+    entry: ArrayLike | None = None,
+    cause: int | None = None,
 ) -> Outcomes:
     """`event` as booleans and `duration` as floats, [N] each. See `Checks.soon` for `by_kernel`."""
     given = to_tensor(f"{prefix}duration", duration, "Count time in numbers, such as days.")
@@ -86,8 +93,47 @@ def read_outcomes(
         now.within(f"{prefix}duration", times, 0, remedy=lambda: _duration_remedy(seen, times))
 
     checks.soon(check, by_kernel)
-    seen = read_event(event, checks, times, f"{prefix}event", times)
-    return Outcomes(seen, times)
+    competing = weights = entries = None
+    if cause is None:
+        seen = read_event(event, checks, times, f"{prefix}event", times)
+    else:
+        codes = read_causes(event, checks, times, name=f"{prefix}event")
+        seen = codes == read_count("cause", cause, 1, MOST_CAUSES)
+        competing = (codes > 0) & ~seen
+    if weight is not None:
+        weights = (
+            read_values("weight", weight, Checks(False), times).detach().to(wide(times.device))
+        )
+        checks.compare_order("weight", weight)
+        checks.within("weight", weights, 0, remedy=lambda: "A weight of 0 leaves a subject out.")
+    if entry is not None:
+        entries = _read_entry(entry, times, checks)
+    return Outcomes(seen, times, weights, entries, competing)
+
+
+def read_causes(
+    event: ArrayLike, checks: Checks, like: Tensor, most: int = MOST_CAUSES, name: str = "event"
+) -> Tensor:
+    """Integers [N] from 0, for censoring, to `most`."""
+    remedy = "Number the causes from 1, with 0 for censoring."
+    codes = to_column(name, to_tensor(name, event, remedy), like.shape[0])
+    checks.compare_order(name, event)
+    whole = codes.long()
+    if checks.enabled:
+        bad = (whole != codes) | (whole < 0) | (whole > most)
+        rule = f"`{name}` must be 0 for censoring, or a cause from 1 to {most}"
+        checks.require(~bad.any(), rule, lambda: f"got {offenders(codes, bad)}. {remedy}")
+    return moved(whole, like.device)
+
+
+def _read_entry(entry: ArrayLike, duration: Tensor, checks: Checks) -> Tensor:
+    entries = read_values("entry", entry, checks, duration, low=0).detach()
+    if checks.enabled:
+        late = (entries >= duration) & (entries > 0)
+        remedy = "Both count from the curves' time 0. Drop those who were never at risk."
+        rule = "`entry` must be before `duration`"
+        checks.require(~late.any(), rule, lambda: f"got {offenders(entries, late)}. {remedy}")
+    return entries
 
 
 def _duration_remedy(event: Tensor, duration: Tensor) -> str | None:
@@ -108,25 +154,32 @@ def require_subjects(count: int, purpose: str) -> None:
         raise ValueError(f"{purpose} needs at least one subject, got no subjects.")
 
 
-def read_labels(group: ArrayLike | None, checks: Checks, like: Tensor) -> tuple[Tensor, Names]:
+def require_weight(outcomes: Outcomes) -> None:
+    if outcomes.weight is not None and not outcomes.weight.any():
+        raise ValueError("`weight` must be above 0 for at least one subject, got only zeros.")
+
+
+def read_labels(
+    group: ArrayLike | None, checks: Checks, like: Tensor, name: str = "group"
+) -> tuple[Tensor, Names]:
     """Labels as integers [N], with the length and device of `like`, and what those stand for."""
     if group is None or isinstance(group, dict):
         raise ValueError(
             "GroupCiPOT needs `group`, one label a subject. In the callback it comes from "
             'the key "group" of a mapping batch, or from `step`.'
         )
-    checks.compare_order("group", group)
+    checks.compare_order(name, group)
     remedy = "Give each group a fixed integer or name, the same in every call."
     names: Names = {}
     if not (isinstance(group, Tensor) or torch.compiler.is_compiling()) and is_categorical(group):
-        group, names = label_codes("group", group)
-    labels = to_column("group", to_tensor("group", group, remedy), like.shape[0])
+        group, names = label_codes(name, group)
+    labels = to_column(name, to_tensor(name, group, remedy), like.shape[0])
     if checks.enabled and labels.is_floating_point():
         # Past this size, floats no longer tell neighbouring integers apart.
         whole = (labels == labels.round()) & (labels.abs() <= 2 / torch.finfo(labels.dtype).eps)
         checks.require(
             whole.all(),
-            "`group` must hold integers",
+            f"`{name}` must hold integers",
             lambda: f"got {offenders(labels, ~whole)}. {remedy}",
         )
     return moved(labels.long(), like.device), names

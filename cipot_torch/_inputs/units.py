@@ -23,7 +23,11 @@ def unit_totals(
     on_grid, count = outcomes.duration <= end, end.new_full((), len(scores))
     hazard = -torch.where(on_grid, scores, last).clamp(0.005, 1).log()
     numbered = ((end == points) | (end == points - 1)).sum() * (points > 1)
-    parts = [numbered, end.sum(), hazard.sum(), (outcomes.event & on_grid).sum()]
+    parts = [
+        numbered,
+        end.sum(),
+        *(outcomes.weighted(own).sum() for own in (hazard, outcomes.event & on_grid)),
+    ]
     return torch.stack([count, count * points, *(part.to(dtype) for part in parts)])
 
 

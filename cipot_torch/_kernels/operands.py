@@ -86,6 +86,9 @@ class HazardMaps(NamedTuple):
 
 
 AnyMaps = Maps | HazardMaps
+MOST_CAUSES = 20
+# Survival counts as at least this when it is split, and a cause's curve when they are joined.
+SPLIT_FLOOR, JOIN_FLOOR, MOST_TOTAL = 1e-7, 1e-30, 1 + 1e-4
 LEAST, MOST_BINS, MOST_LOG_FACTOR, RAMP_COUNT = 1e-6, 16, 20.0, 7
 # The rows of `HazardMaps.table`. A slope is followed by the bounds of its clamp.
 LEVEL, BY_STEP, BY_WHOLE, RAMPS, KNOTS, SETTLED, FALL, TABLE_ROWS = 0, 1, 4, 7, 14, 22, 23, 24
@@ -113,11 +116,13 @@ class Head(NamedTuple):
     exp(-exp((log_times - offset) scale)).
     """
 
-    operation: str  # "from_hazards", "from_pmf" or "from_log_times"
+    operation: str  # "from_hazards", "from_pmf", "from_log_times", "split" or "join"
     values: Tensor  # [N, K]
     width: int
     logits: bool = False
     log_times: Tensor | None = None  # [N or 1, width], which may be -inf
+    row: Tensor | None = None  # [N]: each subject's row of those
+    causes: int = 0  # for "split" and "join", whose rows hold so many curves one after another
 
     @property
     def dtype(self) -> torch.dtype:

@@ -3,21 +3,28 @@
 import torch
 from torch import Tensor
 
+from .._outcomes import Outcomes
 from .._tensors import blocks
 
 MOST_DRAWN = 20_000  # subjects. Past that a resample's means are drawn from their normal limit
 
 
 def paired_bootstrap(
-    before: Tensor,
-    after: Tensor,
+    excesses: list[Tensor],
     ibs_change: Tensor | None,
+    outcomes: Outcomes,
     resamples: int,
     generator: torch.Generator,
 ) -> dict[str, dict[str, float]]:
-    """Percentile intervals, from each subject's part in the metrics. Weights are held fixed."""
-    count, levels = before.shape
-    parts = torch.cat([before, after, *([] if ibs_change is None else [ibs_change[:, None]])], 1)
+    """Percentile intervals, from each subject's part in the metrics. Censoring is held fixed.
+
+    `excesses` holds those of both sides, or nothing. `ibs_change` is weighted already.
+    """
+    count, levels = len(outcomes.event), excesses[0].shape[1] if excesses else 0
+    parts = outcomes.weighted(
+        torch.cat([*excesses, torch.ones_like(outcomes.duration)[:, None]], 1)
+    )
+    parts = torch.cat([parts, *([] if ibs_change is None else [ibs_change[:, None]])], 1)
     means = [parts.mean(0, keepdim=True)]
     if count > MOST_DRAWN:
         sizes, axes = torch.linalg.eigh(parts.T.cov(correction=0).cpu().double() / count)
@@ -31,8 +38,11 @@ def paired_bootstrap(
         draws = torch.randint(count, size, generator=generator, device="cpu").to(parts.device)
         weights = parts.new_zeros(size).scatter_add_(1, draws, parts.new_ones(()).expand(size))
         means.append(weights @ parts / count)
-    old, new, ibs = torch.cat(means).tensor_split([levels, 2 * levels], dim=1)
-    changes = {"cal_margin": (new.square() - old.square()).mean(1)}
+    drawn = torch.cat(means)
+    old, new, _, ibs = (drawn / drawn[:, 2 * levels, None]).tensor_split(
+        [levels, 2 * levels, 2 * levels + 1], dim=1
+    )
+    changes = {"cal_margin": (new.square() - old.square()).mean(1)} if excesses else {}
     if ibs_change is not None:
         changes["ibs"] = ibs[:, 0]
     return {

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from .._outcomes import Outcomes
-from .._tensors import dense_ranks, sort_floats
+from .._tensors import dense_ranks, mean_of, sort_floats
 from ..metrics._cox import RiskSets
-from ..metrics._kaplan_meier import risk_table
+from ..metrics._kaplan_meier import cohort_weights
 from ..metrics._observed import Z, observe
 from .records import Cell
 
@@ -23,8 +23,10 @@ class Cells:
     def __init__(self, outcomes: Outcomes, at: float, sides: dict[str, Tensor]) -> None:
         self._outcomes, self._at, self._sides = outcomes, at, sides
         self._ranked = [*sides.values()][-1]
-        dropped = ~outcomes.event & (outcomes.duration < at)
-        self._adjust = _dropout_follows(self._ranked, outcomes._replace(event=dropped))
+        dropped = ~outcomes.ended & (outcomes.duration < at)
+        self._adjust = _dropout_follows(
+            self._ranked, outcomes._replace(event=dropped, competing=None)
+        )
 
     def of(self, rows: Tensor) -> Cell:
         cell = self._plain(rows)
@@ -33,8 +35,12 @@ class Cells:
         # Strata are no finer than twentieths of everyone, inside which the risk varies little.
         share = math.ceil(2 * _MOST_STRATA * len(rows) / len(self._ranked))
         count = min(_MOST_STRATA, share, len(rows) // _SUBJECTS_IN_A_STRATUM)
-        parts = [self._plain(rows[own]) for own in _split(self._ranked[rows], count)]
-        return replace(cell, adjusted=_mean(parts))
+        strata, weight = (
+            _split(self._ranked[rows], count),
+            cohort_weights(self._outcomes.select(rows), self._at),
+        )
+        sizes = [len(own) if weight is None else float(weight[own].sum()) for own in strata]
+        return replace(cell, adjusted=_mean([self._plain(rows[own]) for own in strata], sizes))
 
     def by_risk(self, side: str, events: int) -> list[Cell]:
         """From the lowest risk to the highest."""
@@ -43,8 +49,9 @@ class Cells:
         return [self.of(rows) for rows in _split(self._sides[side], count)]
 
     def _plain(self, rows: Tensor) -> Cell:
-        seen = observe(risk_table(self._outcomes.select(rows)), self._at)
-        risks = [float(1 - survival[rows].mean()) for survival in self._sides.values()]
+        outcomes = self._outcomes.select(rows)
+        seen, weight = observe(outcomes, self._at), cohort_weights(outcomes, self._at)
+        risks = [float(1 - mean_of(survival[rows], weight)) for survival in self._sides.values()]
         if seen is None:
             return Cell(len(rows), None, None, None, *risks)  # type: ignore[arg-type]
         return Cell(len(rows), seen.risk, seen.interval, seen.worth, *risks)  # type: ignore[arg-type]
@@ -67,17 +74,22 @@ def _dropout_follows(survival: Tensor, dropouts: Outcomes) -> bool:
     x = (ranks / ranks.max().clamp(min=1))[sets.order]
     sums = sets.sums(torch.stack([torch.ones_like(x), x, x * x], 1), efron=False)
     mean, square = (sums[:, 1:] / sums[:, :1]).unbind(1)
-    return bool((x[sets.events] - mean).sum() ** 2 > 2.58**2 * (square - mean**2).sum() + 1e-9)
+    score, variance = (
+        sets.weights @ (x[sets.events] - mean),
+        sets.weights.square() @ (square - mean**2),
+    )
+    return bool(score**2 > 2.58**2 * variance + 1e-9)
 
 
-def _mean(parts: list[Cell]) -> Cell | None:
+def _mean(parts: list[Cell], masses: list[float]) -> Cell | None:
     """Over the strata that are followed long enough, for observed and predicted risks alike."""
     known = [part for part in parts if part.observed is not None]
-    if not known:
+    mass = torch.tensor([m for m, part in zip(masses, parts) if part.observed is not None]).double()
+    if not mass.any():
         return None
     rows = [[c.subjects, c.observed, c.effective_subjects, c.raw, c.calibrated or 0] for c in known]
     sizes, seen, worth, *predicted = torch.tensor(rows, dtype=torch.float64).T
-    shares, steadied = sizes / sizes.sum(), (seen * worth + 0.5) / (worth + 1)
+    shares, steadied = mass / mass.sum(), (seen * worth + 0.5) / (worth + 1)
     variance = float(shares.square() @ (steadied * (1 - steadied) / worth.clamp(min=1e-9)))
     risk, centre = min(1.0, float(shares @ seen)), float(shares @ steadied)
     raw, calibrated = (float(shares @ own) for own in predicted)

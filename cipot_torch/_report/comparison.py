@@ -2,36 +2,75 @@
 
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from .._calibrators.base import Calibrator, fit_of, method_of, predictions
-from .._inputs.arrays import ArrayLike, to_floats
+from .._calibrators.competing import CompetingRisks, incidences
+from .._incidences import OneCause
+from .._inputs.arrays import ArrayLike, to_floats, to_tensor
 from .._inputs.checks import Checks
-from .._inputs.curves import read_verified
-from .._inputs.metrics import read_scored_outcomes
-from .._inputs.options import read_interpolation, read_number
+from .._inputs.curves import read_given, read_verified
+from .._inputs.incidence import read_by_cause
+from .._inputs.metrics import read_scored_outcomes, settle
+from .._inputs.options import read_count, read_interpolation, read_number
 from .._inputs.provenance import doubts_of
+from .._inputs.subjects import read_causes
+from .._kernels import Curves
 from .._outcomes import Outcomes
 from .._predictions import Predictions
 from .._scores import Intervals
 from .._warnings import MISTAKE
+from ..metrics._kaplan_meier import snap_one
 
 
 class Comparison(NamedTuple):
-    sides: dict[str, Predictions]  # "raw", then "calibrated" if there is a calibrator
+    sides: dict[str, Any]  # "raw", then any "calibrated": `Predictions`, or with a cause `OneCause`
+    curves: Curves  # the raw ones; with a cause, 1 less its incidence
     resolution: float
     checks: Checks
     remarks: list[str]  # an adapter's doubts, which have no say in the verdict
+    cause: int | None = None
+    given: float | None = None
 
     @property
     def values(self) -> Tensor:
-        return self.sides["raw"].curves.values
+        return self.curves.values
 
-    def outcomes(self, event: ArrayLike, duration: ArrayLike) -> Outcomes:
-        return read_scored_outcomes(event, duration, self.checks, self.values)
+    def observed(
+        self,
+        event: ArrayLike,
+        duration: ArrayLike,
+        weight: ArrayLike | None,
+        entry: ArrayLike | None,
+    ) -> tuple["Comparison", Outcomes, Tensor | slice]:
+        """Of the subjects who count, with their outcomes and their rows."""
+        design = {"weight": weight, "entry": entry, "cause": self.cause}
+        outcomes = read_scored_outcomes(event, duration, self.checks, self.values, **design)
+        if isinstance(side := self.sides["raw"], OneCause):
+            read_causes(event, self.checks, self.values, len(side.whole.causes))
+            self.checks.run()
+        rows, outcomes = settle(
+            outcomes if self.given is None else from_landmark(outcomes, self.given)
+        )
+        sides = {name: side.select(rows) for name, side in self.sides.items()}
+        return self._replace(sides=sides, curves=self.curves.select(rows)), outcomes, rows
 
     def scores(self, outcomes: Outcomes) -> dict[str, Intervals]:
         return {k: side.scores(outcomes, self.resolution) for k, side in self.sides.items()}
+
+
+def from_landmark(outcomes: Outcomes, given: float) -> Outcomes:
+    """Whoever has left by then gets a weight of 0, and whoever has entered an entry of 0."""
+    given, entry = snap_one(given, outcomes), outcomes.entry
+    weight = outcomes.weighted((outcomes.duration > given).to(outcomes.duration.dtype))
+    if not weight.any():
+        raise ValueError(
+            f"`given` must be before the end of follow-up, {outcomes.duration.max():g}, got {given:g}."
+        )
+    return outcomes._replace(
+        weight=weight, entry=None if entry is None else entry * (entry > given)
+    )
 
 
 def compare(
@@ -43,6 +82,8 @@ def compare(
     features: ArrayLike | None,
     interpolation: str | None = None,
     resolution: float | None = None,
+    cause: int | None = None,
+    given: float | None = None,
 ) -> Comparison:
     """`interpolation` and `resolution` default to the calibrator's, and hold for both sides."""
     if calibrator is not None and not isinstance(calibrator, Calibrator):
@@ -55,19 +96,55 @@ def compare(
         options.get("interpolation", "pchip") if interpolation is None else interpolation
     )
     resolution = options.get("resolution", 0) if resolution is None else resolution
-    checks = Checks()
-    batch = read_verified(curves, times, checks)
-    sides = {"raw": Predictions(batch, read_interpolation(interpolation))}
+    checks, interpolation, per_subject = Checks(), read_interpolation(interpolation), {}
     if calibrator is not None:
-        given: dict[str, Any] = {}
         if covariate is not None:
-            given["covariate"] = to_floats("covariate", covariate).detach()
+            per_subject["covariate"] = to_floats("covariate", covariate).detach()
         needed = method_of(calibrator).needs(fit) if (fit := fit_of(calibrator)) else []
-        given |= {k: v for k, v in [("group", group), ("features", features)] if k in needed}
-        maps = predictions(calibrator, batch, given, checks).maps
-        sides["calibrated"] = sides["raw"]._replace(maps=maps)
+        per_subject |= {k: v for k, v in [("group", group), ("features", features)] if k in needed}
+    given = None if given is None else read_number("given", given)
+    sides: dict[str, Any]
+    if isinstance(calibrator, CompetingRisks) or (
+        cause is not None and to_tensor("curves", curves).ndim == 3
+    ):
+        values, grid = read_by_cause("incidence", curves, times, checks)
+        batch, sides = _of_one_cause(
+            values.detach(), grid, calibrator, per_subject, checks, interpolation, cause, given
+        )
+    else:
+        if cause is not None and given is not None:
+            raise ValueError("`given` with `cause` needs the incidence [N, K, T] of all causes.")
+        batch = read_verified(curves, times, checks)
+        sides = {"raw": Predictions(batch, interpolation).after(given, checks)}
+        if calibrator is not None:
+            maps = predictions(calibrator, batch, per_subject, checks).maps
+            sides["calibrated"] = sides["raw"]._replace(maps=maps)
     checks.run()
     doubts = doubts_of(curves)
     checks.mistakes += [doubt for doubt in doubts if doubt.startswith(MISTAKE)]
     remarks = [doubt for doubt in doubts if not doubt.startswith(MISTAKE)]
-    return Comparison(sides, read_number("resolution", resolution), checks, remarks)
+    return Comparison(
+        sides, batch, read_number("resolution", resolution), checks, remarks, cause, given
+    )
+
+
+def _of_one_cause(
+    incidence: Tensor,
+    grid: Tensor,
+    calibrator: Calibrator | None,
+    per_subject: dict[str, Any],
+    checks: Checks,
+    interpolation: str,
+    cause: int | None,
+    given: float | None,
+) -> tuple[Curves, dict[str, OneCause]]:
+    if not isinstance(calibrator, CompetingRisks | None):
+        raise ValueError(f"An incidence needs `CompetingRisks`, got {type(calibrator).__name__}.")
+    if cause is None:
+        raise ValueError(f"Say which `cause` to judge, from 1 to {incidence.shape[1]}.")
+    k = read_count("cause", cause, 1, incidence.shape[1]) - 1
+    start, sides = None if given is None else read_given(given, incidence, checks), {}
+    for name, own in {"raw": None, **({"calibrated": calibrator} if calibrator else {})}.items():
+        whole = incidences(own, incidence, grid, per_subject, checks, interpolation)
+        sides[name] = OneCause(whole._replace(given=start), k)
+    return Curves(1 - incidence[:, k].to(whole.joined.dtype), torch.atleast_2d(grid)), sides

@@ -24,6 +24,10 @@ class Contents:
     shares: dict[str, list[float]] = field(default_factory=dict)
     cautions: list[str] = field(default_factory=list)
     conclusive: bool = False
+    time_unit: str | None = None
+    given: float | None = None
+    cause: int | None = None
+    at_risk: list[dict[str, float]] = field(default_factory=list)
 
 
 def horizons_of(report: Contents) -> list[Horizon]:

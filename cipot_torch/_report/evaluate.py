@@ -2,35 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from .._calibrators.base import Calibrator
 from .._docstrings import documented
 from .._inputs.arrays import ArrayLike, to_tensor
-from .._inputs.metrics import read_groups, read_numeric_features, read_training
-from .._inputs.options import read_count, read_number, read_seed
-from .._inputs.units import unit_totals
-from .._outcomes import Outcomes
+from .._inputs.metrics import read_groups, read_numeric_features, read_training, settle
+from .._inputs.options import read_count, read_number, read_seed, read_unit
 from .._progress import progress
 from .._tensors import on_host
-from ..metrics import UndefinedMetricError
-from ..metrics._brier import default_horizon, integrated_errors, require_weights
-from ..metrics._calibration import excess, flatness, level_values, margin, mean_excess
+from ..metrics._brier import default_horizon, require_weights
 from ..metrics._kaplan_meier import risk_table
-from ..metrics._pseudo_observations import absolute_error
-from ..metrics._ranking import antolini, harrell
-from ..metrics._slab import search
-from .bootstrap import paired_bootstrap
-from .comparison import compare
-from .contents import Values
+from .comparison import compare, from_landmark
 from .report import Report
 from .verdict import add_verdict
-
-_MOST_PAIRED, _FEWEST_PAIRED_EVENTS = 10_000, 2_000  # of Antolini's C
+from .whole_curves import STEPS, WholeCurves
 
 
 @torch.no_grad()
@@ -53,6 +42,11 @@ def evaluate(
     resolution: float | None = None,
     resamples: int = 1000,
     seed: int = 0,
+    given: float | None = None,
+    time_unit: str | None = None,
+    cause: int | None = None,
+    weight: ArrayLike | None = None,
+    entry: ArrayLike | None = None,
 ) -> Report:
     """Compare the raw `curves`, and those of `calibrator`, with what happened; say which to use.
 
@@ -71,6 +65,11 @@ def evaluate(
         resolution: as in a calibrator; by default that of `calibrator`, or 0.
         resamples: of the paired bootstrap for the change in Cal_margin and IBS; 0 skips it. Past
             20,000 subjects their means are drawn from the normal limit.
+        given: one time, a landmark. Those who are still at risk then are judged, by their chances
+            given survival so far. All other times stay on the curves' clock.
+        time_unit: a word such as "years", for the text and the figures.
+        cause: under competing risks, the cause to judge, from 1 on. `curves` is then the incidence
+            [N, K, T], and `event` is 0 for censoring or the cause that happened.
 
     Returns:
         A `Report`. Print it, or read `verdict`, `cautions` and `conclusive`.
@@ -80,104 +79,45 @@ def evaluate(
     'neither'
     """
     comparison = compare(
-        curves, times, calibrator, group, covariate, features, interpolation, resolution
+        curves,
+        times,
+        calibrator,
+        group,
+        covariate,
+        features,
+        interpolation,
+        resolution,
+        cause,
+        given,
     )
-    outcomes = comparison.outcomes(event, duration)
-    event, duration = outcomes.event, outcomes.duration
-    for name, given in [("features", features), ("group", group)]:
-        comparison.checks.compare_order(name, given)
-    table = risk_table(read_training(train_event, train_duration, outcomes))
-    features = None if features is None else read_numeric_features(features, event)
-    groups = {} if group is None else read_groups(group, event)
-    resamples, generator = read_count("resamples", resamples, 0, 10**6), read_seed(seed)
+    everyone = comparison.values
+    comparison, outcomes, rows = comparison.observed(event, duration, weight, entry)
+    for name, labelled in [("features", features), ("group", group)]:
+        comparison.checks.compare_order(name, labelled)
+    training, start = read_training(train_event, train_duration, outcomes, cause), comparison.given
+    if start is not None and training is not outcomes:
+        training = settle(from_landmark(training, start))[1]
+    table = risk_table(training)
+    features = None if features is None else read_numeric_features(features, everyone)[rows]
+    groups = {} if group is None else read_groups(group, everyone, rows)
+    resamples, _ = read_count("resamples", resamples, 0, 10**6), read_seed(seed)
     if horizon is None:
         horizon = default_horizon(table)
     else:
         horizon = read_number("horizon", horizon)
-        require_weights(table.censoring(), duration.new_tensor([horizon]), "horizon")
-    scores = comparison.scores(outcomes)
-    levels = level_values(9, scores["raw"])
-    notes: dict[str, None] = {}
-    errors: dict[str, Tensor] = {}
-
-    some = _sample(outcomes, read_seed(seed))
-    if isinstance(some, Tensor):
-        notes[f"Antolini's C is estimated on a random sample of {len(some):,} subjects."] = None
-
-    def attempt(name: str, metric: Callable[[], Tensor]) -> Values:
-        try:
-            return {name: metric().item()}
-        except UndefinedMetricError as error:
-            notes[f"{name}: {error}"] = None
-            return {name: None}
-        finally:
-            advance()
-
-    def measure(side: str) -> Values:
-        predictions, own = comparison.sides[side], scores[side]
-        medians = predictions.inverse(levels.new_tensor([[0.5]]))[:, 0]
-        endless = medians.isinf()
-
-        def ibs() -> Tensor:
-            errors[side] = integrated_errors(predictions, outcomes, table, horizon)
-            return errors[side].mean()
-
-        def mae_po() -> Tensor:
-            if endless.any():
-                raise UndefinedMetricError(f"{endless.sum()} {side} curves never fall to 0.5.")
-            return absolute_error(medians, outcomes, table)
-
-        values = attempt("cal_margin", lambda: margin(own, levels))
-        values |= attempt("d_cal_p", lambda: flatness(own, 10).p_value)
-        if features is not None:
-            values |= attempt(
-                "cal_ws", lambda: search(own, features, levels, read_seed(seed)).calibration
-            )
-        values |= attempt("c_index", lambda: harrell(-medians, outcomes))
-        values |= attempt(
-            "antolini", lambda: antolini(predictions.select(some), outcomes.select(some))
-        )
-        values |= attempt("ibs", ibs) | attempt("mae_po", mae_po)
-        past_grid = medians > predictions.curves.times[:, -1]
-        return values | {"tail_medians": int(past_grid.sum())}
-
-    horizons = 3 if at is None else to_tensor("at", at).numel()
-    with progress("Evaluating", (6 + (features is not None)) * len(scores) + horizons) as advance:
-        report = Report(len(event), int(event.sum()), horizon, measure("raw"))
-        report.calibrated = None if calibrator is None else measure("calibrated")
-        report.notes = list(notes)
-        for label, rows in groups.items():
-            inside = {side: margin(own.select(rows), levels).item() for side, own in scores.items()}
-            report.groups[label] = {"subjects": len(rows), **inside}
-        if calibrator is not None and resamples:
-            gain = errors["calibrated"] - errors["raw"] if errors else None
-            before, after = (excess(own, levels) for own in scores.values())
-            report.change = paired_bootstrap(before, after, gain, resamples, generator)
-        steps = level_values(49, scores["raw"])
-        shares = {side: mean_excess(own, steps) + steps for side, own in scores.items()}
-        report.shares = {k: [0.0, *v.tolist(), 1.0] for k, v in {"level": steps, **shares}.items()}
-        values, grid, _ = comparison.sides["raw"].curves
-        ends = grid[:, -1], values[:, -1]
-        totals = unit_totals(*ends, scores["raw"].high, outcomes, values.shape[1])
+        require_weights(table.censoring(), outcomes.duration.new_tensor([horizon]), "horizon")
+    if start is not None and horizon <= start:
+        raise ValueError(f"`horizon` must be after `given`, on the same clock, got {horizon:g}.")
+    report = Report(len(outcomes.event), int(outcomes.event.sum()), horizon, {})
+    report.time_unit, report.given, report.cause = read_unit(time_unit), start, cause and int(cause)
+    whole = WholeCurves(comparison, outcomes, table, features, seed)
+    steps = (STEPS + (features is not None)) * len(comparison.sides)
+    with progress(
+        "Evaluating", steps + (3 if at is None else to_tensor("at", at).numel())
+    ) as advance:
+        whole.add_to(report, groups, resamples, advance)
         with on_host():
             add_verdict(
-                report,
-                comparison,
-                outcomes,
-                table.censoring(),
-                groups,
-                at,
-                totals,
-                calibrator,
-                advance,
+                report, comparison, outcomes, table.censoring(), groups, at, calibrator, advance
             )
     return report
-
-
-def _sample(outcomes: Outcomes, generator: torch.Generator) -> Tensor | slice:
-    """Rows of about `_MOST_PAIRED` subjects, or of more if that would leave few events."""
-    count = len(outcomes.event)
-    size = max(_MOST_PAIRED, _FEWEST_PAIRED_EVENTS * count // max(1, int(outcomes.event.sum())))
-    if size >= count:
-        return slice(None)
-    return torch.randperm(count, generator=generator, device="cpu")[:size].to(outcomes.event.device)

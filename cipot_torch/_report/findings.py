@@ -42,6 +42,7 @@ class Findings(NamedTuple):
     events: int
     conclusive: bool
     blind: bool  # the raw model is not seen to discriminate at any horizon
+    unit: str | None = None  # of time, for the wording
 
     @property
     def verdict(self) -> str:

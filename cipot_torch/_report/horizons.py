@@ -1,5 +1,6 @@
 """Predicted against observed risk at each horizon. In float64 on the CPU."""
 
+import math
 from typing import Any
 
 import torch
@@ -11,6 +12,7 @@ from ..metrics import UndefinedMetricError
 from ..metrics._brier import weighted_errors
 from ..metrics._horizon import calibration_at
 from ..metrics._kaplan_meier import Steps
+from ..metrics._net_benefit import benefits
 from ..metrics._observed import Z
 from ..metrics._ranking import auroc_with_influence
 from .cells import Cells
@@ -19,17 +21,19 @@ from .records import Change, Horizon, Side
 _COARSE = 20  # up to this many grid times, what lies between them is ours and not the model's
 
 
-def default_times(outcomes: Outcomes, grid: Tensor) -> list[float]:
+def default_times(outcomes: Outcomes, grid: Tensor, given: float | None = None) -> list[float]:
     """Up to three times among the events, on the `grid`, and while a tenth is still observed."""
     event, duration = outcomes.event, outcomes.duration
     ordered, grid_end = sort_floats(duration)[0], float(grid[:, -1].max())
+    start = given or 0.0
+    grid_end = grid_end if given is None or grid_end > given else float(ordered[-1])
     last = min(float(ordered[-max(min(5, len(ordered)), len(ordered) // 10)]), grid_end)
     times = sort_floats(duration[event & (duration <= last) & (duration > 0)])[0]
     chosen = [min(float(ordered[len(ordered) // 2]), grid_end)]
     if len(times):
         chosen = times[[int(share * (len(times) - 1)) for share in (0.3, 0.6, 0.95)]].tolist()
     cuts = grid[0].unique().cpu().double()
-    cuts = cuts[(cuts > 0) & (cuts <= ordered[-1])]
+    cuts = cuts[(cuts > start) & (cuts <= ordered[-1])]
     if 0 < len(cuts) <= _COARSE and (grid == grid[:1]).all():
         cuts = cuts[cuts <= max(last, float(cuts[0]))]
         if len(cuts) > 3:
@@ -37,7 +41,9 @@ def default_times(outcomes: Outcomes, grid: Tensor) -> list[float]:
         return cuts.tolist()
     if len(times) == 0 or len(times.unique()) < len(times) / 2:
         return sorted(set(chosen))  # between the ticks of rounded durations, nothing is observed
-    return sorted({own if (near := float(f"{own:.2g}")) > last else near for own in chosen})
+    return sorted(
+        {near if start < (near := float(f"{own:.2g}")) <= last else own for own in chosen}
+    )
 
 
 def measure_horizon(
@@ -64,25 +70,60 @@ def measure_horizon(
             side.auroc, side.auroc_interval = float(value), (max(0, found.low), min(1, found.high))
         except UndefinedMetricError as undefined:
             side.notes.append(str(undefined))
-        if censoring.before(time) == 0:
+        if censoring.before(time) == 0 and at > censoring.times[-1]:
             side.notes.append("The training outcomes end too early for a Brier score.")
             continue
         errors.append(weighted_errors(outcomes, time, censoring)(own[:, None], slice(None)))
-        found = mean_with_interval(errors[-1])
+        found = mean_with_interval(errors[-1], outcomes.weight)
         side.brier, side.brier_interval = found.value, (max(0.0, found.low), found.high)
     overall, inside = (
         cells.of(torch.arange(len(outcomes.event))),
         {k: cells.of(v) for k, v in groups.items()},
     )
     horizon = Horizon(at, sides[0], sides[1] if sides[1:] else None, events, overall, inside)
+    top = max(side.spread["edges"][-1] for side in sides)
+    horizon.net_benefit = decision_curves(survival, outcomes, at, usual_thresholds(top))
     if len(influences) == 2:
         horizon.auroc_change = mean_with_interval(influences[1] - influences[0])
     if len(errors) < 2:
         return horizon, None
-    horizon.brier_change = mean_with_interval(errors[1] - errors[0])
+    horizon.brier_change = mean_with_interval(errors[1] - errors[0], outcomes.weight)
     return horizon, errors[1] - errors[0]
 
 
-def mean_with_interval(parts: Tensor) -> Change:
-    value, error = float(parts.mean()), Z * float(parts.std(correction=0)) / len(parts) ** 0.5
+def usual_thresholds(top: float) -> Tensor:
+    """Up to 25 round risks, which reach the highest predictions or 90%."""
+    steps = (0.0001, 0.0002, 0.0005, 0.001, 0.002, 0.005, 0.01, 0.02, 0.05)
+    step = next(own for own in steps if 25 * own >= min(top, 0.9))
+    count = max(4, math.ceil(min(top, 0.9) / step - 1e-9))
+    return (torch.arange(count + 1, dtype=torch.float64) * step).round(decimals=6)
+
+
+def decision_curves(
+    survival: dict[str, Tensor], outcomes: Outcomes, at: float, thresholds: Tensor
+) -> dict[str, list[float]]:
+    """The net benefit of acting on each side's risks, and of treating "all"."""
+    found = {name: benefits(own, outcomes, at, thresholds) for name, own in survival.items()}
+    risk = benefits(0 * survival["raw"], outcomes, at, thresholds.new_zeros(1))
+    found["all"] = risk - (1 - risk) * thresholds / (1 - thresholds)
+    return {name: own.tolist() for name, own in {"threshold": thresholds, **found}.items()}
+
+
+def numbers_at_risk(outcomes: Outcomes, times: list[float]) -> list[dict[str, float]]:
+    """Without weights: those who are still followed, and those who have left by then."""
+    rows = []
+    for at in times:
+        free, gone = outcomes.free_at(at), outcomes.duration <= at
+        masks = {"at_risk": free, "events": outcomes.event & gone}
+        masks |= {} if outcomes.competing is None else {"competing": outcomes.competing & gone}
+        masks["censored"] = gone & ~free & ~outcomes.ended
+        rows.append({"at": at, **{name: int(mask.sum()) for name, mask in masks.items()}})
+    return rows
+
+
+def mean_with_interval(parts: Tensor, weight: Tensor | None = None) -> Change:
+    """The `parts` are weighted already, by weights whose mean is 1."""
+    value = float(parts.mean())
+    spread = parts - value * (1 if weight is None else weight)
+    error = Z * float(spread.square().mean() / len(parts)) ** 0.5
     return Change(value, value - error, value + error)

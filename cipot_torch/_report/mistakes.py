@@ -17,6 +17,8 @@ from ..metrics._ranking import harrell
 def ranking_mistake(survival: Tensor, outcomes: Outcomes) -> str | None:
     """A weak model is no mistake. One that ranks by chance while it claims to rank well is."""
     event = outcomes.event
+    if not outcomes.plain:
+        return None
     found = _concordance(survival, outcomes)
     if found is None:
         return None

@@ -76,6 +76,7 @@ class Horizon:
     groups: dict[Any, Cell]
     brier_change: Change | None = None
     auroc_change: Change | None = None
+    net_benefit: dict[str, list[float]] | None = None  # of each side and "all", by "threshold"
 
     @property
     def sides(self) -> dict[str, Side]:

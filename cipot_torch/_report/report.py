@@ -1,14 +1,16 @@
 """The before-and-after report."""
 
 import math
+import os
 from dataclasses import dataclass
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._state.formats import FORMAT_VERSION, check_version
 from .._state.public_names import pickled_from
-from . import figure, layout, tables
+from . import figure, layout, page, tables
 from .contents import Contents, horizons_of
 from .findings import is_conclusive
 
@@ -39,11 +41,15 @@ class Report(Contents):
             under "raw" and "calibrated" the fields of `metrics.horizon_calibration`, with "brier",
             "auroc", their intervals, "risk_groups" and the "spread" of the predictions. Where
             dropout depends on the risk, a cell also has "adjusted", which the verdict then uses.
+            "net_benefit" has lists by "threshold" for each side, and for treating "all".
         verdict: "calibrated", "raw", "either" or "neither"; None without horizons.
         advice: the verdict in words, and what to do next.
         shares: the P-P plot: the share of each side's scores at or below each "level".
         cautions: sentences on what may still be off in the curves, or in the test.
         conclusive: whether there are enough events to rule out a material gap.
+        time_unit, given, cause: as `evaluate` was called.
+        at_risk: for the start and each horizon "at", the subjects still "at_risk", and those who
+            have left by then as "events", "competing" or "censored".
 
     >>> from cipot_torch import evaluate
     >>> report = evaluate([[0.5]] * 4, [5], event=[1, 1, 0, 0], duration=[1, 2, 5, 5])
@@ -60,12 +66,29 @@ class Report(Contents):
         return _plain(vars(self))
 
     def plot(self) -> "Figure":
-        """The calibration curves at each horizon, and the P-P plot. Needs the `plots` extra.
+        """The calibration curves at each horizon, the P-P plot and a decision curve.
 
         Returns:
-            A matplotlib figure.
+            A matplotlib figure. It needs the `plots` extra.
         """
         return figure.draw(self)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the report as one web page that needs no other file. Needs the `plots` extra.
+
+        It has the verdict, the tables, the figures, the numbers at risk and the glossary, and no
+        subject's own data.
+
+        Args:
+            path: a file name that ends in ".html". A file of that name is replaced.
+        """
+        if Path(path).suffix.lower() not in (".html", ".htm"):
+            raise ValueError(
+                f'`path` must end in ".html", got {Path(path).name!r}. For a PDF, print that page '
+                "from a browser; for numbers, use `to_dict`."
+            )
+        contents = page.page(self).encode("utf-8", "replace")  # before the file is opened
+        Path(path).write_bytes(contents)
 
     def _repr_html_(self) -> str:
         return tables.as_html(layout.blocks(self))

@@ -33,6 +33,10 @@ def label(name: Any) -> str:
     return shown if len(shown) <= 22 else f"{shown[:10]}..{shown[-10:]}"
 
 
+def when(at: float, unit: str | None) -> str:
+    return f"time {at:.4g}" if unit is None else f"{at:.4g} {unit}"
+
+
 def percent(value: float | None) -> str:
     return "n/a" if value is None else f"{value:.{2 if 0 < value < 0.01 else 1}%}"
 

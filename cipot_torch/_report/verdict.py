@@ -6,13 +6,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._calibrators.auto.calibrator import AutoCiPOT
 from .._calibrators.base import Calibrator, fit_of, method_of
+from .._calibrators.competing import ByCause
 from .._calibrators.fit_warnings import faults_of
+from .._calibrators.method import Method
 from .._inputs.arrays import ArrayLike, to_floats
 from .._inputs.checks import Checks
+from .._inputs.entries import warn_of_thin_start
 from .._inputs.repeats import outcome_checksum, repeat_mistake
-from .._inputs.units import unit_mistake
+from .._inputs.units import unit_mistake, unit_totals
 from .._outcomes import Outcomes
 from .._predictions import Predictions
 from .._tensors import wide
@@ -20,7 +22,7 @@ from .._warnings import warn
 from ..metrics._kaplan_meier import Steps, snap
 from .comparison import Comparison
 from .findings import find
-from .horizons import default_times, mean_with_interval, measure_horizon
+from .horizons import default_times, mean_with_interval, measure_horizon, numbers_at_risk
 from .mistakes import missing_bin, ranking_mistake
 from .report import Report
 from .wording import BY_RISK_GROUPS, advice, cautions
@@ -43,6 +45,12 @@ def _read_times(at: ArrayLike, duration: Tensor) -> list[float]:
     return list(dict.fromkeys(snap(times.flatten(), duration).tolist()))
 
 
+def _faults(method: Method, fit: Any, cause: int | None) -> list[str]:
+    if isinstance(method, ByCause):
+        method, fit = method.inner, fit.causes[(cause or 1) - 1]
+    return [] if fit is None else faults_of(fit, method)
+
+
 def add_verdict(
     report: Report,
     comparison: Comparison,
@@ -50,31 +58,40 @@ def add_verdict(
     censoring: Steps,
     groups: dict[Any, Tensor],
     at: ArrayLike | None,
-    totals: Tensor,
     calibrator: Calibrator | None,
     advance: Callable[[], None],
 ) -> None:
     """This has a few numbers a subject, and runs on the host in float64."""
+    raw, device, start = comparison.sides["raw"], comparison.values.device, comparison.given
+    (values, grid, _), unit = comparison.curves, report.time_unit
+    own = raw.survival(outcomes.duration[:, None].minimum(grid[:, -1:].to(wide(device))))[:, 0]
+    totals = unit_totals(grid[:, -1], own, own, outcomes, values.shape[1])
     outcomes = outcomes.on_host()
     duration, fit = outcomes.duration, None if calibrator is None else fit_of(calibrator)
-    raw, device = comparison.sides["raw"], comparison.values.device
 
     def survival(side: Predictions, time: float) -> Tensor:
         query = torch.tensor([[time]], dtype=wide(device), device=device)
         return side.survival(query)[:, 0].cpu().double()
 
-    grid_end = float(raw.curves.times[:, -1].max())
-    usual = default_times(outcomes, raw.curves.times)
+    grid_end = float(grid[:, -1].max())
+    usual = default_times(outcomes, grid, start)
     times = usual if at is None else _read_times(at, duration)
+    if start is not None and times and min(times) <= start:
+        raise ValueError(
+            f"`at` must be after `given`, got {min(times):g} and {start:g}. Both are on the curves' "
+            "clock: for the next d units of time, pass `at=given + d`."
+        )
     mistake = unit_mistake(totals, duration) or repeat_mistake(outcomes)
     mistake = mistake or ranking_mistake(survival(raw, usual[len(usual) // 2]), outcomes)
     if mistake:
         warn(mistake)
-    faults = [] if calibrator is None or fit is None else faults_of(fit, method_of(calibrator))
+    faults = [] if calibrator is None else _faults(method_of(calibrator), fit, comparison.cause)
     faults = list(dict.fromkeys([*comparison.checks.mistakes, *filter(None, [mistake]), *faults]))
-    remarks = [*comparison.remarks, *missing_bin(raw.curves, outcomes)]
+    thin = warn_of_thin_start(outcomes)
+    remarks = [*comparison.remarks, *missing_bin(comparison.curves, outcomes)]
     remarks += [_SEEN] * bool(fit and fit.cohort == outcome_checksum(outcomes))
-    report.notes[:0] = faults + remarks
+    report.notes[:0] = faults + thin + remarks
+    report.at_risk = numbers_at_risk(outcomes, [start or 0.0, *sorted(times)])
     if not times:
         return
     if max(times) > grid_end:
@@ -87,12 +104,20 @@ def add_verdict(
         horizons.append(horizon)
         advance()
         changes += [] if change is None else [change]
-    brier_change = mean_with_interval(torch.stack(changes).mean(0)) if changes else None
-    found = find(horizons, brier_change, faults)
+    brier_change = (
+        mean_with_interval(torch.stack(changes).mean(0), outcomes.weight) if changes else None
+    )
+    found = find(horizons, brier_change, faults)._replace(unit=unit)
     if any(horizon.overall.adjusted for horizon in horizons):
         remarks.append(BY_RISK_GROUPS)
         report.notes.append(BY_RISK_GROUPS)
     report.horizons = [horizon.to_dict() for horizon in horizons]
-    report.verdict, report.conclusive = found.verdict, found.conclusive
-    report.advice = advice(found, isinstance(calibrator, AutoCiPOT))
-    report.cautions = cautions(found, report.advice) + remarks
+    report.verdict, report.conclusive = found.verdict, found.conclusive and not thin
+    report.advice = advice(
+        found,
+        calibrator is not None
+        and method_of(calibrator).options.get("calibrator", calibrator._kind) == "AutoCiPOT",
+    )
+    if comparison.cause is not None:
+        report.advice = report.advice.replace("`AutoCiPOT`", "`CompetingRisks()`")
+    report.cautions = thin + cautions(found, report.advice) + remarks

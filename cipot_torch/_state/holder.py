@@ -89,7 +89,7 @@ def checksum_of(fit: Tensors | None) -> int:
 def _converted(fit: Tensors, device: torch.device, dtype: torch.dtype) -> Tensors:
     tables = {}
     for name, value in fit.items():
-        if name in _PROBABILITIES:
+        if name.rpartition("/")[2] in _PROBABILITIES:
             value = torch.atleast_2d(value).to(dtype)
         elif value.is_floating_point():
             value = value.to(wide(device))

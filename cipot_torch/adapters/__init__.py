@@ -1,6 +1,7 @@
 """Turn the predictions of other survival libraries into `(curves, times)`."""
 
 from ._breslow import Breslow
+from ._causes import from_causes
 from ._discrete import from_hazards, from_pmf
 from ._distribution import from_distribution
 from ._libraries import from_frame, from_sksurv
@@ -8,6 +9,7 @@ from ._parametric import from_quantiles, from_weibull
 
 __all__ = [
     "Breslow",
+    "from_causes",
     "from_distribution",
     "from_frame",
     "from_hazards",

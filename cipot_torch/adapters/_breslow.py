@@ -7,21 +7,31 @@ from typing import Self
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .. import _kernels as kernels
 from .._docstrings import documented
 from .._inputs.arrays import ArrayLike, to_tensor
-from .._inputs.checks import Checks
+from .._inputs.checks import Checks, offenders
 from .._inputs.curves import read_grid
+from .._inputs.entries import warn_of_thin_start
+from .._inputs.metrics import settle
+from .._inputs.options import MOST_GROUPS
 from .._inputs.provenance import remember_doubt
-from .._inputs.subjects import read_outcomes, read_values, require_subjects
+from .._inputs.subjects import (
+    read_labels,
+    read_outcomes,
+    read_values,
+    require_subjects,
+    require_weight,
+)
 from .._kernels import Head
 from .._outcomes import Outcomes
 from .._state.fits import Record
 from .._state.formats import Tensors
 from .._state.module import FittedModule
 from .._state.public_names import pickled_from
-from .._tensors import on_host, working
+from .._tensors import on_host, search, working
 from .._warnings import MISTAKE, warn
 from ..metrics._cox import RiskSets
 
@@ -37,6 +47,9 @@ class Baseline(Record):
     log_baseline: Tensor  # [T], the log cumulative hazard at a log hazard of `centre`
     centre: Tensor
     of_ratios: Tensor | None = None  # present if the log hazards looked like their exponentials
+    # With strata, `log_baseline` has each one's own steps, one stratum after another.
+    strata: Tensor | None = None  # [G], their ascending codes
+    keys: Tensor | None = None  # of each step: its stratum's place times T, plus that of its time
 
     @classmethod
     def of(cls, saved: Tensors) -> Self:
@@ -59,11 +72,21 @@ class Breslow(FittedModule):
     _kind = "Breslow"
 
     @documented
-    def fit(self, log_hz: ArrayLike, event: ArrayLike, duration: ArrayLike) -> Self:
+    def fit(
+        self,
+        log_hz: ArrayLike,
+        event: ArrayLike,
+        duration: ArrayLike,
+        *,
+        strata: ArrayLike | None = None,
+        weight: ArrayLike | None = None,
+        entry: ArrayLike | None = None,
+    ) -> Self:
         """Estimate the baseline hazard from the subjects that the model was trained on.
 
         Args:
             log_hz: [N] or [N, 1] log hazards, and not hazard ratios.
+            strata: [N] integers or names, of 10,000 strata at most. Each gets its own baseline.
 
         Returns:
             This baseline.
@@ -71,35 +94,38 @@ class Breslow(FittedModule):
         checks = Checks()
         checks.compare_order("log_hz", log_hz)
         log_hz = read_values("log_hz", to_tensor("log_hz", log_hz).detach().cpu(), checks).double()
-        outcomes = read_outcomes(event, duration, checks, log_hz).on_host()
+        outcomes = read_outcomes(
+            event, duration, checks, log_hz, weight=weight, entry=entry
+        ).on_host()
+        codes = None if strata is None else read_labels(strata, checks, log_hz, "strata")[0]
         require_subjects(len(log_hz), "Fitting a baseline hazard")
         checks.advise(
             outcomes.event.any(), lambda: "There are no events, so every curve stays at 1."
         )
         checks.run()
+        require_weight(outcomes)
+        rows, outcomes = settle(outcomes)
         with on_host():
-            mistaken = _look_like_ratios(log_hz, outcomes)
+            mistaken = codes is None and _look_like_ratios(log_hz[rows], outcomes)
+            fit = _baseline(log_hz[rows], outcomes, None if codes is None else codes[rows])
+        warn_of_thin_start(outcomes)
         if mistaken:
             warn(_RATIOS)
-        centre = log_hz.median()
-        duration, order = outcomes.duration.sort()
-        times, slot, counts = duration.unique_consecutive(return_inverse=True, return_counts=True)
-        log_at_risk = (log_hz - centre)[order].flip(0).logcumsumexp(0).flip(0)
-        deaths = torch.bincount(slot, outcomes.event[order].double(), len(times))
-        log_steps = deaths.log() - log_at_risk[counts.cumsum(0) - counts]
-        fit = Baseline(times=times, log_baseline=log_steps.logcumsumexp(0), centre=centre)
-        fit.of_ratios = centre.new_ones(()) if mistaken else None
+        fit.of_ratios = fit.centre.new_ones(()) if mistaken else None
         self._fit_holder.put(fit.saved())
         return self
 
     @documented
-    def forward(self, log_hz: ArrayLike, times: ArrayLike | None = None) -> tuple[Tensor, Tensor]:
+    def forward(
+        self, log_hz: ArrayLike, times: ArrayLike | None = None, *, strata: ArrayLike | None = None
+    ) -> tuple[Tensor, Tensor]:
         """Curves for new subjects.
 
         Args:
             log_hz: [N] or [N, 1] log hazards, and not hazard ratios.
             times: [T], where to read the baseline, which is a step function. The default is every
                 distinct training duration, so pass this when there are many.
+            strata: [N], if it was fitted with them.
 
         Returns:
             Curves [N, T] and their times [T].
@@ -108,21 +134,81 @@ class Breslow(FittedModule):
         self._fit_holder.require(self, checks)
         log_hz = read_values("log_hz", log_hz, checks)
         fit = Baseline.of(self._fit_holder.tables(log_hz.device, torch.float64))
-        grid, log_baseline = fit.times.clone(), fit.log_baseline
-        if times is not None:
-            grid = read_grid(times, log_hz.device, checks)
-            if grid.ndim != 1:
-                raise ValueError(f"`times` must be [T], got {list(grid.shape)}.")
-            steps = grid.to(log_baseline.dtype).contiguous()
-            passed = torch.searchsorted(fit.times, steps, right=True)
-            log_baseline = torch.where(passed > 0, log_baseline[passed - 1], -torch.inf)
-        dtype = working(log_hz.dtype)
-        offsets = (fit.centre - log_hz.to(log_baseline.dtype)).to(dtype)[:, None]
-        head = Head("from_log_times", offsets, grid.shape[0], log_times=log_baseline[None])
+        grid = fit.times.clone() if times is None else read_grid(times, log_hz.device, checks)
+        if grid.ndim != 1:
+            raise ValueError(f"`times` must be [T], got {list(grid.shape)}.")
+        passed = search(fit.times[None], grid.to(fit.times.dtype)[None], right=True)
+        row, known = _row_of(fit, strata, log_hz, checks), passed > 0
+        if fit.strata is not None and fit.keys is not None:
+            firsts = (
+                torch.arange(fit.strata.shape[0], device=grid.device)[:, None] * fit.times.shape[0]
+            )
+            passed = search(fit.keys[None], firsts + passed)
+            known = passed > search(fit.keys[None], firsts)
+        log_baseline = torch.where(known, fit.log_baseline[(passed - 1).clamp(min=0)], -torch.inf)
+        offsets = (fit.centre - log_hz.to(fit.centre.dtype)).to(working(log_hz.dtype))[:, None]
+        head = Head("from_log_times", offsets, grid.shape[0], log_times=log_baseline, row=row)
         curves = checks.guard(kernels.curves_of(head).values)
         if fit.of_ratios is not None and not torch.compiler.is_compiling():
             remember_doubt(curves, _RATIOS)
         return curves, grid
+
+
+def _baseline(log_hz: Tensor, outcomes: Outcomes, codes: Tensor | None) -> Baseline:
+    centre = log_hz.median()
+    if codes is None:
+        times, log_baseline = _steps(log_hz - centre, outcomes)
+        return Baseline(times=times, log_baseline=log_baseline, centre=centre)
+    (ordered, order), times = codes.sort(stable=True), outcomes.duration.unique()
+    strata, sizes = ordered.unique_consecutive(return_counts=True)
+    if len(strata) > MOST_GROUPS:
+        raise ValueError(f"`strata` may have {MOST_GROUPS:,} labels at most, got {len(strata):,}.")
+    parts = [
+        _steps(log_hz[own] - centre, outcomes.select(own)) for own in order.split(sizes.tolist())
+    ]
+    keys = [k * len(times) + torch.searchsorted(times, own) for k, (own, _) in enumerate(parts)]
+    log_baseline = torch.cat([own for _, own in parts])
+    return Baseline(
+        times=times, log_baseline=log_baseline, centre=centre, strata=strata, keys=torch.cat(keys)
+    )
+
+
+def _steps(log_hz: Tensor, outcomes: Outcomes) -> tuple[Tensor, Tensor]:
+    """The distinct durations, and the log cumulative hazard there."""
+    times, slot = outcomes.duration.unique(return_inverse=True)
+    log_hz = log_hz if outcomes.weight is None else log_hz + outcomes.weight.log()
+
+    def log_sum_from(own: Tensor) -> Tensor:
+        """Over those whose `own` time is at least each of the `times`."""
+        ordered, order = own.sort()
+        sums = pad(log_hz[order].flip(0).logcumsumexp(0).flip(0), (0, 1), value=-torch.inf)
+        return sums[torch.searchsorted(ordered, times)]
+
+    log_at_risk = log_sum_from(outcomes.duration)
+    if (entry := outcomes.entry) is not None:
+        waiting = log_sum_from(entry.masked_fill(entry == 0, -1)) - log_at_risk
+        log_at_risk = log_at_risk + (-waiting.expm1()).clamp(min=1e-16).log()
+    deaths = torch.bincount(slot, outcomes.weighted(outcomes.event.double()), len(times))
+    return times, (deaths.log() - log_at_risk).logcumsumexp(0)
+
+
+def _row_of(fit: Baseline, strata: ArrayLike | None, like: Tensor, checks: Checks) -> Tensor | None:
+    if (strata is None) != (fit.strata is None):
+        state = "with" if strata is None else "without"
+        raise ValueError(
+            f"This Breslow was fitted {state} `strata`, and must be called the same way."
+        )
+    if fit.strata is None:
+        return None
+    codes = read_labels(strata, checks, like, "strata")[0]
+    row = search(fit.strata[None], codes[None])[0].clamp(max=fit.strata.shape[0] - 1)
+    unseen = fit.strata[row] != codes
+    checks.require(
+        ~unseen.any(),
+        "`strata` must be among those of fitting, since each has its own baseline",
+        lambda: f"got others in {offenders(codes, unseen).partition(' in ')[2]}.",
+    )
+    return row
 
 
 def _look_like_ratios(given: Tensor, outcomes: Outcomes) -> bool:

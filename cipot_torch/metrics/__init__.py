@@ -5,7 +5,8 @@ from ._calibration import DCalibration as DCalibration  # for pickles
 from ._calibration import d_calibration, group_calibration, marginal_calibration
 from ._horizon import HorizonCalibration as HorizonCalibration  # for pickles
 from ._horizon import horizon_calibration
-from ._kaplan_meier import kaplan_meier
+from ._kaplan_meier import aalen_johansen, kaplan_meier
+from ._net_benefit import net_benefit
 from ._pseudo_observations import mae_pseudo_observation
 from ._ranking import antolini_concordance, auroc, concordance
 from ._slab import Slab as Slab  # for pickles
@@ -14,6 +15,7 @@ from ._undefined import UndefinedMetricError
 
 __all__ = [
     "UndefinedMetricError",
+    "aalen_johansen",
     "antolini_concordance",
     "auroc",
     "brier_score",
@@ -25,6 +27,7 @@ __all__ = [
     "kaplan_meier",
     "mae_pseudo_observation",
     "marginal_calibration",
+    "net_benefit",
     "worst_slab",
     "worst_slab_calibration",
 ]

@@ -31,11 +31,15 @@ def brier_score(
     train_duration: ArrayLike | None = None,
     *,
     interpolation: str = "pchip",
+    cause: int | None = None,
+    weight: ArrayLike | None = None,
+    entry: ArrayLike | None = None,
 ) -> Tensor:
     """The squared error of S(at), weighted for censoring.
 
     With G the chance of being uncensored, an event by then weighs 1 / G just before its time, and
-    a subject who is known to be free of it 1 / G just before `at`.
+    a subject who is known to be free of it 1 / G just before `at`. A competing event by then
+    weighs as an event does, and counts as free of this cause.
 
     Args:
         at: a time within follow-up, or [M] of them.
@@ -46,14 +50,16 @@ def brier_score(
     >>> brier_score([[0.5], [0.5]], [5], event=[1, 0], duration=[2, 9], at=5).item()
     0.25
     """
-    batch, outcomes = read_scored(curves, times, event, duration)
+    batch, outcomes = read_scored(
+        curves, times, event, duration, cause=cause, weight=weight, entry=entry
+    )
     predictions = Predictions(batch, read_interpolation(interpolation))
     checks = Checks()
     query, scalar = read_query("at", at, predictions.curves.values, checks)
     checks.run()
     if len(query) != 1:
         raise ValueError(f"`at` must be a scalar or [M], got {list(query.shape)}.")
-    censoring = risk_table(read_training(train_event, train_duration, outcomes)).censoring()
+    censoring = risk_table(read_training(train_event, train_duration, outcomes, cause)).censoring()
     query = snap(query[0], outcomes.duration)[None]
     require_weights(censoring, query[0], "at")
     errors = weighted_errors(outcomes, query[0], censoring)
@@ -75,6 +81,9 @@ def integrated_brier_score(
     horizon: float | None = None,
     points: int = 100,
     interpolation: str = "pchip",
+    cause: int | None = None,
+    weight: ArrayLike | None = None,
+    entry: ArrayLike | None = None,
 ) -> Tensor:
     """IBS: the mean Brier score from 0 to `horizon`.
 
@@ -85,9 +94,11 @@ def integrated_brier_score(
     Returns:
         A 0-d tensor on the device of the input. Lower is better.
     """
-    batch, outcomes = read_scored(curves, times, event, duration)
+    batch, outcomes = read_scored(
+        curves, times, event, duration, cause=cause, weight=weight, entry=entry
+    )
     predictions = Predictions(batch, read_interpolation(interpolation))
-    table = risk_table(read_training(train_event, train_duration, outcomes))
+    table = risk_table(read_training(train_event, train_duration, outcomes, cause))
     horizon = default_horizon(table) if horizon is None else read_number("horizon", horizon)
     points = read_count("points", points, 2, 10**5)
     return integrated_errors(predictions, outcomes, table, horizon, points).mean()
@@ -99,10 +110,11 @@ def integrated_errors(
     table: RiskTable,
     horizon: float,
     points: int = 100,
+    start: float = 0.0,
 ) -> Tensor:
     """[N]: each subject's part in the IBS."""
     duration = outcomes.duration
-    at = torch.linspace(0, horizon, points, dtype=duration.dtype, device=duration.device)
+    at = torch.linspace(start, horizon, points, dtype=duration.dtype, device=duration.device)
     at, censoring = torch.cat([at[:-1], snap(at[-1:], duration)]), table.censoring()
     require_weights(censoring, at, "horizon")
     errors = weighted_errors(outcomes, at, censoring)
@@ -117,7 +129,7 @@ def default_horizon(table: RiskTable) -> float:
 
 
 def require_weights(censoring: Steps, at: Tensor, name: str) -> None:
-    if (censoring.before(at) == 0).any():
+    if ((censoring.before(at) == 0) & (at > censoring.times[-1])).any():
         end = censoring.times[-1].item()
         raise UndefinedMetricError(
             f"`{name}` must be within follow-up, got {at.max().item():.9g}. "
@@ -129,13 +141,19 @@ def weighted_errors(
     outcomes: Outcomes, at: Tensor, censoring: Steps
 ) -> Callable[[Tensor, slice], Tensor]:
     """The function from some rows' S(at) to their weighted squared errors."""
-    own_weight, weight = (
-        ratio(outcomes.event.to(at.dtype), censoring.before(outcomes.duration)),
-        1 / censoring.before(at),
+    own_weight = outcomes.weighted(
+        ratio(outcomes.ended.to(at.dtype), censoring.before(outcomes.duration))
+    )
+    weight, others = (
+        ratio(torch.ones_like(at), censoring.before(at)),
+        outcomes.ended & ~outcomes.event,
     )
 
     def errors(survival: Tensor, rows: slice) -> Tensor:
-        alive, dead = (1 - survival).square() * weight, survival.square() * own_weight[rows, None]
-        return torch.where(outcomes.select(rows).free_at(at[:, None]).T, alive, dead)
+        own = outcomes.select(rows)
+        alive = own.weighted((1 - survival).square() * weight)
+        ended = (survival - others[rows, None].to(survival.dtype)).square() * own_weight[rows, None]
+        ended = ended if own.entry is None else ended * (own.duration[:, None] <= at)
+        return torch.where(own.free_at(at[:, None]).T, alive, ended)
 
     return errors

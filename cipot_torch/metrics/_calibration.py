@@ -12,6 +12,7 @@ from .._docstrings import documented
 from .._inputs.arrays import ArrayLike
 from .._inputs.metrics import read_groups, read_scores
 from .._inputs.options import MOST_LEVELS, read_count, read_levels
+from .._outcomes import effective_count
 from .._scores import Intervals
 from .._state.public_names import pickled_from
 from .._tensors import blocks, wide
@@ -31,6 +32,7 @@ def marginal_calibration(
     levels: int | ArrayLike = 9,
     *,
     upper: ArrayLike | None = None,
+    weight: ArrayLike | None = None,
 ) -> Tensor:
     """Cal_margin: the mean over levels rho of (P(score <= rho) - rho) ** 2.
 
@@ -42,7 +44,7 @@ def marginal_calibration(
     >>> marginal_calibration([0.25, 1.0], event=[1, 0], levels=1)  # (3/4 - 1/2) ** 2
     tensor(0.0625, dtype=torch.float64)
     """
-    intervals = read_scores(scores, event, upper)
+    intervals = read_scores(scores, event, upper, weight)
     return margin(intervals, level_values(levels, intervals))
 
 
@@ -54,6 +56,7 @@ def group_calibration(
     levels: int | ArrayLike = 9,
     *,
     upper: ArrayLike | None = None,
+    weight: ArrayLike | None = None,
 ) -> dict[Any, Tensor]:
     """Cal_margin inside each group.
 
@@ -63,18 +66,29 @@ def group_calibration(
     Returns:
         A dict from each group's label to a 0-d tensor.
     """
-    intervals = read_scores(scores, event, upper)
+    intervals = read_scores(scores, event, upper, weight)
     rho, groups = level_values(levels, intervals), read_groups(group, intervals.low)
-    return {name: margin(intervals.select(rows), rho) for name, rows in groups.items()}
+    parts = {name: intervals.select(rows) for name, rows in groups.items()}
+    return {
+        name: margin(own, rho)
+        for name, own in parts.items()
+        if own.weight is None or own.weight.any()
+    }
 
 
 @documented
 def d_calibration(
-    scores: ArrayLike, event: ArrayLike, bins: int = 10, *, upper: ArrayLike | None = None
+    scores: ArrayLike,
+    event: ArrayLike,
+    bins: int = 10,
+    *,
+    upper: ArrayLike | None = None,
+    weight: ArrayLike | None = None,
 ) -> DCalibration:
     """The histogram of scores, and Pearson's test that it is flat (Haider and others, 2020).
 
     A bin holds its upper edge, and the first also holds 0. Censoring makes the test conservative.
+    With `weight`, the histogram sums to the number of subjects that the weights are worth.
 
     Args:
         bins: their number.
@@ -83,7 +97,9 @@ def d_calibration(
         The `histogram` [bins], from the lowest scores to the highest, the `statistic` and its
         `p_value`.
     """
-    return flatness(read_scores(scores, event, upper), read_count("bins", bins, 2, MOST_LEVELS))
+    return flatness(
+        read_scores(scores, event, upper, weight), read_count("bins", bins, 2, MOST_LEVELS)
+    )
 
 
 def level_values(levels: int | ArrayLike, like: Intervals) -> Tensor:
@@ -101,8 +117,9 @@ def mean_excess(scores: Intervals, levels: Tensor) -> Tensor:
     count = len(scores.low)
     total = torch.zeros_like(levels)
     for part in blocks(count, 2 * len(levels)):
-        total += excess(scores.select(part), levels).sum(0)
-    return total / count
+        own = excess(scores.select(part), levels)
+        total += own.sum(0) if scores.weight is None else scores.weight[part] @ own
+    return total / (count if scores.weight is None else scores.weight.sum())
 
 
 def margin(scores: Intervals, levels: Tensor) -> Tensor:
@@ -110,7 +127,8 @@ def margin(scores: Intervals, levels: Tensor) -> Tensor:
 
 
 def flatness(scores: Intervals, bins: int) -> DCalibration:
-    edges, count = level_values(bins - 1, scores), len(scores.low)
+    edges = level_values(bins - 1, scores)
+    count = len(scores.low) if scores.weight is None else effective_count(scores.weight)
     below = mean_excess(scores, edges) + edges
     shares = below.diff(prepend=edges.new_zeros(1), append=edges.new_ones(1)).clamp(min=0)
     statistic = count * bins * (shares - 1 / bins).square().sum()

@@ -11,14 +11,15 @@ from torch import Tensor
 from .._docstrings import documented
 from .._inputs.arrays import ArrayLike
 from .._inputs.checks import Checks
-from .._inputs.metrics import read_probabilities, read_scored_outcomes
+from .._inputs.entries import warn_of_thin_start
+from .._inputs.metrics import read_probabilities, read_scored_outcomes, settle
 from .._inputs.options import read_number
 from .._outcomes import Outcomes
 from .._state.public_names import pickled_from
-from .._tensors import on_host, quantiles
+from .._tensors import mean_of, on_host, quantiles
 from .._warnings import MISTAKE, warn
 from ._cox import Cox, RiskSets, fit_cox
-from ._kaplan_meier import risk_table, snap_one
+from ._kaplan_meier import cohort_weights, snap_one
 from ._observed import Interval, Z, observe
 from ._undefined import UndefinedMetricError
 
@@ -50,7 +51,14 @@ class HorizonCalibration:
 
 @documented
 def horizon_calibration(
-    survival: ArrayLike, event: ArrayLike, duration: ArrayLike, at: float
+    survival: ArrayLike,
+    event: ArrayLike,
+    duration: ArrayLike,
+    at: float,
+    *,
+    cause: int | None = None,
+    weight: ArrayLike | None = None,
+    entry: ArrayLike | None = None,
 ) -> HorizonCalibration:
     """Compare the predictions for one time with what happened by then.
 
@@ -63,16 +71,22 @@ def horizon_calibration(
         of log(-log(survival)); and `ici`, `e50` and `e90`, the mean, median and 90th percentile of
         the gap between the predictions and the smooth calibration `curve`. Ratio and slope are 1
         for a calibrated model. Most have a 95% `_interval`, and `notes` explains each None.
+        With `cause`, the observed risk is Aalen and Johansen's, and the slope Fine and Gray's.
 
     >>> horizon_calibration([0.5] * 4, event=[1, 0, 0, 0], duration=[1, 5, 5, 5], at=5).ratio
     0.5
     """
     checks = Checks()
     survival = read_probabilities("survival", survival, checks, None).cpu()
-    outcomes = read_scored_outcomes(event, duration, checks, survival)
+    rows, outcomes = settle(
+        read_scored_outcomes(
+            event, duration, checks, survival, cause=cause, weight=weight, entry=entry
+        )
+    )
     with on_host():
         time = snap_one(read_number("at", at), outcomes)
-        found = calibration_at(survival.double(), outcomes, time)
+        found = calibration_at(survival[rows].double(), outcomes, time)
+    found.notes += warn_of_thin_start(outcomes)
     if found.slope_interval and found.slope_interval[1] < 0:
         found.notes.append(
             f"{MISTAKE} `survival` looks like risk: the higher it is, the sooner the event came "
@@ -83,12 +97,13 @@ def horizon_calibration(
 
 
 def calibration_at(survival: Tensor, outcomes: Outcomes, at: float) -> HorizonCalibration:
-    seen = observe(risk_table(outcomes), at)
+    seen = observe(outcomes, at)
     if seen is None:
         raise UndefinedMetricError(
             f"`at` must be within follow-up, which ends at {outcomes.duration.max():g}, got {at:g}."
         )
-    expected = float(1 - survival.mean())
+    weight = cohort_weights(outcomes, at)
+    expected = float(1 - mean_of(survival, weight))
     found = HorizonCalibration(at, seen.events, seen.risk, seen.interval, expected)
     if expected == 0:
         found.notes.append("No risk is predicted, so there is no ratio.")
@@ -98,11 +113,13 @@ def calibration_at(survival: Tensor, outcomes: Outcomes, at: float) -> HorizonCa
         # The usual 1 / events, unless censoring makes the Kaplan-Meier risk less sure than that.
         spread = math.exp(Z * math.sqrt(max(1 / seen.events, seen.variance / seen.risk**2)))
         found.ratio_interval = found.ratio / spread, found.ratio * spread
-    _add_gaps(found, survival, outcomes.until(at))
+    _add_gaps(found, survival, outcomes.until(at), weight)
     return found
 
 
-def _add_gaps(found: HorizonCalibration, survival: Tensor, outcomes: Outcomes) -> None:
+def _add_gaps(
+    found: HorizonCalibration, survival: Tensor, outcomes: Outcomes, weight: Tensor | None
+) -> None:
     """Predictions that the smooth curve cannot take are compared with their Kaplan-Meier risk."""
     inside = (survival > 0) & (survival < 1)
     gaps, slack = torch.zeros_like(survival), 0.0
@@ -113,26 +130,36 @@ def _add_gaps(found: HorizonCalibration, survival: Tensor, outcomes: Outcomes) -
             f"{int((~inside).sum()):,} of them."
         )
     if inside.any() and survival[inside].min() < survival[inside].max():
-        smooth = _smooth(found, survival[inside], outcomes.select(inside))
+        smooth = _smooth(
+            found,
+            survival[inside],
+            outcomes.select(inside),
+            None if weight is None else weight[inside],
+        )
         if smooth is None:
             return
-        gaps[inside], slack = smooth[0], smooth[1] * float(inside.double().mean())
+        gaps[inside], slack = smooth[0], smooth[1] * float(mean_of(inside.double(), weight))
     elif inside.any():
         found.notes.append("The predictions are all equal, so there is no slope or smooth curve.")
         apart.append(inside)
     for rows in filter(torch.any, apart):
-        seen = observe(risk_table(outcomes.select(rows)), found.at)
+        seen = observe(outcomes.select(rows), found.at)
         if seen is None:
             found.notes.append("Their follow-up ends too early for an ICI.")
             return
         gaps[rows] = (seen.risk - 1 + survival[rows]).abs()
-        slack += max(abs(end - seen.risk) for end in seen.interval) * float(rows.double().mean())
-    found.ici, (found.e50, found.e90) = float(gaps.mean()), quantiles(gaps, [0.5, 0.9]).tolist()
+        slack += max(abs(end - seen.risk) for end in seen.interval) * float(
+            mean_of(rows.double(), weight)
+        )
+    found.ici, (found.e50, found.e90) = (
+        float(mean_of(gaps, weight)),
+        quantiles(gaps, [0.5, 0.9], weight).tolist(),
+    )
     found.ici_interval = max(0.0, found.ici - slack), min(1.0, found.ici + slack)
 
 
 def _smooth(
-    found: HorizonCalibration, survival: Tensor, outcomes: Outcomes
+    found: HorizonCalibration, survival: Tensor, outcomes: Outcomes, weight: Tensor | None
 ) -> tuple[Tensor, float] | None:
     """Add the slope and the curve. Returns each subject's gap, and a bound on the ICI's error."""
     x, sets = (-survival.log()).log(), RiskSets(outcomes)
@@ -147,7 +174,7 @@ def _smooth(
         return None
     slope, error = float(model.coefficients[1]), Z * float(model.covariance[1, 1].sqrt())
     found.slope, found.slope_interval = slope, (slope - error, slope + error)
-    knots = quantiles(x, [0.1, 0.5, 0.9])
+    knots = quantiles(x, [0.1, 0.5, 0.9], outcomes.weight)
     spline = fit_cox(sets, _basis(x, knots)[:, 1:]) if (knots.diff() > 0).all() else None
     if spline is None:
         found.notes.append(
@@ -158,7 +185,7 @@ def _smooth(
     def design(values: Tensor) -> Tensor:
         return _basis(values, knots)[:, : len(model.coefficients)]
 
-    typical = quantiles(x, [(k + 0.5) / _CURVE_POINTS for k in range(_CURVE_POINTS)])
+    typical = quantiles(x, [(k + 0.5) / _CURVE_POINTS for k in range(_CURVE_POINTS)], weight)
     rows = design(typical)
     centre, error_of = rows @ model.coefficients, Z * (rows @ model.covariance * rows).sum(1).sqrt()
     parts = typical, centre, centre - error_of, centre + error_of

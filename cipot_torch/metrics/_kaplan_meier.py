@@ -6,13 +6,16 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .._docstrings import documented
 from .._inputs.arrays import ArrayLike
 from .._inputs.checks import Checks
-from .._inputs.subjects import read_outcomes, require_subjects
+from .._inputs.entries import warn_of_thin_start
+from .._inputs.metrics import read_scored_outcomes, settle
+from .._inputs.subjects import read_causes
 from .._outcomes import Outcomes
-from .._tensors import dense_ranks, ratio, sort_floats, suffix_sums, wide
+from .._tensors import dense_ranks, ratio, sort_floats, suffix_sums
 
 
 class Steps(NamedTuple):
@@ -31,23 +34,65 @@ class Steps(NamedTuple):
 
 
 class RiskTable(NamedTuple):
-    times: Tensor  # [T], the distinct durations
+    """Weighted counts at each distinct time. Those who enter at a time are at risk after it."""
+
+    times: Tensor  # [T], the distinct durations and entries. An entry of 0 counts as -1
     at_risk: Tensor
     events: Tensor
     censored: Tensor
+    ended: Tensor  # events of any cause
+    entered: Tensor | None = None
 
     def survival(self) -> Steps:
-        return Steps((1 - self.events / self.at_risk).cumprod(0), self.times)
+        """Free of events of any cause."""
+        return Steps((1 - ratio(self.ended, self.at_risk)).clamp(min=0).cumprod(0), self.times)
+
+    def incidence(self) -> Tensor:
+        """[T]: Aalen and Johansen's, which with one cause is 1 less Kaplan and Meier's."""
+        before = pad(self.survival().values[:-1], (1, 0), value=1.0)
+        return (before * ratio(self.events, self.at_risk)).cumsum(0).clamp(max=1)
 
     def censoring(self) -> Steps:
-        return Steps((1 - ratio(self.censored, self.at_risk - self.events)).cumprod(0), self.times)
+        """The chance of being under observation: those at risk, over those who would be."""
+        if self.entered is None:
+            left = (1 - ratio(self.censored, self.at_risk - self.ended)).clamp(min=0)
+            return Steps(left.cumprod(0), self.times)
+        staying, alive = pad(self.at_risk[1:], (0, 1)), self.survival().values
+        return Steps(ratio(staying, self.entered.sum() * alive), self.times)
 
 
 def risk_table(outcomes: Outcomes) -> RiskTable:
-    slots, times = dense_ranks(outcomes.duration)
-    counts = torch.bincount(2 * slots + outcomes.event, minlength=2 * len(times)).view(-1, 2)
-    censored, events = counts.to(times.dtype).unbind(1)
-    return RiskTable(times, suffix_sums(censored + events)[:-1], events, censored)
+    count, entry = len(outcomes.event), outcomes.entry
+    starts = [] if entry is None else [entry.masked_fill(entry == 0, -1), entry.new_full((1,), -1)]
+    slots, times = dense_ranks(torch.cat([outcomes.duration, *starts]))
+    kinds = 3 * slots[:count] + outcomes.event + outcomes.ended  # 0, 2, or 1 for another cause
+    counts = torch.bincount(kinds, outcomes.weight, 3 * len(times)).view(-1, 3).to(times.dtype)
+    censored, others, events = counts.unbind(1)
+    at_risk, entered = suffix_sums(counts.sum(1))[:-1], None
+    if entry is not None:
+        own = slots[count:-1]
+        entered = torch.bincount(own, outcomes.weight, len(times)).to(times.dtype)
+        heads = slots[:count].bincount(minlength=len(times)) - own.bincount(minlength=len(times))
+        # Sums of weights leave a rounding where nobody is at risk.
+        at_risk = (at_risk - suffix_sums(entered)[:-1]) * (suffix_sums(heads)[:-1] > 0)
+    return RiskTable(times, at_risk, events, censored, events + others, entered)
+
+
+def standing(outcomes: Outcomes, at: float, censoring: Steps) -> Tensor:
+    """[N]: for how many subjects each one's state at `at` stands. It is 0 where that is unknown."""
+    seen = outcomes.free_at(at) | (outcomes.ended & (outcomes.duration <= at))
+    chance = censoring.before(outcomes.duration.clamp(max=at))
+    return outcomes.weighted(ratio(seen.to(chance.dtype), chance))
+
+
+def cohort_weights(outcomes: Outcomes, at: float) -> Tensor | None:
+    """With which a mean over the subjects is one over the cohort that they were drawn from.
+
+    Delayed entry leaves out those who had the event before, and they had higher risks.
+    """
+    if outcomes.entry is None:
+        return outcomes.weight
+    return standing(outcomes, at, risk_table(outcomes).censoring())
 
 
 def snap(at: Tensor, duration: Tensor) -> Tensor:
@@ -67,7 +112,13 @@ def snap_one(at: float, outcomes: Outcomes) -> float:
 
 
 @documented
-def kaplan_meier(event: ArrayLike, duration: ArrayLike) -> tuple[Tensor, Tensor]:
+def kaplan_meier(
+    event: ArrayLike,
+    duration: ArrayLike,
+    *,
+    weight: ArrayLike | None = None,
+    entry: ArrayLike | None = None,
+) -> tuple[Tensor, Tensor]:
     """The Kaplan-Meier estimate of survival. At a tied time, events come before censoring.
 
     Returns:
@@ -76,9 +127,42 @@ def kaplan_meier(event: ArrayLike, duration: ArrayLike) -> tuple[Tensor, Tensor]
     >>> kaplan_meier(event=[1, 0, 1, 0], duration=[1, 2, 3, 4])[0]
     tensor([0.7500, 0.7500, 0.3750, 0.3750], dtype=torch.float64)
     """
-    checks = Checks()
-    outcomes = read_outcomes(event, duration, checks)
-    require_subjects(len(outcomes.event), "`event`")
-    duration = checks.guard(outcomes.duration).to(wide(outcomes.event.device))
-    values, times = risk_table(outcomes._replace(duration=duration)).survival()
-    return checks.guard(values), times
+    outcomes = settle(
+        read_scored_outcomes(event, duration, Checks(), None, weight=weight, entry=entry)
+    )[1]
+    warn_of_thin_start(outcomes)
+    table = risk_table(outcomes)
+    kept = table.ended + table.censored > 0
+    return table.survival().values[kept], table.times[kept]
+
+
+@documented
+def aalen_johansen(
+    event: ArrayLike,
+    duration: ArrayLike,
+    *,
+    weight: ArrayLike | None = None,
+    entry: ArrayLike | None = None,
+) -> tuple[Tensor, Tensor]:
+    """The Aalen-Johansen estimate of the chance of each cause by each time.
+
+    Args:
+        event: [N], 0 for censoring, or the cause from 1 to K. K is the largest that occurs.
+
+    Returns:
+        The incidence [K, T], and its times [T], which are the distinct durations.
+
+    >>> aalen_johansen(event=[1, 2, 0, 1], duration=[1, 2, 3, 4])[0][:, -1]
+    tensor([0.7500, 0.2500], dtype=torch.float64)
+    """
+    given = read_scored_outcomes(
+        event, duration, Checks(), None, weight=weight, entry=entry, cause=1
+    )
+    codes, (rows, outcomes) = read_causes(event, Checks(False), given.duration), settle(given)
+    warn_of_thin_start(outcomes)
+    causes = [codes[rows] == k + 1 for k in range(max(1, int(codes.max())))]
+    tables = [
+        risk_table(outcomes._replace(event=own, competing=outcomes.ended & ~own)) for own in causes
+    ]
+    kept = tables[0].ended + tables[0].censored > 0
+    return torch.stack([table.incidence()[kept] for table in tables]), tables[0].times[kept]

@@ -3,24 +3,77 @@
 import math
 from typing import NamedTuple
 
+import torch
+from torch.nn.functional import pad
+
+from .._outcomes import Outcomes, effective_count
 from .._tensors import ratio
-from ._kaplan_meier import RiskTable
+from ._kaplan_meier import RiskTable, risk_table, standing
 
 Z = 1.959964  # of a 95% interval
 Interval = tuple[float, float]
 
 
 class Observed(NamedTuple):
-    risk: float  # one less the Kaplan-Meier estimate
+    risk: float  # Aalen and Johansen's; with one cause, 1 less Kaplan and Meier's
     interval: Interval
-    variance: float  # Greenwood's
+    variance: float
     events: int
     worth: float  # the number of uncensored subjects that would tell as much
 
 
-def observe(table: RiskTable, at: float) -> Observed | None:
-    """With Greenwood's log-log bounds. None if follow-up ends before `at`."""
-    times, at_risk, events, censored = table
+def observe(outcomes: Outcomes, at: float) -> Observed | None:
+    """With log-log bounds. None if follow-up ends before `at`."""
+    table = risk_table(outcomes)
+    return _by_greenwood(table, at) if outcomes.plain else _by_influence(outcomes, table, at)
+
+
+def _log_log(risk: float, variance: float) -> Interval:
+    spread = math.exp(min(50, Z * math.sqrt(variance) / (1 - risk) / -math.log1p(-risk)))
+    return 1 - (1 - risk) ** (1 / spread), 1 - (1 - risk) ** spread
+
+
+def _by_influence(outcomes: Outcomes, table: RiskTable, at: float) -> Observed | None:
+    """The variance is the infinitesimal jackknife's: the sum of (weight x d risk / d weight)^2."""
+    times, at_risk, passed = table.times, table.at_risk, table.times <= at
+    alive, incidence = table.survival().values, table.incidence()
+    risk, left = (
+        float(pad(own[passed], (1, 0), value=first)[-1])
+        for own, first in [(incidence, 0.0), (alive, 1.0)]
+    )
+    if (left > 1e-12 and at > times[-1]) or not (
+        at_risk[passed].any() or at_risk[~passed][:1].any()
+    ):
+        return None
+    count = int(outcomes.event_by(at).sum())
+    weights = standing(outcomes, at, table.censoring())
+    followed = effective_count(weights) if weights.any() else 1.0
+    if not 1e-12 < risk < 1 - 1e-12:
+        if outcomes.entry is not None and count:  # all hangs on those at risk when it fell to 0
+            followed = float(min(followed, (outcomes.duration <= times[alive <= 1e-12][0]).sum()))
+        bound = 0.025 ** (1 / followed)
+        return Observed(
+            float(count > 0), (bound, 1.0) if count else (0.0, 1 - bound), 0.0, count, followed
+        )
+    hazard, inverse = ratio(table.ended, at_risk), ratio(passed.double(), at_risk)
+    gain, loss = (
+        pad(alive[:-1], (1, 0), value=1.0) * inverse,
+        ratio(risk - incidence, 1 - hazard) * inverse,
+    )
+    expected = (gain * ratio(table.events, at_risk) - loss * hazard).cumsum(0)
+    slot = torch.searchsorted(times, outcomes.duration.contiguous())
+    influence = gain[slot] * outcomes.event - loss[slot] * outcomes.ended - expected[slot]
+    if (entry := outcomes.entry) is not None:
+        influence += expected[torch.searchsorted(times, entry.masked_fill(entry == 0, -1))]
+    variance = float(outcomes.weighted(influence).square().sum())
+    worth = risk * (1 - risk) / max(variance, 1e-300)
+    # With few left at risk that variance is too small.
+    worth = worth if outcomes.free_at(at).sum() >= 10 else min(worth, followed)
+    return Observed(risk, _log_log(risk, risk * (1 - risk) / worth), variance, count, worth)
+
+
+def _by_greenwood(table: RiskTable, at: float) -> Observed | None:
+    times, at_risk, events, censored = table[:4]
     passed = times <= at
     survival, count = float((1 - events / at_risk)[passed].prod()), int(events[passed].sum())
     if survival > 0 and at > times[-1]:
@@ -31,8 +84,7 @@ def observe(table: RiskTable, at: float) -> Observed | None:
         interval = (bound, 1.0) if count else (0.0, 1 - bound)
         return Observed(1 - survival, interval, 0.0, count, float(followed))
     terms = float(ratio(events, at_risk * (at_risk - events))[passed].sum())
-    spread = math.exp(Z * math.sqrt(terms) / -math.log(survival))
-    interval = 1 - survival ** (1 / spread), 1 - survival**spread
+    interval = _log_log(1 - survival, survival**2 * terms)
     # With few left at risk Greenwood's variance is too small, and Peto's count is safer.
     worth = (1 - survival) / survival / terms if followed * survival >= 10 else float(followed)
     return Observed(1 - survival, interval, survival**2 * terms, count, worth)

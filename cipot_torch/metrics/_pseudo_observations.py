@@ -59,7 +59,7 @@ def absolute_error(predicted: Tensor, outcomes: Outcomes, table: RiskTable) -> T
     if duration.dtype == torch.float64:
         guess = _pseudo_observations(table, duration)
     else:  # the jackknife cancels too many digits for a device without float64
-        precise = RiskTable(*(column.cpu().double() for column in table))
+        precise = RiskTable._make(None if own is None else own.cpu().double() for own in table)
         guess = _pseudo_observations(precise, duration.cpu().double()).float().to(duration.device)
     return (observed + (weight * (predicted - guess).abs()).sum()) / total
 

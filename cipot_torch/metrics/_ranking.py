@@ -17,7 +17,7 @@ from .._outcomes import Outcomes
 from .._predictions import Predictions
 from .._tensors import dense_ranks, sort_floats, suffix_sums, wide
 from ._brier import require_weights
-from ._kaplan_meier import Steps, risk_table, snap_one
+from ._kaplan_meier import Steps, risk_table, snap_one, standing
 from ._pairs import count_pairs
 from ._undefined import UndefinedMetricError
 
@@ -70,10 +70,14 @@ def auroc(
     at: float,
     train_event: ArrayLike | None = None,
     train_duration: ArrayLike | None = None,
+    *,
+    cause: int | None = None,
+    weight: ArrayLike | None = None,
+    entry: ArrayLike | None = None,
 ) -> Tensor:
     """The chance that a subject with an event by `at` has a higher `risk` than one without.
 
-    Events are weighted as in `brier_score`.
+    Subjects are weighted as in `brier_score`, and a competing event counts as none.
 
     Args:
         risk: [N] scores; a higher one means an earlier event. For curves it is -S(at).
@@ -82,9 +86,11 @@ def auroc(
     Returns:
         A 0-d tensor on the device of the input. Chance gives 0.5.
     """
-    risk, outcomes = read_estimates("risk", risk, event, duration)
+    risk, outcomes = read_estimates(
+        "risk", risk, event, duration, cause=cause, weight=weight, entry=entry
+    )
     time = read_number("at", at)
-    censoring = risk_table(read_training(train_event, train_duration, outcomes)).censoring()
+    censoring = risk_table(read_training(train_event, train_duration, outcomes, cause)).censoring()
     time = snap_one(time, outcomes)
     return auroc_with_influence(risk, outcomes, time, censoring)[0]
 
@@ -94,6 +100,8 @@ def auroc_with_influence(
 ) -> tuple[Tensor, Tensor]:
     """And each subject's part [N] in its error, by DeLong's method with the weights held fixed."""
     is_case, is_control, duration = outcomes.event_by(at), outcomes.free_at(at), outcomes.duration
+    if outcomes.competing is not None:
+        is_control = is_control | (outcomes.competing & (duration <= at))
     cases, order = sort_floats(risk[is_case])
     controls, control_order = sort_floats(risk[is_control])
     if len(cases) == 0 or len(controls) == 0:
@@ -102,15 +110,23 @@ def auroc_with_influence(
             f"{len(controls)} at {at:g}. Choose a time inside follow-up."
         )
     require_weights(censoring, duration[is_case].amax(0, keepdim=True), "at")
-    weight = 1 / censoring.before(duration[is_case][order])
-    halves = torch.searchsorted(controls, cases) + torch.searchsorted(controls, cases, right=True)
-    value = (weight * halves).sum() / (2 * len(controls) * weight.sum())
-    above = suffix_sums(weight / weight.sum())
-    outranked = sum(above[torch.searchsorted(cases, controls, right=r)] for r in (False, True)) / 2
-    influence = torch.zeros_like(duration)
-    by_case = weight / weight.sum() * (halves.to(weight.dtype) / (2 * len(controls)) - value)
-    influence[is_case.nonzero()[order, 0]] = by_case
-    influence[is_control.nonzero()[control_order, 0]] = (outranked - value) / len(controls)
+    case_rows, control_rows = is_case.nonzero()[order, 0], is_control.nonzero()[control_order, 0]
+    weights = standing(outcomes, at, censoring)
+    of_cases, of_controls = (
+        weights[rows] / weights[rows].sum() for rows in (case_rows, control_rows)
+    )
+
+    def share_above(values: Tensor, shares: Tensor, these: Tensor) -> Tensor:
+        above = suffix_sums(shares)
+        return (
+            above[torch.searchsorted(values, these)]
+            + above[torch.searchsorted(values, these, right=True)]
+        ) / 2
+
+    beaten = 1 - share_above(controls, of_controls, cases)
+    value, influence = (of_cases * beaten).sum().clamp(0, 1), torch.zeros_like(duration)
+    influence[case_rows] = of_cases * (beaten - value)
+    influence[control_rows] = of_controls * (share_above(cases, of_cases, controls) - value)
     return value, influence
 
 

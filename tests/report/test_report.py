@@ -154,7 +154,7 @@ def test_the_figure():
 
 
 def test_a_large_cohort_gets_estimates_and_is_told_so(monkeypatch):
-    module = importlib.import_module("cipot_torch._report.evaluate")
+    module = importlib.import_module("cipot_torch._report.whole_curves")
     data, calibrator = cohort(3000, seed=3), CiPOT().fit(*cohort(600))
     whole = evaluate(*data, calibrator, at=[])
     monkeypatch.setattr(module, "_MOST_PAIRED", 1000)

@@ -25,7 +25,7 @@ class RegressedHazards(Method):
         "features": "[N, F] or a data frame, on all calls or on none. It may have 100 columns, "
         "counting each value of a text or category column as one. NaN means missing."
     }
-    keeps_order = False
+    keeps_order, takes_entry = False, True
 
     def open(self, saved: Tensors) -> AutoFit:
         return FitByRank.of(saved) if "ranks" in saved else FitInTime.of(saved)

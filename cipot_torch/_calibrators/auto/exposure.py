@@ -7,6 +7,7 @@ risk there. If the calibrated hazard is exp(f) dM, the likelihood is a Poisson r
 
 An event whose time is rounded has survived to its interval, over which M rises by its `span`. In
 place of f it then has log(1 - exp(-span exp(f))), in the bin that holds the interval's middle.
+Delayed entry shortens the exposure, and a weight multiplies a subject's terms.
 """
 
 from typing import NamedTuple
@@ -19,7 +20,7 @@ from ..._kernels import Curves
 from ..._kernels.operands import LEAST, MOST_BINS
 from ..._kernels.reference.hazards import lift_at, raw_hazard, standings
 from ..._outcomes import Outcomes
-from ..._tensors import allocate, blocks, sort_floats
+from ..._tensors import allocate, blocks, ratio, sort_floats
 from ..conformal_set import Subjects
 
 MIXED_IN = 2e-4  # the share of the cohort's hazard that every curve is given
@@ -33,6 +34,10 @@ class Bin(NamedTuple):
     exposure: Tensor
     events: Tensor  # places among `rows`
     spans: Tensor  # of those events; 0 where the time is exact
+    weights: Tensor | None = None  # of the rows
+
+    def weighted(self, values: Tensor) -> Tensor:
+        return values if self.weights is None else values * self.weights
 
 
 class Exposures(NamedTuple):
@@ -64,16 +69,41 @@ def expose(subjects: Subjects, curves: Curves, cubic: bool, resolution: float) -
 
     end = duration - resolution * event
     reached = mixed(scores.high, end)
+    entered = None
+    if outcomes.entry is not None:
+        entered = mixed(subjects.columns["at entry"], outcomes.entry) * (outcomes.entry > 0)
+        reached = reached.maximum(entered)
+    weight = _by_evidence(outcomes, reached if entered is None else reached - entered)
     spans = (mixed(scores.low, duration) - reached).clamp(min=0) if resolution else 0 * reached
     last, bins = torch.searchsorted(edges[:-1], (end + duration) / 2), []
     for k in range(len(edges)):
         rows = (last >= k).nonzero()[:, 0]
         ending, top = last.index_select(0, rows) == k, reached.index_select(0, rows)
         top = torch.where(ending, top, top.minimum(totals[k].index_select(0, rows)))
-        exposure = (top - (totals[k - 1].index_select(0, rows) if k else 0)).clamp(min=0)
+        bottom = totals[k - 1].index_select(0, rows) if k else 0 * top
+        exposure = (top - (bottom if entered is None else bottom.maximum(entered[rows]))).clamp(
+            min=0
+        )
         events = (ending & event.index_select(0, rows)).nonzero()[:, 0]
-        bins.append(Bin(rows, exposure, events, spans[rows[events]]))
+        bins.append(
+            Bin(
+                rows,
+                exposure,
+                events,
+                spans[rows[events]],
+                None if weight is None else weight[rows],
+            )
+        )
     return Exposures(edges, lifts, settled, cuts, steps.log_(), totals.log_(), bins)
+
+
+def _by_evidence(outcomes: Outcomes, exposure: Tensor) -> Tensor | None:
+    """The weights, scaled so that the score's variance is its information, as without weights."""
+    if outcomes.weight is None:
+        return None
+    weight, event = outcomes.weight, outcomes.event.double()
+    squares = (event - exposure * ratio(weight @ event, weight @ exposure)).square() + 1e-12
+    return weight * (weight @ squares) / (weight.square() @ squares)
 
 
 def bin_edges(outcomes: Outcomes, curves: Curves) -> tuple[Tensor, int, Tensor]:

@@ -54,7 +54,7 @@ def expected_events(one: Bin, log_factor: Tensor) -> Tensor:
     factor = log_factor.clamp(-30, 30).exp()
     expected = one.exposure * factor
     inside = (one.spans * factor[one.events]).clamp(1e-300, 500)
-    return expected.index_add_(0, one.events, 1 - inside / inside.expm1())
+    return one.weighted(expected.index_add_(0, one.events, 1 - inside / inside.expm1()))
 
 
 class _Likelihood(NamedTuple):
@@ -85,7 +85,13 @@ class _Likelihood(NamedTuple):
             events, places = kept[one.events], kept.nonzero()[:, 0]
             moved = torch.searchsorted(places, one.events[events])
             bins.append(
-                Bin(one.rows[places] // stride, one.exposure[places], moved, one.spans[events])
+                Bin(
+                    one.rows[places] // stride,
+                    one.exposure[places],
+                    moved,
+                    one.spans[events],
+                    None if one.weights is None else one.weights[places],
+                )
             )
             values.append(x[:, places])
         return _Likelihood(bins, values, self.features[::stride], self.design)
@@ -98,11 +104,12 @@ class _Likelihood(NamedTuple):
             expected = expected_events(one, row @ x + (shift[one.rows] if len(effects) else 0))
             weighted = x * expected
             blocks.append(weighted @ x.T)
-            gradients.append(x[:, one.events].sum(1) - blocks[-1][0])  # the first covariate is 1
+            each = x.new_ones(len(one.events)) if one.weights is None else one.weights[one.events]
+            gradients.append(x[:, one.events] @ each - blocks[-1][0])  # the first covariate is 1
             if len(effects):
                 mixed.append(weighted @ z[one.rows])
                 in_all.index_add_(0, one.rows, expected)
-                seen[one.rows[one.events]] = 1
+                seen[one.rows[one.events]] = each
         gradient = torch.cat([*gradients, (seen - in_all) @ z])
         curvature = torch.block_diag(*blocks, z.T @ (z * in_all[:, None]))
         if mixed:

@@ -5,12 +5,7 @@ import numpy as np
 from .elementary import exp
 from .jobs import Job, helper, routine
 from .lanes import LANES, Vector, cast, in_all, load, past, store, where
-from .tiles import at_least, at_most, clamp, fill, write
-
-
-@helper
-def _read(job: Job, first: int) -> None:
-    fill(past(job.values, first * job.points), min(job.count - first, LANES), job.points, job.tile)
+from .tiles import at_least, at_most, clamp, read_plain, write
 
 
 @helper
@@ -22,7 +17,7 @@ def _is_chance(x: Vector, tolerance: float) -> Vector:
 def from_hazards(job: Job, start: int, stop: int) -> bool:
     tile, good = job.tile, cast(1, job.tile) > 0
     for first in range(start, stop, LANES):
-        _read(job, first)
+        read_plain(job, first)
         product = cast(1, np.float64)
         for j in range(job.points):
             x = load(tile, j * LANES)
@@ -41,7 +36,7 @@ def from_hazards(job: Job, start: int, stop: int) -> bool:
 def from_pmf(job: Job, start: int, stop: int) -> bool:
     tile, good, slack = job.tile, cast(1, job.tile) > 0, max(job.tolerance, 1e-4)
     for first in range(start, stop, LANES):
-        _read(job, first)
+        read_plain(job, first)
         top, total = cast(-1e30, tile), cast(0, np.float64)
         for j in range(job.points if job.cubic else 0):
             top = at_least(top, at_most(load(tile, j * LANES), 1e30))
@@ -68,7 +63,7 @@ def from_pmf(job: Job, start: int, stop: int) -> bool:
 @routine
 def from_log_times(job: Job, start: int, stop: int) -> bool:
     for first in range(start, stop, LANES):
-        _read(job, first)
+        read_plain(job, first)
         offset, lowest = load(job.tile, 0), cast(1, job.tile)
         scale = load(job.tile, LANES) if job.points > 1 else lowest
         for j in range(job.width):
@@ -93,7 +88,7 @@ def broken_lines(job: Job, start: int, stop: int) -> bool:
         for q in range(size - 1):
             job.plan[j * size + q] = (g[q + 1] - g[q]) / (x[q + 1] - x[q] if x[q + 1] > x[q] else 1)
     for first in range(start, stop, LANES):
-        _read(job, first)
+        read_plain(job, first)
         total = cast(0, job.tile)
         for j in range(job.points):
             x, g = past(job.knots, j * size), past(job.heights, j * (size + 1))

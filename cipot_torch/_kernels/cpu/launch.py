@@ -11,7 +11,7 @@ from torch import Tensor
 from ..._tensors import allocate, blocks
 from ..operands import TOLERANCE, Call, HazardMaps, Head, Lines, Reading
 from ..reference import heads as reference
-from . import hazards, heads, queries, rows
+from . import causes, hazards, heads, queries, rows
 from .interpolation import PLANNED
 from .jobs import LAYOUT, Job, compiled
 from .lanes import LANES
@@ -53,10 +53,22 @@ def curves_of(head: Head) -> Reading:
     if log_times is not None and log_times.shape[0] > 1:
         return reference.curves_of(head)
     out = allocate((values.shape[0], head.width), head.dtype, values.device)
-    work, tolerance = getattr(heads, head.operation), TOLERANCE[values.dtype]
+    work, tolerance = (
+        getattr(causes if head.causes else heads, head.operation),
+        TOLERANCE[values.dtype],
+    )
     direct = values.dtype in _REALS and values.is_contiguous()
     sound = [
-        _start(work, values[part], out[part], head.dtype, tolerance, head.logits, times=log_times)
+        _start(
+            work,
+            values[part],
+            out[part],
+            head.dtype,
+            tolerance,
+            head.logits,
+            head.causes,
+            times=log_times,
+        )
         for part in ([slice(None)] if direct else blocks(*values.shape, 4))
     ]
     return Reading(out, all(sound))

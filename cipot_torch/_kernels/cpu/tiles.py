@@ -148,6 +148,12 @@ def grids_are_sound(job: Job, start: int, stop: int) -> bool:
 
 
 @helper
+def read_plain(job: Job, first: int) -> None:
+    """The values into `tile`, as they are."""
+    fill(past(job.values, first * job.points), min(job.count - first, LANES), job.points, job.tile)
+
+
+@helper
 def read(job: Job, first: int) -> bool:
     """The mended curves into `tile`, between the implied 1 and their last value, each twice."""
     own, points = past(job.tile, 2 * LANES), job.points

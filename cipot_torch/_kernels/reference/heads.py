@@ -5,7 +5,9 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid, pad
 
 from ..._tensors import gather_blocks, rows_of
+from ..._tracing import for_onnx
 from ..operands import TOLERANCE, Head, Reading
+from . import causes
 from .rows import row_blocks
 
 
@@ -16,14 +18,26 @@ def curves_of(head: Head) -> Reading:
     def compute(rows: slice) -> Tensor:
         given = head.values[rows].to(head.dtype)
         if head.log_times is not None:
-            return _from_log_times(given, rows_of(head.log_times, rows).to(head.dtype))
+            own = rows_of(head.log_times, rows if head.row is None else head.row[rows])
+            return _from_log_times(given, own.to(head.dtype))
+        if head.causes:
+            change = causes.split if head.operation == "split" else causes.join
+            found, sound = change(given.unflatten(1, (head.causes, -1)), tolerance)
+            verdicts.append(sound)
+            return found.flatten(1)
         # A mask may have made logits infinite.
         values = given.clamp(-1e30, 1e30) if head.logits else given.clamp(0, 1)
         verdicts.append(
             (given == given if head.logits else (given - values).abs() <= tolerance).all()
         )
         if head.operation == "from_hazards":
-            return logsigmoid(-values).cumsum(1).exp() if head.logits else (1 - values).cumprod(1)
+            if head.logits:  # written out, since ONNX takes the log of a sigmoid that may be 0
+                return (
+                    (-(values.clamp(min=0) + (-values.abs()).exp().log1p()).cumsum(1)).exp()
+                    if for_onnx()
+                    else logsigmoid(-values).cumsum(1).exp()
+                )
+            return (1 - values).log().cumsum(1).exp() if for_onnx() else (1 - values).cumprod(1)
         # From the end, so that small chances of survival keep their digits.
         later = pad(values.softmax(1) if head.logits else values, (0, 1)).flip(1).cumsum(1).flip(1)
         if head.logits:

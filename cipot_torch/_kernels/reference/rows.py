@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..._tensors import blocks, eager_cpu, tracks_grad
+from ..._tensors import blocks, eager_cpu, running_min, tracks_grad
 
 # An accelerator's blocks are this many times a CPU's: few launches, yet under 512 MB.
 _LARGER = 8
@@ -19,7 +19,7 @@ def row_blocks(rows: Tensor, width: int) -> list[slice]:
 def mend(values: Tensor) -> Tensor:
     """The running minimum of each row, within [0, 1]. On a CPU, clean input comes back itself."""
     if not eager_cpu(values):
-        return values.cummin(1).values.clamp(0, 1)
+        return running_min(values).clamp(0, 1)
     # cummin is slow, and most rows do not need it.
     clean = (values[:, 1:] <= values[:, :-1]).all(1) & (values[:, 0] <= 1) & (values[:, -1] >= 0)
     if clean.all():

@@ -1,0 +1,97 @@
+"""Read the incidence of competing causes, or a survival curve for each cause."""
+
+from torch import Tensor
+
+from .. import _kernels as kernels
+from .._kernels import TOLERANCE, Head
+from .._kernels.operands import MOST_CAUSES, MOST_TOTAL
+from .arrays import ArrayLike, to_floats
+from .checks import Checks, not_finite, offenders
+from .curves import read_grid
+
+_PYCOX = "It looks like [K, T, N], as pycox gives it: pass `incidence.transpose(2, 0, 1)`."
+
+
+def read_by_cause(
+    name: str, given: ArrayLike, times: ArrayLike, checks: Checks
+) -> tuple[Tensor, Tensor]:
+    """[N, K, T] with a checked layout, and its checked grid, [T] or [N, T]."""
+    values = to_floats(name, given)
+    grid, shape = read_grid(times, values.device, checks), values.shape
+    if (
+        len(shape) != 3
+        or (shape[0], shape[2])[-grid.ndim :] != grid.shape
+        or not 1 <= shape[1] <= MOST_CAUSES
+    ):
+        hint = "Give one time for each column, and for one cause `[:, None]`."
+        if len(shape) == 3 and shape[1] == grid.shape[-1]:
+            hint = _PYCOX if shape[0] < shape[2] else "It looks like [N, T, K]: swap the last axes."
+        elif len(shape) == 3 and shape[0] <= MOST_CAUSES < shape[1]:
+            hint = "It looks like [K, N, T]: stack the causes along the second axis."
+        raise ValueError(
+            f"`{name}` must be [N, K, T] for at most {MOST_CAUSES} causes, with `times` [T] or "
+            f"[N, T]; got {list(shape)} and times {list(grid.shape)}. {hint}"
+        )
+    return values, grid
+
+
+def split(incidence: Tensor, checks: Checks) -> Tensor:
+    """[N, K, T]: a survival curve for each cause."""
+    rule = "`incidence` must be chances that never fall, and that sum to at most 1 over the causes"
+    found, sound = _by_kernel("split", incidence)
+    if checks.enabled:
+        checks.require(sound, rule, lambda: _diagnose(incidence))
+    return found
+
+
+def join(curves: Tensor, checks: Checks | None = None) -> Tensor:
+    """[N, K, T]: the incidence of each cause."""
+    found, sound = _by_kernel("join", curves)
+
+    def explain() -> str:
+        own = curves.detach().cpu()
+        bad = ~((own - own.cummin(2).values.clamp(0, 1)).abs() <= TOLERANCE[own.dtype])
+        return f"got {offenders(own, bad)}. An incidence needs no adapter."
+
+    if checks is not None:
+        rule = "`curves` must be each cause's survival curve, which lies in [0, 1] and never rises"
+        checks.require(sound, rule, explain)
+    return found
+
+
+def _by_kernel(operation: str, values: Tensor) -> tuple[Tensor, Tensor | bool]:
+    flat = values.flatten(1)
+    reading = kernels.curves_of(Head(operation, flat, flat.shape[1], causes=values.shape[1]))
+    return reading.values.unflatten(1, values.shape[1:]), reading.sound
+
+
+def _diagnose(values: Tensor) -> str:
+    tolerance, values = TOLERANCE[values.dtype], values.detach().cpu().double()
+    if not values.isfinite().all():
+        return not_finite(values)
+    bad, total = (values - values.cummax(2).values.clamp(0, 1)).abs() > tolerance, values.sum(1)
+    falls = (values[..., 0] - values[..., -1]).mean(0) > tolerance
+    if values.shape[1] == values.shape[2] and values.diff(dim=1).min() >= -tolerance:
+        guess = _PYCOX
+    elif falls[0] and ((total - 1).abs() < 1e-3).all():
+        guess = (
+            "The first cause looks like survival, as hazardous gives it. Those estimates need not "
+            "be monotone: pass `i / i[..., -1:].sum(1, True).clamp(min=1)`, where "
+            "`i = torch.as_tensor(incidence)[:, 1:].cummax(2).values`."
+        )
+    elif falls.all():
+        guess = (
+            "They fall, so they look like 1 less the incidence, as Neural Fine-Gray gives it: pass "
+            "`1 - incidence`. Survival curves of one model for each cause go to "
+            "`adapters.from_causes`."
+        )
+    elif bad.any():
+        guess = "To mend a noisy estimate, pass `incidence.clamp(0, 1).cummax(2).values`."
+    else:
+        return (
+            f"got a sum of {offenders(total, total > MOST_TOTAL + tolerance)}. If each is "
+            "1 less the curve of a model that censors the other causes, pass those curves to "
+            "`adapters.from_causes`. Else divide by "
+            "`incidence[..., -1:].sum(1, True).clamp(min=1)`."
+        )
+    return f"got {offenders(values, bad | (total > MOST_TOTAL + tolerance)[:, None])}. {guess}"

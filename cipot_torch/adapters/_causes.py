@@ -1,0 +1,31 @@
+"""The incidence of competing causes, from one survival model for each."""
+
+from __future__ import annotations
+
+from torch import Tensor
+
+from .._docstrings import documented
+from .._inputs.arrays import ArrayLike
+from .._inputs.checks import Checks
+from .._inputs.incidence import join, read_by_cause
+
+
+@documented
+def from_causes(curves: ArrayLike, times: ArrayLike) -> tuple[Tensor, Tensor]:
+    """The chance of each cause, from models that each treat the other causes as censoring.
+
+    The chance of no event is the product of the curves. Its fall in each step is shared among the
+    causes as their hazards are.
+
+    Args:
+        curves: [N, K, T], the survival curves of the K models, on one grid.
+
+    Returns:
+        The incidence [N, K, T], and its times.
+
+    >>> from_causes([[[0.5], [0.5]]], [1])[0].tolist()
+    [[[0.375], [0.375]]]
+    """
+    checks = Checks()
+    values, grid = read_by_cause("curves", curves, times, checks)
+    return checks.guard(join(values, checks)), grid
