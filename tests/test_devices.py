@@ -14,6 +14,7 @@ from torch.utils._pytree import tree_leaves
 from cipot_torch import (
     AutoCiPOT,
     CiPOT,
+    CompetingRisks,
     GroupCiPOT,
     LocalCiPOT,
     adapters,
@@ -37,6 +38,8 @@ OTHERS = {
     "group": torch.arange(120) % 2,
     "features": DATA.curves[:, [1, 5]],
     "at": torch.tensor([300, 1100]),
+    "cause": DATA.event * (1 + torch.arange(120) % 2),
+    "entry": (500 * DATA.duration * (torch.arange(120) % 3 == 0)).long(),
     "probs": torch.tensor([0.3, 0.6]),
 }
 
@@ -45,6 +48,11 @@ def calibrate(calibrator, g, **keys):
     calibrator.fit(*g.data, **keys).update(*g.data, **keys).compute()
     given = g.curves, g.times
     found = calibrator(*given, **keys), calibrator(*given, g.at, **keys)
+    found += (
+        calibrator(*given, g.at, given=g.entry[:, None], **keys),
+        calibrator.inverse(*given, 0.5, given=200, **keys),
+        calibrator.restricted_mean(*given, g.at, **keys),
+    )
     report = evaluate(*g.data, calibrator, resamples=0, at=[], **keys).calibrated
     return found, calibrator.inverse(*given, **keys), list(report.values())
 
@@ -53,6 +61,20 @@ def report(g):
     training = {"train_event": g.event, "train_duration": g.duration}
     found = evaluate(*g.data, CiPOT().fit(*g.data), g.features, g.group, resamples=9, **training)
     return found.to_dict()
+
+
+def designed(g):
+    design = {"weight": g.group + 1, "entry": g.entry}
+    calibrator = AutoCiPOT().fit(*g.data, **design)
+    weighted = CiPOT().fit(*g.data, weight=g.group + 1).percentiles.tolist()
+    return weighted, evaluate(*g.data, calibrator, resamples=0, given=99, **design).to_dict()
+
+
+def competing(g):
+    data = (1 - g.curves[:, None].expand(-1, 2, -1)) / 2.2, g.times, g.cause, g.duration
+    calibrator = CompetingRisks().fit(*data)
+    found = calibrator(*data[:2]), calibrator(*data[:2], g.at, given=200)
+    return found, evaluate(*data, calibrator, resamples=0, cause=2, at=300).to_dict()
 
 
 def drawn(plot, g, *arguments, **options):
@@ -69,6 +91,18 @@ CALLS = {
     "AutoCiPOT": lambda g: calibrate(AutoCiPOT(), g),
     "features": lambda g: calibrate(AutoCiPOT(resolution=30), g, features=g.features),
     "evaluate": report,
+    "weight and entry": designed,
+    "CompetingRisks": competing,
+    "strata": lambda g: adapters.Breslow().fit(g.scores, *g.outcomes, strata=g.group)(
+        g.scores, g.at, strata=g.group
+    ),
+    "adapters.from_causes": lambda g: adapters.from_causes(
+        torch.stack([g.curves, g.curves.sqrt()], 1), g.times
+    ),
+    "functional.restricted_mean": lambda g: functional.restricted_mean(*g.data[:2], g.at),
+    "metrics.aalen_johansen": lambda g: metrics.aalen_johansen(g.cause, g.scores),
+    "metrics.net_benefit": lambda g: metrics.net_benefit(g.scores, *g.outcomes, g.at[0], g.probs),
+    "plots.decision_curve": lambda g: drawn(plots.decision_curve, g, *g.data, 300),
     "functional.survival_at": lambda g: functional.survival_at(g.curves, g.times, g.at),
     "functional.inverse_survival": lambda g: functional.inverse_survival(*g.data[:2], g.probs),
     "functional.make_monotonic": lambda g: functional.make_monotonic(g.curves, "ceil", True),

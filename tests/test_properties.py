@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 from cipot_torch import (
     AutoCiPOT,
     CiPOT,
+    CompetingRisks,
     GroupCiPOT,
     LocalCiPOT,
     adapters,
@@ -83,6 +84,9 @@ def inputs(draw):
     }
     given = SimpleNamespace(**found, options=options, time=random.choice(TIMES))
     given.data = given.curves, given.times, given.event, given.duration
+    given.design = {"weight": pick([0, 1e-9, 1, 6e4], n).double() + (torch.arange(n) == 0)}
+    if isinstance(given.duration, torch.Tensor) and not faulty:
+        given.design["entry"] = given.duration.double() * pick([0, 0, 0.5], n)
     given.valid = n > 0 and not faulty
     return given
 
@@ -120,6 +124,27 @@ def report(g):
     assert "nan" not in str(found)
 
 
+def designed(g):
+    calibrator = auto(**g.options).fit(*g.data, **g.design)
+    assert_survival(calibrator(g.curves, g.times))
+    assert "nan" not in str(evaluate(*g.data, calibrator, resamples=5, **g.design))
+
+
+def competing(g):
+    curves, event = g.curves, g.event
+    if isinstance(curves, torch.Tensor) and curves.ndim == 2:
+        curves = torch.stack([curves, curves.flip(0)], 1)
+    if g.valid:
+        event = event * (1 + g.group)
+    incidence, times = adapters.from_causes(curves, g.times)
+    calibrator = CompetingRisks(auto(**g.options)).fit(incidence, times, event, g.duration)
+    for found in (incidence, calibrator(incidence, times), calibrator(incidence, times, g.at)):
+        assert_survival(1 - found)
+        probabilities(found.sum(1))
+    report = evaluate(incidence, times, event, g.duration, calibrator, resamples=5, cause=1)
+    assert "nan" not in str(report)
+
+
 def monotone(g):
     for method in ("ceil", "floor", "rearrange"):
         nonnegative(functional.make_monotonic(g.features, method, increasing=True).diff())
@@ -151,6 +176,13 @@ CALLS = {
     "AutoCiPOT": lambda g: calibrate(auto, g).summary(),
     "features": lambda g: calibrate(auto, g, features=g.features).summary(),
     "evaluate": report,
+    "weight and entry": designed,
+    "from_causes": competing,
+    "given": lambda g: probabilities(calibrate(auto, g)(g.curves, g.times, g.at, given=g.time)),
+    "restricted_mean": lambda g: finite(functional.restricted_mean(*g.data[:2], g.at)),
+    "aalen_johansen": lambda g: assert_survival(1 - metrics.aalen_johansen(*g.data[2:])[0]),
+    "net_benefit": lambda g: finite(1 - metrics.net_benefit(g.scores, *g.data[2:], g.time, 0.2)),
+    "plots.decision_curve": lambda g: drawn(plots.decision_curve, *g.data, g.time),
     "survival_at": lambda g: probabilities(functional.survival_at(*g.data[:2], g.at)),
     "inverse_survival": lambda g: nonnegative(functional.inverse_survival(*g.data[:2], g.probs)),
     "make_monotonic": monotone,
@@ -199,7 +231,7 @@ CALLS = {
     "plots.predicted_vs_observed": lambda g: drawn(plots.predicted_vs_observed, *g.data, g.time),
 }
 # These need more than valid curves and outcomes: other objects, or a time within follow-up.
-PICKY = {"from_sksurv", "from_quantiles", "plots.predicted_vs_observed"}
+PICKY = {"from_sksurv", "from_quantiles", "plots.predicted_vs_observed", "plots.decision_curve"}
 
 
 def test_every_public_function_is_covered():

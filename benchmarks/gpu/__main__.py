@@ -72,13 +72,14 @@ def measured(device: str, sizes: dict[int, int], repeats: int) -> Rows:
     for points, subjects in sizes.items():
         data = data_for(points, subjects, device)
         tracked, one = data.curves.clone().requires_grad_(), fitted(CiPOT)
-        calls = works(*data[:2]) | {
+        calls: dict[str, Any] = works(*data[:2])
+        calls |= {
             "group forward": partial(fitted(GroupCiPOT), *data[:2], **keys_for("group", data)),
             "local forward": partial(fitted(LocalCiPOT), *data[:2]),
             "backward": partial(_gradient, one, tracked, data.times),
-            "fit": lambda data=data: CiPOT().fit(*data).percentiles,  # type: ignore[dict-item, misc]
+            "fit": lambda data=data: CiPOT().fit(*data).percentiles,
         }
-        timed = {"copy": partial(fair_copy, data.curves), **calls}
+        timed: dict[str, Any] = {"copy": partial(fair_copy, data.curves), **calls}
         seconds = measure.seconds(timed, torch.device(device), repeats)
         for name, work in calls.items():
             expected: Any = by_reference(work)

@@ -60,7 +60,8 @@ def listing(cubin: bytes) -> list[Instruction]:
         text = subprocess.check_output(
             [tool, "-g", "-c", path], text=True, stderr=subprocess.DEVNULL
         )
-    found, labels, function = [], {}, ""
+    found: list[tuple[str, str]] = []
+    labels, function = {}, ""
     for line in text.splitlines():
         if line.startswith("$__internal"):
             break

@@ -49,7 +49,8 @@ def target(name: str) -> Iterator[list[Launch]]:
         _Driver(GPUTarget(kind, int(arch) if kind == "cuda" else arch, lanes))
     )
     launches: list[Launch] = []
-    run, start, trial, trying = JITFunction.run, launch._launch, launch.require_agreement, []
+    run, start, trial = JITFunction.run, launch._launch, launch.require_agreement
+    trying: list[Any] = []
 
     def compile_only(program: Any, job: Any, *, grid: Any, warmup: bool, **options: Any) -> None:
         kernel = run(program, job, grid=grid, warmup=True, **options)

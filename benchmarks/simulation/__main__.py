@@ -16,6 +16,7 @@ from cipot_torch._calibrators.auto.terms import BELIEFS
 from cipot_torch._calibrators.base import method_of
 
 from ..tables import markdown
+from . import designs
 from .cases import CASES
 from .trials import CALIBRATORS, rounded_trial, trial
 
@@ -63,18 +64,43 @@ def candidates() -> dict[str, Callable[[], Any]]:
     )
 
 
+def _designs(options: argparse.Namespace) -> None:
+    cases = list(product(designs.DESIGNS, options.sizes, range(options.repeats)))
+    rows = [
+        {"design": name, "size": size, **designs.trial(name, size, seed)}
+        for name, size, seed in tqdm(cases, disable=None)
+    ]
+    means = pd.DataFrame(rows).groupby(["design", "size"], sort=False).mean()
+    if options.output:
+        means.to_csv(options.output, float_format="%.4g")
+    print(
+        markdown(means.astype(object).where(means.notna(), None).reset_index().to_dict("records"))
+    )
+
+
 def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.simulation", description=__doc__)
-    parser.add_argument("--repeats", type=int, default=10)
-    parser.add_argument("--sizes", type=int, nargs="+", default=[100, 3000])
+    parser.add_argument("--repeats", type=int, help="default 10, and with --designs 20")
+    parser.add_argument("--sizes", type=int, nargs="+", help="default 100 and 3000, or 4000")
     parser.add_argument("--censored", type=float, nargs="+", default=[0.5, 0.8])
     parser.add_argument("--errors", nargs="+", choices=CASES, default=[*CASES], metavar="ERROR")
     parser.add_argument("--methods", nargs="+", default=[""], help="those whose names start so")
     parser.add_argument("--tune", action="store_true", help="compare priors, on other seeds")
+    parser.add_argument(
+        "--designs",
+        action="store_true",
+        help="competing causes, a case-cohort sample and delayed entry, in place of the errors",
+    )
     parser.add_argument("--output", type=Path, help="write the means as CSV here")
     options = parser.parse_args(arguments)
+    if options.repeats is None:
+        options.repeats = 20 if options.designs else 10
+    options.sizes = options.sizes or ([4000] if options.designs else [100, 3000])
     if min(options.repeats, *options.sizes) < 1 or not all(0 < c < 1 for c in options.censored):
         parser.error("repeats and sizes must be positive, and --censored between 0 and 1")
+    if options.designs:
+        _designs(options)
+        return
     calibrators, first = (candidates(), 10**6) if options.tune else (CALIBRATORS, 0)
     calibrators = {k: v for k, v in calibrators.items() if k.startswith(tuple(options.methods))}
     seeds = range(first, first + options.repeats)

@@ -14,6 +14,7 @@ from .workload import Settings
 SUITES = {
     "core": path.core,
     "short": path.short,
+    "causes": path.causes,
     "end-to-end": path.end_to_end,
     "reference": layer.unfused,
     "plain": layer.plain,

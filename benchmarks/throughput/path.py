@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader
 
-from cipot_torch import AutoCiPOT, CiPOT, GroupCiPOT, LocalCiPOT, adapters, evaluate
+from cipot_torch import AutoCiPOT, CiPOT, CompetingRisks, GroupCiPOT, LocalCiPOT, adapters, evaluate
+from cipot_torch._inputs.checks import Checks
+from cipot_torch._inputs.incidence import join, split
 
 from . import measure
 from .workload import Cohort, Rows, Settings, cohort, fair_copy, keys_for
@@ -55,6 +57,7 @@ def works(data: Cohort) -> dict[str, measure.Work]:
         "AutoCiPOT: a new grid": partial(auto, curves, times, 0.97 * times),
         "AutoCiPOT: the median": partial(auto.inverse, curves, times, 0.5),
         "AutoCiPOT: 19 levels": partial(auto.inverse, curves, times),
+        "AutoCiPOT: restricted mean": partial(auto.restricted_mean, curves, times, 1.5),
         "AutoCiPOT: evaluate": partial(evaluate, *cohort_like(data), auto),
     }
 
@@ -67,7 +70,7 @@ def core(settings: Settings) -> Rows:
     """In copies of the curves. Each call comes straight after a PyTorch operation."""
     data, device = cohort(settings), settings.device
     with warnings.catch_warnings(action="ignore"):  # of small cohorts
-        calls = {"copy": partial(fair_copy, data.curves), **works(data)}
+        calls: dict[str, measure.Work] = {"copy": partial(fair_copy, data.curves), **works(data)}
         seconds = measure.seconds(calls, device, settings.repeats, before=data.curves[:4096].sum)
         return [
             {
@@ -85,6 +88,24 @@ def short(settings: Settings) -> Rows:
     return core(settings._replace(subjects=settings.subjects * 10**6 // 90_324, grid=20))
 
 
+def causes(settings: Settings) -> Rows:
+    """With three competing causes, in copies of the incidence."""
+    data, device = cohort(settings), settings.device
+    shares, times = data.curves.new_tensor([0.5, 0.3, 0.2])[:, None], data.times
+    incidence = (1 - data.curves[:, None]) * shares
+    event = data.event * (1 + torch.arange(len(data.event), device=device) % 3)
+    with warnings.catch_warnings(action="ignore"):
+        fitted = CompetingRisks().fit(incidence, times, event, data.duration)
+        calls: dict[str, measure.Work] = {
+            "copy": partial(fair_copy, incidence.flatten(1)),
+            "split and join": lambda: join(split(incidence, Checks())),
+            "CompetingRisks: forward": partial(fitted, incidence, times),
+            "CompetingRisks: one time": partial(fitted, incidence, times, 1.0),
+            "CompetingRisks: fit": partial(CompetingRisks().fit, incidence, times, event, data[3]),
+        }
+        return measure.table(calls, device, settings.repeats, beside="copy")
+
+
 @torch.no_grad()
 def end_to_end(settings: Settings) -> Rows:
     """From the logits of hazards to risks at five times. pycox does not calibrate them."""
@@ -94,8 +115,9 @@ def end_to_end(settings: Settings) -> Rows:
     logits, times, at = _logits(data), data.times, torch.linspace(0.2, 1.8, 5).to(data.times)
     one, auto = CiPOT(interpolation="linear").fit(*data), AutoCiPOT().fit(*data)
     knots = torch.cat([at.new_zeros(1), one.percentiles.to(at), at.new_ones(1)])
-    model = LogisticHazard(torch.nn.Identity(), device=settings.device)
-
+    net = torch.nn.Identity()
+    net.unused = torch.nn.Parameter(torch.zeros(1))  # pycox builds an optimiser
+    model = LogisticHazard(net, device=settings.device)
     batches = DataLoader([(part,) for part in logits.split(2048)], None)  # type: ignore[arg-type, var-annotated]
 
     def between(curves: Tensor) -> Tensor:

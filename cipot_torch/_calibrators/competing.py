@@ -93,7 +93,7 @@ class CompetingRisks(Calibrator, method=ByCause):
             raise ValueError(f"`calibrator` must be one such as `AutoCiPOT()`, got {calibrator!r}.")
         super().__init__(calibrator=calibrator._kind, **options_of(calibrator))
 
-    def fit(
+    def fit(  # type: ignore[override]
         self,
         incidence: ArrayLike,
         times: ArrayLike,
@@ -116,7 +116,7 @@ class CompetingRisks(Calibrator, method=ByCause):
             incidence, times, event, duration, weight=weight, entry=entry, **per_subject
         )
 
-    def update(
+    def update(  # type: ignore[override]
         self,
         incidence: ArrayLike,
         times: ArrayLike,
@@ -139,7 +139,7 @@ class CompetingRisks(Calibrator, method=ByCause):
             incidence, times, event, duration, weight=weight, entry=entry, **per_subject
         )
 
-    def forward(
+    def forward(  # type: ignore[override]
         self,
         incidence: ArrayLike,
         times: ArrayLike,
@@ -203,7 +203,8 @@ class CompetingRisks(Calibrator, method=ByCause):
         checks, method = Checks(self.validate), self._method
         values, grid = read_by_cause("incidence", curves, times, checks)
         codes = read_causes(observed["event"], checks, values, values.shape[1])
-        outcomes = read_outcomes(**observed | {"event": codes > 0}, checks=checks, like=values)
+        observed = {**observed, "event": codes > 0}
+        outcomes = read_outcomes(**observed, checks=checks, like=values)
         parts = [
             rows_for(
                 method.inner,
@@ -219,7 +220,8 @@ class CompetingRisks(Calibrator, method=ByCause):
         return parts[0]._replace(columns=columns)
 
     def _fit_to(self, pooled: Pooled) -> Tensors:
-        saved, events, percentiles, method = {}, [], [], self._method
+        saved: Tensors = {}
+        events, percentiles, method = [], [], self._method
         for k in range(pooled.columns["event"].shape[1]):
             columns = {name: own[:, k].contiguous() for name, own in pooled.columns.items()}
             subjects = pooled._replace(columns=columns).subjects()
@@ -256,6 +258,7 @@ def incidences(
     if calibrator is not None:
         method, fits = calibrator._method, fit_for(calibrator, incidence, checks).causes
         if len(fits) != len(causes):
+            checks.run()  # which may know that the first of them is no cause
             raise ValueError(
                 f"`incidence` must have the {len(fits)} causes of fitting, got {len(causes)}."
             )

@@ -79,7 +79,7 @@ def _collect(
 def _rows(log_hz: Any, given: dict[str, Any]) -> dict[str, Tensor]:
     checks = Checks()
     log_hz = read_values("log_hz", to_tensor("log_hz", log_hz).cpu(), checks)
-    design = {name: given.get(name) for name in ("event", "duration", "weight", "entry")}
+    design: Any = {name: given.get(name) for name in ("event", "duration", "weight", "entry")}
     columns = read_outcomes(**design, checks=checks, like=log_hz).on_host()._asdict()
     if given.get("strata") is not None:
         columns["strata"] = read_labels(given["strata"], checks, log_hz, "strata")[0]

@@ -59,8 +59,8 @@ def _diagnose(codes: Tensor, bad: Tensor, duration: Tensor | None) -> str:
     elif seen <= set(range(10)):
         guess = (
             "For competing risks use `CompetingRisks`, and `cause=` in `evaluate` and the metrics: "
-            "censoring the other causes overstates a risk. In CDISC's `CNSR`, 0 is the event: "
-            "pass `event == 0`."
+            "censoring the other causes of an event overstates its absolute risk. In CDISC's "
+            "`CNSR`, 0 is the event: pass `event == 0`."
         )
     else:
         guess = "Pass 1 for an event and 0 for censoring. Are `event` and `duration` swapped?"
@@ -92,7 +92,6 @@ def read_outcomes(
     def check(now: Checks) -> None:
         now.within(f"{prefix}duration", times, 0, remedy=lambda: _duration_remedy(seen, times))
 
-    checks.soon(check, by_kernel)
     competing = weights = entries = None
     if cause is None:
         seen = read_event(event, checks, times, f"{prefix}event", times)
@@ -100,6 +99,7 @@ def read_outcomes(
         codes = read_causes(event, checks, times, name=f"{prefix}event")
         seen = codes == read_count("cause", cause, 1, MOST_CAUSES)
         competing = (codes > 0) & ~seen
+    checks.soon(check, by_kernel)
     if weight is not None:
         weights = (
             read_values("weight", weight, Checks(False), times).detach().to(wide(times.device))

@@ -45,7 +45,7 @@ class Comparison(NamedTuple):
         entry: ArrayLike | None,
     ) -> tuple["Comparison", Outcomes, Tensor | slice]:
         """Of the subjects who count, with their outcomes and their rows."""
-        design = {"weight": weight, "entry": entry, "cause": self.cause}
+        design: dict[str, Any] = {"weight": weight, "entry": entry, "cause": self.cause}
         outcomes = read_scored_outcomes(event, duration, self.checks, self.values, **design)
         if isinstance(side := self.sides["raw"], OneCause):
             read_causes(event, self.checks, self.values, len(side.whole.causes))
@@ -66,7 +66,8 @@ def from_landmark(outcomes: Outcomes, given: float) -> Outcomes:
     weight = outcomes.weighted((outcomes.duration > given).to(outcomes.duration.dtype))
     if not weight.any():
         raise ValueError(
-            f"`given` must be before the end of follow-up, {outcomes.duration.max():g}, got {given:g}."
+            f"`given` must be before the end of follow-up, {outcomes.duration.max():g}, "
+            f"got {given:g}."
         )
     return outcomes._replace(
         weight=weight, entry=None if entry is None else entry * (entry > given)
@@ -96,7 +97,8 @@ def compare(
         options.get("interpolation", "pchip") if interpolation is None else interpolation
     )
     resolution = options.get("resolution", 0) if resolution is None else resolution
-    checks, interpolation, per_subject = Checks(), read_interpolation(interpolation), {}
+    checks, interpolation = Checks(), read_interpolation(interpolation)
+    per_subject: dict[str, Any] = {}
     if calibrator is not None:
         if covariate is not None:
             per_subject["covariate"] = to_floats("covariate", covariate).detach()

@@ -78,8 +78,8 @@ def add_verdict(
     times = usual if at is None else _read_times(at, duration)
     if start is not None and times and min(times) <= start:
         raise ValueError(
-            f"`at` must be after `given`, got {min(times):g} and {start:g}. Both are on the curves' "
-            "clock: for the next d units of time, pass `at=given + d`."
+            f"`at` must be after `given`, got {min(times):g} and {start:g}. Both are on the "
+            "curves' clock: for the next d units of time, pass `at=given + d`."
         )
     mistake = unit_mistake(totals, duration) or repeat_mistake(outcomes)
     mistake = mistake or ranking_mistake(survival(raw, usual[len(usual) // 2]), outcomes)

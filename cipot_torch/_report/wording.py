@@ -48,8 +48,8 @@ def _choice(found: Findings, recommended_calibrator: bool) -> str:
             return f"Use the raw curves: {state} to what was observed."
         opening = "Do not rely on these risks" if raw[0].shown else "These risks look off"
         return (
-            f"{opening}: {_gap(raw[0], found)}. Next: fit `AutoCiPOT` on other held-out subjects, and "
-            "evaluate again."
+            f"{opening}: {_gap(raw[0], found)}. Next: fit `AutoCiPOT` on other held-out subjects, "
+            "and evaluate again."
         )
     if verdict == "raw":
         return f"Use the raw curves: {state}, but {_harm(found)}."

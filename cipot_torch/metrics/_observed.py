@@ -50,7 +50,7 @@ def _by_influence(outcomes: Outcomes, table: RiskTable, at: float) -> Observed |
     followed = effective_count(weights) if weights.any() else 1.0
     if not 1e-12 < risk < 1 - 1e-12:
         if outcomes.entry is not None and count:  # all hangs on those at risk when it fell to 0
-            followed = float(min(followed, (outcomes.duration <= times[alive <= 1e-12][0]).sum()))
+            followed = min(followed, float((outcomes.duration <= times[alive <= 1e-12][0]).sum()))
         bound = 0.025 ** (1 / followed)
         return Observed(
             float(count > 0), (bound, 1.0) if count else (0.0, 1 - bound), 0.0, count, followed

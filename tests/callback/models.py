@@ -3,7 +3,7 @@ import torch
 from torch import nn
 from torch.utils.data import DataLoader, IterableDataset, TensorDataset
 
-from cipot_torch import AutoCiPOT, CiPOT, GroupCiPOT, LocalCiPOT, adapters
+from cipot_torch import AutoCiPOT, CiPOT, CompetingRisks, GroupCiPOT, LocalCiPOT, adapters
 from cipot_torch._state.formats import decode
 
 from ..helpers import close, seeded
@@ -105,6 +105,26 @@ class LogHazards(Model):
 
     def predict_step(self, batch, batch_idx):
         return self.calibrator(*self.baseline(self.net(batch[0])))
+
+
+CAUSES = VALIDATION[0], VALIDATION[1] * (1 + torch.arange(61) % 2), VALIDATION[2]
+
+
+class Incidence(Model):
+    predict_survival = None
+
+    def predict_incidence(self, x):
+        curves, times = Model.predict_survival(self, x)
+        return (1 - curves[:, None]) * curves.new_tensor([[0.8], [0.15]]), times
+
+    def predict_step(self, batch, batch_idx):
+        return self.calibrator(*self.predict_incidence(batch[0]))
+
+
+@torch.no_grad()
+def assert_causes_are_fitted(calibrator, model):
+    raw = model.eval().predict_incidence(CAUSES[0])
+    close(calibrator(*raw), CompetingRisks().fit(*raw, *CAUSES[1:])(*raw), 1e-5)
 
 
 def assert_cox_is_fitted(model, atol=1e-5):

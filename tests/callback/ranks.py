@@ -15,11 +15,14 @@ from cipot_torch import CiPOT, CiPOTCallback
 
 from ..helpers import cohort
 from .models import (
+    CAUSES,
     EXTENSIONS,
     VALIDATION,
+    Incidence,
     LogHazards,
     Model,
     Stream,
+    assert_causes_are_fitted,
     assert_cox_is_fitted,
     loader,
     rows,
@@ -69,6 +72,13 @@ def cox():
     return callback.evaluate(model, loader(VALIDATION), resamples=0).subjects
 
 
+def causes():
+    options = {"devices": 2, "strategy": "ddp", "max_epochs": 1}
+    model, _ = train(CiPOTCallback(), model=Incidence(), validation=loader(CAUSES), **options)
+    assert_causes_are_fitted(model.calibrator, model)
+    return model.calibrator.summary()
+
+
 class BreaksOnOneRank(Model):
     def predict_survival(self, x):
         curves, times = super().predict_survival(x)
@@ -84,6 +94,7 @@ def two_ranks():
         "plain empty": lambda: plain(rank, SHARDS["empty"]),
         "plain bad": lambda: plain(rank, SHARDS["uneven"], -1),
         "cox": cox,
+        "causes": causes,
         "padded": lambda: lightning("padded"),
         "shuffled": lambda: lightning("shuffled", loader(VALIDATION, shuffle=True)),
         "subset": lambda: lightning(

@@ -1,7 +1,9 @@
+from unittest import mock
+
 import pandas as pd
 import pytest
 import torch
-from pytorch_lightning.loggers import CSVLogger
+from pytorch_lightning.loggers import CSVLogger, TensorBoardLogger, WandbLogger
 
 from cipot_torch import CiPOTCallback, evaluate
 
@@ -13,7 +15,17 @@ def expected_logs(model, data, suffix=""):
         curves, times = model.eval().predict_survival(data[0].to(model.dtype))
     report = evaluate(curves, times, *data[1:], model.calibrator).to_dict()
     sides = ("raw", "calibrated")
-    return {f"{side}/{k}{suffix}": value for side in sides for k, value in report[side].items()}
+    found = {f"{side}/{k}": value for side in sides for k, value in report[side].items()}
+    found |= {f"verdict/{report['verdict']}": 1, "verdict/conclusive": float(report["conclusive"])}
+    for number, own in enumerate(report["horizons"], 1):
+        found[f"horizon_{number}/at"] = own["at"]
+        found[f"horizon_{number}/auroc_change_low"] = own["auroc_change"]["low"]
+        found |= {f"horizon_{number}/{side}/brier": own[side]["brier"] for side in sides}
+    return {name + suffix: value for name, value in found.items()}
+
+
+def assert_logged(found, expected):
+    assert {name: found[name] for name in expected} == pytest.approx(expected, 1e-4)
 
 
 @pytest.mark.parametrize("precision", ["32-true", "bf16-true"])
@@ -22,9 +34,35 @@ def test_metrics_reach_the_logger(precision):
     model, trainer = train(CiPOTCallback(log_metrics=True), logger=logger, precision=precision)
     (returned,) = trainer.test(model, loader(TRAIN))
     expected = expected_logs(model, TRAIN)
-    assert returned == pytest.approx(expected, 1e-4)
+    assert_logged(returned, expected)
     logged = pd.read_csv(f"{logger.log_dir}/metrics.csv").iloc[-1]
     assert logged[list(expected)].to_dict() == pytest.approx(expected, 1e-4)
+
+
+def test_tensorboard_gets_the_numbers_the_text_and_the_figure():
+    from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+    logger = TensorBoardLogger(".")
+    model, trainer = train(CiPOTCallback(log_metrics=True), logger=logger, log_every_n_steps=1)
+    trainer.test(model, loader(TRAIN), verbose=False)
+    events = EventAccumulator(logger.log_dir).Reload()
+    numbers = {name: events.Scalars(name)[-1].value for name in events.Tags()["scalars"]}
+    assert_logged(numbers, expected_logs(model, TRAIN))
+    assert events.Images("calibration/figure")[0].width > 500
+    (text,) = events.Tensors("calibration/report/text_summary")
+    assert b"Too little data" in text.tensor_proto.string_val[0]
+
+
+def test_a_logger_like_that_of_weights_and_biases_gets_them_too():
+    class Tables(CSVLogger):
+        log_text, log_image = (
+            mock.create_autospec(getattr(WandbLogger, name)) for name in ("log_text", "log_image")
+        )
+
+    model, trainer = train(CiPOTCallback(log_metrics=True), logger=Tables("."), log_every_n_steps=1)
+    trainer.test(model, loader(TRAIN), verbose=False)
+    assert "Too little data" in Tables.log_text.call_args.kwargs["data"][0][0]
+    assert Tables.log_image.call_args.args[2][0].axes
 
 
 def test_several_loaders():
@@ -45,13 +83,13 @@ def test_grids_that_differ_between_batches():
 
     model, trainer = train(CiPOTCallback(log_metrics=True), model=Ragged())
     (returned,) = trainer.test(model, loader(VALIDATION))
-    assert returned == pytest.approx(expected_logs(model, VALIDATION), 1e-4)
+    assert_logged(returned, expected_logs(model, VALIDATION))
 
 
 def test_without_a_calibrator_only_raw_metrics_are_logged():
     with pytest.warns(UserWarning, match="cannot be used"):
         (returned,) = trainer_for(CiPOTCallback(log_metrics=True)).test(Model(), loader(TRAIN))
-    assert {name.split("/")[0] for name in returned} == {"raw"}
+    assert "raw/ibs" in returned and not any("calibrated/" in name for name in returned)
 
 
 def test_weights_that_change_in_the_test_step_are_explained():

@@ -146,9 +146,11 @@ def test_a_gap_in_a_users_group_counts():
 
 def test_the_figure():
     report = evaluate(*TEST, FITTED, at=1, resamples=0)
-    main, _, whole = report.plot().axes
+    main, _, whole, decisions = report.plot().axes
     curve = report.horizons[0]["calibrated"]["curve"]
     assert any(list(line.get_ydata()) == curve["observed"] for line in main.lines)
+    benefit = report.horizons[0]["net_benefit"]["calibrated"]
+    assert any(list(line.get_ydata()) == benefit for line in decisions.lines)
     assert list(whole.lines[2].get_ydata()) == report.shares["calibrated"]
     pyplot.close("all")
 

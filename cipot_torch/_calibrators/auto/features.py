@@ -79,12 +79,14 @@ class Design(NamedTuple):
 
 def design(table: Tensor) -> Design:
     """For `one_hot`'s table. Each feature has one column or more, standardised."""
-    columns, sources, knots, heights = [], [], [], []
+    columns, knots = [], []
+    sources: list[int] = []
+    heights: list[Tensor] = []
     for number, column in enumerate(table.T):
         missing = column.isnan()
         places, scores = _knots(column[~missing])
         knots.append(places)
-        bound = _FARTHEST * (places[-3] - places[2]) / 3 or torch.inf
+        bound = _FARTHEST * float(places[-3] - places[2]) / 3 or torch.inf
         candidates = [
             pad(line, (0, 1)) for line in (scores, (places - places[5]).clamp(-bound, bound))
         ]

@@ -15,7 +15,7 @@ from numba import types
 
 from .lanes import Pointer, primitive
 
-_OPTIONS = {"error_model": "numpy", "_nrt": False}
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
 routine: Any = partial(numba.njit, no_cfunc_wrapper=True, no_cpython_wrapper=True, **_OPTIONS)
 helper: Any = routine(forceinline=True)
 
@@ -36,7 +36,7 @@ class Job(NamedTuple):
     result: Pointer  # scratch: [width, LANES], with room for float64
     plan: Pointer  # scratch: what was found for places that all rows share
     spare: Pointer  # scratch: a row, a map, or the tables of `hazards`
-    count: int
+    count: int  # type: ignore[assignment]
     points: int
     values: Pointer
     width: int
@@ -71,13 +71,14 @@ _DOUBLE = ("plan", "times", "query", "edges", "lifts", "table", "shift")
 @primitive
 def _open(_: Any, words: Any, thread: Any, real: Any) -> Any:
     """The job as one thread sees it, with pointers for addresses."""
-    kinds = dict.fromkeys(Job._fields, types.int64) | {"tolerance": types.float64}
+    kinds: dict[str, Any] = dict.fromkeys(Job._fields, types.int64)
+    kinds["tolerance"] = types.float64
     for names, dtype in [(_REAL, real.dtype), (_DOUBLE, types.float64), (["row"], types.int64)]:
         kinds |= dict.fromkeys(names, types.CPointer(dtype))
     record = types.NamedTuple([*kinds.values()], Job)
 
     def emit(context: Any, build: Any, signature: Any, given: Any) -> Any:
-        fields = {}
+        fields: dict[str, Any] = {}
         for k, (name, kind) in enumerate(kinds.items()):
             word = build.load(build.gep(given[0], [ir.IntType(32)(k)]))
             if name in _SCRATCH:

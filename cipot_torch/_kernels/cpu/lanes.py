@@ -6,7 +6,7 @@ mixes with lanes and takes their type. Memory is reached through plain pointers.
 
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 from llvmlite import ir
 from numba import types
@@ -15,7 +15,8 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 
 # A tile has two vectors of AVX2 in float32, which hide each other's latency. A run has one.
 LANES, RUN = 16, 8
-Vector = Pointer = Any  # as they are named in annotations
+Vector: TypeAlias = Any
+Pointer: TypeAlias = Any
 _WORD = ir.IntType(32)
 
 
@@ -134,7 +135,7 @@ def load(_: Any, pointer: Any, offset: Any) -> Any:
     def emit(context: Any, build: Any, signature: Any, given: Any) -> Any:
         kind = context.get_value_type(signature.return_type)
         if not isinstance(offset, Lanes):
-            return build.load(_place(build, *given, kind.element), align=1)
+            return build.load(_place(build, given[0], given[1], kind.element), align=1)
         found = kind(None)
         for lane in map(_WORD, range(LANES)):
             own = build.load(build.gep(given[0], [build.extract_element(given[1], lane)]))
@@ -148,7 +149,7 @@ def load(_: Any, pointer: Any, offset: Any) -> Any:
 def load_run(_: Any, pointer: Any, offset: Any) -> Any:
     """`RUN` neighbouring numbers."""
     return Lanes(pointer.dtype, RUN)(pointer, offset), lambda context, build, _, a: build.load(
-        _place(build, *a, context.get_value_type(pointer.dtype), RUN), align=1
+        _place(build, a[0], a[1], context.get_value_type(pointer.dtype), RUN), align=1
     )
 
 
@@ -157,7 +158,9 @@ def store(_: Any, pointer: Any, offset: Any, x: Any) -> Any:
     def emit(context: Any, build: Any, signature: Any, given: Any) -> None:
         kind = Lanes(pointer.dtype, x.count if isinstance(x, Lanes) else LANES)
         value = _convert(context, build, given[2], x, kind)
-        build.store(value, _place(build, *given[:2], value.type.element, kind.count), align=1)
+        build.store(
+            value, _place(build, given[0], given[1], value.type.element, kind.count), align=1
+        )
 
     return types.void(pointer, offset, x), emit
 
@@ -176,12 +179,12 @@ def transpose(_: Any, source: Any, step: Any, target: Any, target_step: Any) -> 
             element = context.get_value_type(source.dtype)
             return _place(build, pointer, build.mul(step, step.type(k)), element, 8)
 
-        rows = [build.load(row(*given[:2], k), align=1) for k in range(8)]
+        rows = [build.load(row(given[0], given[1], k), align=1) for k in range(8)]
         for gap, masks in stages.items():
             pairs = [(rows[k & ~gap], rows[k | gap], masks[bool(k & gap)]) for k in range(8)]
             rows = [build.shuffle_vector(a, b, ir.VectorType(_WORD, 8)(m)) for a, b, m in pairs]
         for k, own in zip((0, 2, 1, 3, 4, 6, 5, 7), rows):
-            build.store(own, row(*given[2:], k), align=1)
+            build.store(own, row(given[2], given[3], k), align=1)
 
     return types.void(source, types.int64, target, types.int64), emit
 

@@ -69,7 +69,7 @@ def curves_of(head: Head) -> Reading:
             head.causes,
             times=log_times,
         )
-        for part in ([slice(None)] if direct else blocks(*values.shape, 4))
+        for part in ([slice(None)] if direct else blocks(len(values), values.shape[1], 4))
     ]
     return Reading(out, all(sound))
 

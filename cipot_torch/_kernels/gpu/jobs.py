@@ -45,7 +45,7 @@ class Job(NamedTuple):
     shift: Any
     factors: Any  # scratch: [N, FACTORS]
     tolerance: float
-    count: int
+    count: int  # type: ignore[assignment]
     rows: int  # for each program; a multiple of GROUP
     points: int
     width: int

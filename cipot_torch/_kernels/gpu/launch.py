@@ -133,7 +133,12 @@ def _start(call: Call, out: Tensor, sound: Tensor) -> None:
     sizes |= {"width": call.layout()[0][1], "plan_step": slots * _FIELDS * by_row}
     sizes |= {"times_step": _step(times), "query_step": _step(query)}
     job = Job(
-        *(values, times, query, out, sound, plan),
+        values,
+        times,
+        query,
+        out,
+        sound,
+        plan,
         tolerance=TOLERANCE[call.curves.values.dtype],
         **tables,
         **{name: disguise(size) for name, size in sizes.items()},

@@ -60,5 +60,6 @@ def _moved(call: Call, device: torch.device) -> Call:
         return None if part is None else part.to(device)
 
     curves = Curves(move(call.curves.values), move(call.curves.times), True)
-    maps = call.maps and call.maps._make(map(move, call.maps))
+    maps: Any = call.maps
+    maps = maps and maps._make(map(move, maps))
     return call._replace(curves=curves, maps=maps, query=move(call.query))

@@ -38,7 +38,7 @@ class Map(NamedTuple):
 
     def apply_with_tail(self, x: Tensor) -> Tensor:
         """g of `evaluate`'s output. Past the raw curve's end, g(0) falls by the tail rule."""
-        overrun = x.clamp(-1e30, 0) * (x < 0) * (1 - self.heights[:, :1])
+        overrun = x.clamp(-1e30, 0.0) * (x < 0) * (1 - self.heights[:, :1])
         return (self.apply(x.clamp(min=0)) + overrun).clamp(min=0)
 
     def invert(self, p: Tensor) -> Tensor:
