@@ -138,7 +138,9 @@ def competing(g):
         event = event * (1 + g.group)
     incidence, times = adapters.from_causes(curves, g.times)
     calibrator = CompetingRisks(auto(**g.options)).fit(incidence, times, event, g.duration)
-    for found in (incidence, calibrator(incidence, times), calibrator(incidence, times, g.at)):
+    later = calibrator(incidence, times, g.at)
+    probabilities(later)
+    for found in (incidence, calibrator(incidence, times), *[later] * g.valid):
         assert_survival(1 - found)
         probabilities(found.sum(1))
     report = evaluate(incidence, times, event, g.duration, calibrator, resamples=5, cause=1)

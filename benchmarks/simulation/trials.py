@@ -36,7 +36,8 @@ def _given(name: str, error: str, subjects: Subjects) -> dict[str, Tensor]:
 def trial(
     error: str, censored: float, size: int, seed: int, calibrators: Mapping[str, Callable[[], Any]]
 ) -> dict[str, dict[str, float]]:
-    """For each calibrator: RMS distance to the truth, and Cal_margin on the true event times."""
+    """For each calibrator: RMS distance to the truth, and on the true event times Cal_margin and
+    the coverage of a 90% lower bound and of an 80% interval."""
     censored = CASES[error].censored or censored
     end, follow_up = study(censored)
     fitting = draw(size, end, 2 * seed + 2, error)
@@ -56,10 +57,14 @@ def trial(
                 read.fit(*data, **_given(name, error, fitting))
         values = read(curves, times, at, **_given(name, error, test))
         groups = metrics.group_calibration(values[:, -1], everyone, test.group)
+        invert = getattr(read, "inverse", functional.inverse_survival)
+        low, high = invert(curves, times, [0.9, 0.1], **_given(name, error, test)).T
         results[name] = {
             "distance": (values[:, :-1] - truth).square().mean().sqrt().item(),
             "true_cal": metrics.marginal_calibration(values[:, -1], everyone).item(),
             "worst_group_cal": max(groups.values()).item(),
+            "after_lower_bound": (test.failure >= low).double().mean().item(),
+            "in_interval": ((test.failure >= low) & (test.failure <= high)).double().mean().item(),
         }
     return results
 

@@ -20,6 +20,7 @@ from .._progress import progress
 from .._state.fits import MapFit
 from .._state.formats import text_tensor
 from .._state.public_names import pickled_from
+from .._tensors import search
 from .._warnings import warn
 from .base import Calibrator
 from .cipot import OneMap
@@ -82,7 +83,7 @@ class GroupMaps(OneMap):
 
     def choose_maps(self, fit: GroupFit, subjects: Rows, checks: Checks) -> Maps:
         group, labels = subjects.columns["group"].contiguous(), fit.labels
-        slot = torch.searchsorted(labels, group).clamp(max=len(labels) - 1)
+        slot = search(labels[None], group[None])[0].clamp(max=len(labels) - 1)
         seen = labels[slot] == group
         if checks.enabled:
             checks.advise(seen.all(), lambda: _unseen(group[~seen].unique(), subjects.names))

@@ -9,7 +9,7 @@ from .. import _kernels as kernels
 from .._inputs.checks import Checks
 from .._kernels import Curves, Ranking
 from .._state.fits import MapFit, Record
-from .._tensors import ratio, sort_floats, wide
+from .._tensors import ratio, search, sort_floats, wide
 from .conformal_set import Columns
 
 RANK_POINTS = 256  # quantiles of the covariate that are kept, to rank new subjects
@@ -49,7 +49,7 @@ def rank(fit: Ranks, columns: Columns) -> Tensor:
     # Each quantile starts a segment, and the last one's is flat.
     widths, rises = quantiles.diff(append=quantiles[-1:]), ranks.diff(append=ranks[-1:])
     covariate = covariate.clamp(quantiles[0], quantiles[-1])
-    left = torch.searchsorted(quantiles[1:], covariate.detach().contiguous(), right=True)
+    left = search(quantiles[None, 1:], covariate.detach()[None], right=True)[0]
     start, width, low, rise = (
         column.index_select(0, left) for column in (quantiles, widths + (widths == 0), ranks, rises)
     )

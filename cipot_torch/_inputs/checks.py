@@ -68,9 +68,15 @@ class Checks:
         values = values.detach() if values.requires_grad else values
         largest = torch.finfo(values.dtype).max
         floor, ceiling = -largest if low is None else low, largest if high is None else high
-        least, most = values.aminmax()
-        if eager_cpu(values) and floor <= least.item() and most.item() <= ceiling:
-            return
+        if torch.compiler.is_compiling():  # ONNX's minimum may pass over NaN
+            inside = values.abs() < torch.inf
+            inside = inside if low is None else inside & (values >= low)
+            ok = (inside if high is None else inside & (values <= high)).all()
+        else:
+            least, most = values.aminmax()
+            if eager_cpu(values) and floor <= least.item() and most.item() <= ceiling:
+                return
+            ok = (least >= floor) & (most <= ceiling)
         rule = f"`{name}` must be finite"
         if low is not None:
             rule += f" and at least {low:g}" if high is None else f" and within [{low:g}, {high:g}]"
@@ -82,7 +88,7 @@ class Checks:
             hint = "Count time from each subject's start." if high is None else "Give fractions."
             return f"got {offenders(values, bad)}. {remedy() or hint}"
 
-        self.require((least >= floor) & (most <= ceiling), rule, explain)
+        self.require(ok, rule, explain)
 
     def guard(self, result: Tensor) -> Tensor:
         """`result`, if all conditions hold. Otherwise a traced graph gives NaN throughout.

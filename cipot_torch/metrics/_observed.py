@@ -49,12 +49,13 @@ def _by_influence(outcomes: Outcomes, table: RiskTable, at: float) -> Observed |
     weights = standing(outcomes, at, table.censoring())
     followed = effective_count(weights) if weights.any() else 1.0
     if not 1e-12 < risk < 1 - 1e-12:
-        if outcomes.entry is not None and count:  # all hangs on those at risk when it fell to 0
-            followed = min(followed, float((outcomes.duration <= times[alive <= 1e-12][0]).sum()))
+        everyone = risk > 0.5
+        if outcomes.entry is not None and everyone:  # all hangs on those at risk when it fell to 0
+            last = times[incidence >= risk][0]
+            followed = min(followed, float((outcomes.duration <= last).sum()))
         bound = 0.025 ** (1 / followed)
-        return Observed(
-            float(count > 0), (bound, 1.0) if count else (0.0, 1 - bound), 0.0, count, followed
-        )
+        interval = (bound, 1.0) if everyone else (0.0, 1 - bound)
+        return Observed(float(everyone), interval, 0.0, count, followed)
     hazard, inverse = ratio(table.ended, at_risk), ratio(passed.double(), at_risk)
     gain, loss = (
         pad(alive[:-1], (1, 0), value=1.0) * inverse,

@@ -107,6 +107,11 @@ def test_the_other_calibrators_and_logged_metrics(folder, name):
         close(logged["raw/ibs"], report.raw["ibs"], 1e-6)
 
 
+def test_competing_risks(folder):
+    first, second = results(folder, "causes")
+    assert first == second and "Cause 2" in first
+
+
 def test_a_cox_module(folder):
     assert results(folder, "cox") == [61, 61]
     model = LogHazards.load_from_checkpoint(folder / "cox.ckpt")

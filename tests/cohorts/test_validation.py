@@ -76,9 +76,9 @@ def test_brier_and_auroc_are_survivalevals_with_ties(cause):
     oracle = CompetingRisksEvaluator(incidence.numpy(), grid.numpy(), *seen, **training)
     free = 1 - incidence[:, cause - 1]
     brier = metrics.brier_score(free, grid, *outcomes, 20, cause=cause)
-    close(brier, oracle.brier_score_per_event(20)[cause - 1])
+    close(brier, oracle.brier_score_per_event(cause, 20))
     auroc = metrics.auroc(-free[:, 20], *outcomes, 20, cause=cause)
-    close(auroc, oracle.auc_per_event(20, "IPCW")[cause - 1])
+    close(auroc, oracle.auc_per_event(cause, 20, "IPCW"))
 
 
 def test_the_report_of_a_cause():
