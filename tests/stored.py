@@ -1,4 +1,4 @@
-"""Writes the files `more_vN` of tests/data. Run it once, in the release that has that version."""
+"""Writes `more_vN` and `designs_vN` of tests/data, once, in the release of that version."""
 
 import pickle
 from pathlib import Path
@@ -19,6 +19,8 @@ FRAME = pd.DataFrame({"age": DATA.curves[:, 1].numpy(), "site": SITE})
 KEYS = {"auto": {}, "features": {"features": FRAME}, "named": {"group": SITE}}
 KEYS |= {"local": {}, "cipot": {}}
 X = DATA.curves[:, 1:2].numpy()
+INCIDENCE = (1 - DATA.curves[:, None]) * DATA.curves.new_tensor([[0.6], [0.4]])
+CAUSE = DATA.event * (1 + torch.arange(120) % 2)
 
 
 class Exponential:
@@ -39,6 +41,28 @@ def answers(calibrator, keys):
     given = DATA[:2]
     found = calibrator(*given, **keys), calibrator(*given, [0.2, 1.7, 9], **keys)
     return [part[:9].clone() for part in (*found, calibrator.inverse(*given, 0.5, **keys))]
+
+
+def design_answers(objects):
+    risks, baseline = objects["causes"], objects["strata"]
+    found = risks(INCIDENCE, DATA.times, features=FRAME)[:9].clone()
+    return [found, baseline([0.3, 0.3], [1, 2], strata=["west", "north"])[0]]
+
+
+def make_designs(version, folder):
+    """What came with version 3."""
+    design = {"weight": 1.0 + torch.arange(120) % 3, "entry": DATA.duration * (CAUSE == 1) / 4}
+    fitting = INCIDENCE, DATA.times, CAUSE, DATA.duration
+    objects = {
+        "causes": cipot_torch.CompetingRisks().fit(*fitting, features=FRAME, **design),
+        "strata": adapters.Breslow().fit(X.ravel() - 1, *DATA[2:], strata=SITE, **design),
+    }
+    states = {k: module.state_dict() for k, module in objects.items()}
+    results = {"answers": design_answers(objects), "states": states}
+    objects["report"] = cipot_torch.evaluate(*fitting, cause=2, given=0.1, time_unit="years")
+    results["report"] = objects["report"].to_dict()
+    Path(folder, f"designs_v{version}.pickle").write_bytes(pickle.dumps(objects))
+    torch.save(results, Path(folder, f"designs_results_v{version}.pt"))
 
 
 def make(version, folder):
@@ -65,5 +89,7 @@ def make(version, folder):
     model, _ = train(CiPOTCallback(AutoCiPOT()), saver, validation=with_groups(VALIDATION)[0])
     raw = model.eval().predict_survival(VALIDATION[0][:9])
     results["checkpoint"] = model.calibrator(*raw, features=VALIDATION[0][:9]).detach()
+    checkpoint = torch.load(saver.best_model_path)
+    torch.save(checkpoint | {"callbacks": {}}, saver.best_model_path)  # they hold local paths
     Path(folder, f"more_v{version}.pickle").write_bytes(pickle.dumps(objects))
     torch.save(results, Path(folder, f"more_results_v{version}.pt"))

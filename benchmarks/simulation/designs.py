@@ -88,7 +88,7 @@ DESIGNS: dict[str, Callable[[int, int], Sample]] = {
 
 
 def trial(name: str, size: int, seed: int) -> dict[str, float]:
-    """RMS distances to the truth, and the share of verdicts on true curves that are "neither"."""
+    """RMS distances to the truth, and whether true curves get "neither" for any cause."""
     fitting, test = (DESIGNS[name](size, 2 * seed + k) for k in range(2))
     causes = [1, 2, 3] if test.truth.ndim == 3 else [None]
 
@@ -104,7 +104,7 @@ def trial(name: str, size: int, seed: int) -> dict[str, float]:
     def refused(calibrator: Any) -> float:
         data = test.truth, TIMES, test.event, test.duration, calibrator
         reports = [evaluate(*data, resamples=0, cause=k, **test.design) for k in causes]
-        return sum(report.verdict == "neither" for report in reports) / len(reports)
+        return float(any(report.verdict == "neither" for report in reports))
 
     found = {
         "raw": distance(test.wrong),

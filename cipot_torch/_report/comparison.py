@@ -37,6 +37,11 @@ class Comparison(NamedTuple):
     def values(self) -> Tensor:
         return self.curves.values
 
+    @property
+    def causes(self) -> int:
+        side = self.sides["raw"]
+        return len(side.whole.causes) if isinstance(side, OneCause) else 1
+
     def observed(
         self,
         event: ArrayLike,
@@ -47,8 +52,8 @@ class Comparison(NamedTuple):
         """Of the subjects who count, with their outcomes and their rows."""
         design: dict[str, Any] = {"weight": weight, "entry": entry, "cause": self.cause}
         outcomes = read_scored_outcomes(event, duration, self.checks, self.values, **design)
-        if isinstance(side := self.sides["raw"], OneCause):
-            read_causes(event, self.checks, self.values, len(side.whole.causes))
+        if isinstance(self.sides["raw"], OneCause):
+            read_causes(event, self.checks, self.values, self.causes)
             self.checks.run()
         rows, outcomes = settle(
             outcomes if self.given is None else from_landmark(outcomes, self.given)

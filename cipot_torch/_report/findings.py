@@ -60,7 +60,10 @@ class Findings(NamedTuple):
         return [gap for gap in self.gaps.get(side, []) if gap.shown]
 
 
-def find(horizons: list[Horizon], brier_change: Change | None, faults: list[str]) -> Findings:
+def find(
+    horizons: list[Horizon], brier_change: Change | None, faults: list[str], causes: int = 1
+) -> Findings:
+    """A model of several `causes` gets a report for each, and they share `FALSE_ALARMS`."""
     brier: Literal["better", "worse"] | None = None
     # The Brier score's weights assume that censoring does not depend on the risk.
     if brier_change and not any(horizon.overall.adjusted for horizon in horizons):
@@ -68,7 +71,7 @@ def find(horizons: list[Horizon], brier_change: Change | None, faults: list[str]
     intervals = [horizon.raw.auroc_interval for horizon in horizons if horizon.raw.auroc_interval]
     return Findings(
         faults,
-        {side: _gaps(horizons, side) for side in horizons[0].sides},
+        {side: _gaps(horizons, side, FALSE_ALARMS / causes) for side in horizons[0].sides},
         [h for h in horizons if (own := h.auroc_change) and _is_loss(own)],
         brier,
         max(horizon.events for horizon in horizons),
@@ -100,15 +103,15 @@ def _cells(horizon: Horizon, side: str) -> Iterator[tuple[Place, Cell]]:
         yield Place(horizon.at, "group", name), cell
 
 
-def _gaps(horizons: list[Horizon], side: str) -> list[Gap]:
-    """Both tests are likelihood ratios, which share `FALSE_ALARMS` by Bonferroni."""
+def _gaps(horizons: list[Horizon], side: str, chance: float) -> list[Gap]:
+    """Both tests are likelihood ratios, and all cells share the `chance` of a false alarm."""
     tested = [
         (place, cell.judged, seen, horizon.overall.judged.observed or 0.0)
         for horizon in horizons
         for place, cell in _cells(horizon, side)
         if (seen := cell.judged.observed) is not None
     ]
-    one_sided, two_sided = (NormalDist().inv_cdf(FALSE_ALARMS / k / len(tested)) for k in (1, 2))
+    one_sided, two_sided = (NormalDist().inv_cdf(chance / k / len(tested)) for k in (1, 2))
     gaps = []
     for place, cell, seen, overall in tested:
         predicted, count = getattr(cell, side), cell.effective_subjects or 0.0

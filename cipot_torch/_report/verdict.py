@@ -107,7 +107,7 @@ def add_verdict(
     brier_change = (
         mean_with_interval(torch.stack(changes).mean(0), outcomes.weight) if changes else None
     )
-    found = find(horizons, brier_change, faults)._replace(unit=unit)
+    found = find(horizons, brier_change, faults, comparison.causes)._replace(unit=unit)
     if any(horizon.overall.adjusted for horizon in horizons):
         remarks.append(BY_RISK_GROUPS)
         report.notes.append(BY_RISK_GROUPS)

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from baselines import MODELS
-from benchmarks import cross_fitting
+from benchmarks import causes, cross_fitting
 from benchmarks.paper import datasets, summary
 from benchmarks.paper.__main__ import main as paper
 from benchmarks.simulation import __main__ as simulation
@@ -80,7 +80,19 @@ def test_simulation():
     sizes = ["--repeats", "1", "--sizes", "100", "--censored", "0.5"]
     simulation.main([*sizes, "--methods", "raw", "cipot", "--output", "s.csv"])
     found = pd.read_csv("s.csv").set_index(["error", "method"])["distance"]
-    assert len(found) == 15 * 2 and found["none", "raw"] < 1e-4 < found["hazard high", "raw"]
+    assert len(found) == 16 * 2 and found["none", "raw"] < 1e-4 < found["hazard high", "raw"]
+
+
+def test_designs():
+    simulation.main(["--designs", "--repeats", "1", "--sizes", "500", "--output", "d.csv"])
+    found = pd.read_csv("d.csv")
+    assert len(found) == 3 and (found["calibrated"] < found["raw"] / 2).all()
+
+
+def test_causes():
+    causes.main(["--splits", "1", "--models", "Cox for each cause", "--output", "c.csv"])
+    found = pd.read_csv("c.csv").set_index("method")
+    assert found.loc["CompetingRisks", "impossible"] == 0 and (found["gap"] < 0.03).all()
 
 
 @pytest.mark.filterwarnings("ignore:::pytorch_lightning")

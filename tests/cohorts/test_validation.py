@@ -101,6 +101,14 @@ def test_the_report_of_a_cause():
         evaluate(*data)
 
 
+def test_the_causes_share_one_chance_of_a_false_alarm():
+    sample = three_causes(4000, 7)  # whose third cause has a gap by chance
+    outcomes = sample.event, sample.duration
+    alone = evaluate(1 - sample.truth[:, 2], TIMES, *outcomes, cause=3, resamples=0)
+    among = evaluate(sample.truth, TIMES, *outcomes, cause=3, resamples=0)
+    assert (alone.verdict, among.verdict) == ("neither", "raw")
+
+
 def test_plots_of_a_cause():
     data, ax = (SAMPLE.truth, TIMES, *SAMPLE[2:4], 1), lambda: Figure().subplots()
     lines = plots.decision_curve(*data, thresholds=[0.1, 0.2], cause=2, ax=ax()).lines

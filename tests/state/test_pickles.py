@@ -113,7 +113,7 @@ def test_new_pickles_name_nothing_private(stored):
     assert len(ours) >= 8 and not any("._" in name or " _" in name for name in ours)
 
 
-@pytest.fixture(params=[2], ids="version {}".format)
+@pytest.fixture(params=[2, 3], ids="version {}".format)
 def more(request):
     objects = pickle.loads((SAVED / f"more_v{request.param}.pickle").read_bytes())
     return objects, torch.load(SAVED / f"more_results_v{request.param}.pt"), request.param
@@ -146,6 +146,18 @@ def test_an_old_report_prints_and_plots(more):
     assert {name: report.to_dict()[name] for name in expected} == expected
     assert "By time" in str(report) and report.conclusive is False and report.plot().axes
     pyplot.close("all")
+
+
+def test_competing_risks_and_strata():
+    objects = pickle.loads((SAVED / "designs_v3.pickle").read_bytes())
+    results, loaded = torch.load(SAVED / "designs_results_v3.pt"), {}
+    for name, state in results["states"].items():
+        loaded[name] = type(objects[name])()
+        loaded[name].load_state_dict(state)
+    for modules in (objects, loaded):
+        torch.testing.assert_close(saved.design_answers(modules), results["answers"])
+    report = objects["report"]
+    assert {name: report.to_dict()[name] for name in results["report"]} == results["report"]
 
 
 def test_a_checkpoint_of_autocipot(more):
