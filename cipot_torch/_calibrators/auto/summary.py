@@ -34,7 +34,7 @@ def summarize(fit: Described) -> str:
     findings = []
     if present and abs(math.log(overall)) > 0.1:
         findings.append(f"Overall, hazards were {_amount(overall)}.")
-    if present & {"slope", "bend", "slope by shape"}:
+    if present & {"slope", "bend", "slope by shape"} and _amount(highest) != _amount(lowest):
         finding = "The error depended on the risk"
         if abs(math.log(highest / lowest)) > 0.2:
             finding = (
@@ -44,14 +44,14 @@ def summarize(fit: Described) -> str:
             f"{finding}: hazards were {_amount(highest)} in the fifth at highest risk, and "
             f"{_amount(lowest)} in the fifth at lowest risk."
         )
-    if present & {"tilt", "shape", "slope by shape"}:
+    if present & {"tilt", "shape", "slope by shape"} and _amount(early) != _amount(late):
         findings.append(
             f"The curves had the wrong shape: at middling risk, hazards were {_amount(early)} "
             f"early on the curve, and {_amount(late)} late."
         )
     findings += _of_features(fit, "all features" in present, chances[len(KINDS) :])
     if present and not findings:
-        findings.append("The errors were real but small: hazards were within about a tenth.")
+        findings.append("There were errors, but they were small or cancelled out on average.")
     if findings:
         ending = "The curves are corrected for this. (A hazard is the rate at which events happen.)"
         return "\n".join([head, *(f"- {finding}" for finding in findings), ending])
