@@ -18,7 +18,7 @@ from .standin import trainer_options
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-HOST_ONLY = r"torch\.export|pycox|lifelines|sksurv|xgboost|hazardous"
+HOST_ONLY = r"torch\.export|pycox|lifelines|sksurv|xgboost|hazardous|Momentum"
 ON_THE_CPU = {}
 SNIPPETS = {
     page.name: re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.S) for page in PAGES
