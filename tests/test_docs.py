@@ -74,12 +74,11 @@ def test_links(page):
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
 
 
-def test_the_experiments_tables_come_from_the_results_files():
+def test_the_summary_of_the_experiments_comes_from_the_results_files():
     results = ROOT / "benchmarks" / "results"
     tables = {
         name: pd.read_csv(results / f"{name}.csv", dtype={"setting": str})
         for name in ("paper", "training", "ablations", "subgroups")
     }
-    page = (ROOT / "docs" / "experiments.md").read_text("utf-8")
-    missing = {title for title, body in summary.sections(tables).items() if body not in page}
-    assert missing == {"Cal_margin by data set"}
+    expected = "\n".join(f"## {name}\n\n{body}\n" for name, body in summary.sections(tables).items())
+    assert (results / "summary.md").read_text("utf-8") == expected

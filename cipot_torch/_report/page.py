@@ -39,7 +39,7 @@ dt { font-weight: 600; } dd { margin: 0 0 .5rem; }
   h2, dt { break-after: avoid; }
 }
 """
-_DIAGONAL = "Calibrated risks lie on the dotted diagonal."
+_DIAGONAL = "Risks that are right lie on the dotted diagonal."
 
 
 def page(report: Contents) -> str:
