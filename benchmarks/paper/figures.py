@@ -11,11 +11,8 @@ from matplotlib.patches import Patch
 from .scoring import METHODS
 from .summary import COMPARED, LEVELS, pooled_shares
 
-COLOURS = dict(
-    zip(
-        METHODS, ["0.5", "tab:orange", "tab:red", "tab:green", "tab:blue", "tab:purple", "tab:cyan"]
-    )
-)
+_HUES = ["gray", "orange", "red", "brown", "green", "blue", "purple", "cyan"]
+COLOURS = {method: f"tab:{hue}" for method, hue in zip(METHODS, _HUES, strict=True)}
 
 
 def draw(tables: Mapping[str, pd.DataFrame]) -> dict[str, Figure]:
@@ -57,9 +54,10 @@ def _panel(ax: Axes, runs: pd.DataFrame, metric: str) -> None:
     models = runs[runs["model"] != "KM"].groupby("model", sort=False)
     for place, (_, model) in enumerate(models):
         for method, values in model.groupby("method")[metric]:
-            position, heights = place + (METHODS.index(method) - 3) / 8, scaled(values)
+            position = place + (METHODS.index(method) + 1) / (len(METHODS) + 1) - 0.5
+            heights = scaled(values)
             if np.ptp(heights) > 0:
-                shape = ax.violinplot(heights, [position], widths=0.11, showextrema=False)
+                shape = ax.violinplot(heights, [position], widths=0.1, showextrema=False)
                 shape["bodies"][0].set(color=COLOURS[method], alpha=0.8)  # type: ignore[index]
             ax.plot(position, heights.mean(), "_", color="k", markersize=5)
     ax.set_xticks(range(len(models)), [name for name, _ in models])
