@@ -60,7 +60,7 @@ def _panel(ax: Axes, runs: pd.DataFrame, metric: str) -> None:
                 shape = ax.violinplot(heights, [position], widths=0.1, showextrema=False)
                 shape["bodies"][0].set(color=COLOURS[method], alpha=0.8)  # type: ignore[index]
             ax.plot(position, heights.mean(), "_", color="k", markersize=5)
-    ax.set_xticks(range(len(models)), [name for name, _ in models])
+    ax.set_xticks(range(len(models)), [name for name, _ in models], fontsize="small")
     ax.set_ylabel(f"log10 {metric}" if logarithmic else metric)
 
 
