@@ -80,5 +80,7 @@ def test_the_summary_of_the_experiments_comes_from_the_results_files():
         name: pd.read_csv(results / f"{name}.csv", dtype={"setting": str})
         for name in ("paper", "training", "ablations", "subgroups")
     }
-    expected = "\n".join(f"## {name}\n\n{body}\n" for name, body in summary.sections(tables).items())
+    expected = "\n".join(
+        f"## {name}\n\n{body}\n" for name, body in summary.sections(tables).items()
+    )
     assert (results / "summary.md").read_text("utf-8") == expected

@@ -6,9 +6,12 @@ import pytest
 import torch
 from matplotlib.figure import Figure
 from sklearn.linear_model import PoissonRegressor
+from sklearn.model_selection import RepeatedKFold
+from sksurv.linear_model import CoxPHSurvivalAnalysis
+from sksurv.util import Surv
 
 from benchmarks.simulation import cases, trials
-from cipot_torch import AutoCiPOT, evaluate, functional, plots
+from cipot_torch import AutoCiPOT, CalibratedSurvivalCV, evaluate, functional, plots
 from cipot_torch._calibrators.auto import evidence, exposure, terms
 
 from ..helpers import assert_survival, close, cohort, seeded
@@ -224,3 +227,25 @@ def test_batches_with_grids_of_their_own():
         grid = times.expand_as(curves) if k == 1 else times
         calibrator.update(curves, grid, data.event[rows], data.duration[rows])
     close(calibrator.compute()(*data[:2]), AutoCiPOT().fit(*data)(*data[:2]), 1e-3)
+
+
+@pytest.mark.parametrize(("size", "repeats"), [(150, 1), (550, 1), (550, 3)])
+def test_cross_fitting_leaves_a_right_cox_model_alone(size, repeats):
+    """A fold's events fall where the other folds' baseline is flat. That is no error."""
+    moved = []
+    for seed in range(3):
+        generator = seeded(seed)
+        score, stop = torch.randn(size, generator=generator), torch.rand(size, generator=generator)
+        failure = (torch.empty(size).exponential_(generator=generator) / score.exp()) ** (2 / 3)
+        x, y = (
+            score[:, None].numpy(),
+            Surv.from_arrays(failure <= 2 * stop, failure.minimum(2 * stop)),
+        )
+        folds = RepeatedKFold(n_splits=5, n_repeats=repeats, random_state=0)
+        crossed = CalibratedSurvivalCV(CoxPHSurvivalAnalysis(), cv=folds).fit(x, y)
+        raw, calibrated = (
+            own.predict_survival_function(x, return_array=True)
+            for own in (crossed.estimator_, crossed)
+        )
+        moved.append(np.sqrt(np.mean((calibrated - raw) ** 2)))
+    assert np.mean(moved) < 0.005

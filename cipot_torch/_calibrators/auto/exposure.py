@@ -48,6 +48,7 @@ class Exposures(NamedTuple):
     steps: Tensor  # [B, N]: the log of M's rise in each bin
     so_far: Tensor  # [B, N]: the log of M at its end
     bins: list[Bin]
+    grids: Tensor  # [N] or [1]: equal for subjects whose curves have the same times
 
 
 def expose(subjects: Subjects, curves: Curves, cubic: bool, resolution: float) -> Exposures:
@@ -94,7 +95,8 @@ def expose(subjects: Subjects, curves: Curves, cubic: bool, resolution: float) -
                 None if weight is None else weight[rows],
             )
         )
-    return Exposures(edges, lifts, settled, cuts, steps.log_(), totals.log_(), bins)
+    grids = curves.times.sum(1, dtype=torch.float64).unique(return_inverse=True)[1]
+    return Exposures(edges, lifts, settled, cuts, steps.log_(), totals.log_(), bins, grids)
 
 
 def _by_evidence(outcomes: Outcomes, exposure: Tensor) -> Tensor | None:

@@ -13,6 +13,7 @@ from .exposure import Bin, Exposures
 from .terms import BELIEFS, Covariates, directions
 
 _LEAST_SLOPE, _SURE = 0.15, 3.0  # see `_keep_the_order`
+_LEAKED = -1.25  # see `regress`
 _FIRST_SUBJECTS = 10_000  # about so many give a large fit its starting point
 
 
@@ -23,10 +24,26 @@ class Regression(NamedTuple):
 
 
 def regress(found: Exposures, known: Covariates, features: Tensor, sources: Tensor) -> Regression:
-    """`features` is [N, C], where C may be 0. `sources` [C] has each column's term, in order."""
+    """`features` is [N, C], where C may be 0. `sources` [C] has each column's term, in order.
+
+    Steps that are pure noise get a coefficient of -1. Cross-fitting gives a lower one, since a fold
+    has its events just where the other folds' baseline has few. That says nothing of the final
+    model. Folds on grids of their own are told apart in `terms`. On one grid they cannot be, so
+    the fit is then made again without that term.
+    """
     terms = {
         k: v.flatten(0, 1) for k, v in directions(found, known).items() if BELIEFS[k][0] * v.numel()
     }
+    result = _regress(terms, found, known, features, sources)
+    if len(found.grids) == 1 and result.coefficients[:, 1].mean() < _LEAKED and "step" in terms:
+        del terms["step"]
+        return _regress(terms, found, known, features, sources)
+    return result
+
+
+def _regress(
+    terms: dict[str, Tensor], found: Exposures, known: Covariates, features: Tensor, sources: Tensor
+) -> Regression:
     widths = [(name, columns.shape[1]) for name, columns in terms.items()]
     sizes = sources.bincount().tolist()
     widths += [("all features", len(sources))] * bool(sizes) + [("one feature", n) for n in sizes]

@@ -38,6 +38,7 @@ BELIEFS = {
 }
 _SCORES = (-3.0, -2.0, -1.2, -0.4, 0.4, 1.2, 2.0, 3.0)  # the normal scores of the ramps' knots
 _SAMPLE = 8192  # subjects who place the knots
+_IN_A_FOLD = 8  # subjects on average, at least
 
 
 class Covariates(NamedTuple):
@@ -68,9 +69,11 @@ def covariates(found: Exposures) -> Covariates:
     bounds[operands.BY_STEP + 1], bounds[operands.BY_STEP + 2] = found.steps.aminmax(dim=1)
     bounds[operands.BY_WHOLE + 1], bounds[operands.BY_WHOLE + 2] = whole.aminmax()
 
+    steps = _within_folds(found.steps, found.grids)
+
     def in_bin(k: int, rows: Tensor) -> Tensor:
         x = allocate((3 + RAMP_COUNT, len(rows)), whole.dtype, whole.device)
-        x[0], x[1], x[2] = 1, found.steps[k].index_select(0, rows), whole.index_select(0, rows)
+        x[0], x[1], x[2] = 1, steps[k].index_select(0, rows), whole.index_select(0, rows)
         so_far = found.so_far[k].index_select(0, rows).expand_as(x[3:])
         torch.clamp(so_far, knots[:-1, k, None], knots[1:, k, None], out=x[3:])
         return x
@@ -81,6 +84,19 @@ def covariates(found: Exposures) -> Covariates:
     centres += torch.cat(at_events, 1).mean(1).nan_to_num()
     centres[:, 0] = 0
     return Covariates([x.sub_(c[:, None]) for x, c in zip(values, centres)], centres, bounds, whole)
+
+
+def _within_folds(steps: Tensor, grids: Tensor) -> Tensor:
+    """Log steps without the way in which each fold's baseline differs in shape from the others'.
+
+    Many subjects to each of several grids are the mark of cross-fitting; see `regress`.
+    """
+    sizes = grids.bincount()
+    if not 1 < len(sizes) <= len(grids) // _IN_A_FOLD:
+        return steps
+    means = steps.new_zeros(len(steps), len(sizes)).index_add_(1, grids, steps) / sizes
+    means -= steps.mean(1, keepdim=True)
+    return steps - (means - means.mean(0))[:, grids]
 
 
 def directions(found: Exposures, known: Covariates) -> dict[str, Tensor]:
