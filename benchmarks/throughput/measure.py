@@ -13,15 +13,25 @@ from typing import Any
 import torch
 
 Work = Callable[[], object]
+_QUICK, _SLOW, _SLOW_REPEATS = 1.0, 3.0, 3  # the first two in seconds
 
 
 def seconds(
     works: Mapping[str, Work], device: torch.device, repeats: int, before: Work = list
 ) -> dict[str, float]:
-    """Median times after a warm-up. The works take turns, so that drift touches them alike."""
+    """Median times after a warm-up. The works take turns, so that drift touches them alike.
+
+    A quick work is rehearsed before each timing. Otherwise it would pay for fetching the memory
+    that a long one has given back, which can make a copy five times as slow.
+    """
     times: dict[str, list[float]] = {name: [] for name in works}
-    for _ in range(repeats + 1):
+    for turn in range(repeats + 1):
         for name, work in works.items():
+            least = min(times[name], default=_QUICK)
+            if least > _SLOW and turn > _SLOW_REPEATS:
+                continue
+            if least < _QUICK:
+                work()
             before()
             times[name].append(once(work, device))
     return {name: statistics.median(values[1:]) for name, values in times.items()}

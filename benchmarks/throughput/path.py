@@ -14,6 +14,8 @@ from cipot_torch._inputs.incidence import join, split
 from . import measure
 from .workload import Cohort, Rows, Settings, cohort, fair_copy, keys_for
 
+_LONG = {"AutoCiPOT: fit", "AutoCiPOT: restricted mean", "AutoCiPOT: evaluate"}
+
 
 def _logits(data: Cohort) -> Tensor:
     """Of the hazards that give these curves."""
@@ -71,7 +73,10 @@ def core(settings: Settings) -> Rows:
     data, device = cohort(settings), settings.device
     with warnings.catch_warnings(action="ignore"):  # of small cohorts
         calls: dict[str, measure.Work] = {"copy": partial(fair_copy, data.curves), **works(data)}
-        seconds = measure.seconds(calls, device, settings.repeats, before=data.curves[:4096].sum)
+        seconds: dict[str, float] = {}
+        for names in (calls.keys() & _LONG, calls.keys() - _LONG):  # or those would slow the copy
+            chosen = {name: work for name, work in calls.items() if name in names}
+            seconds |= measure.seconds(chosen, device, settings.repeats, data.curves[:4096].sum)
         return [
             {
                 "work": name,
@@ -136,7 +141,7 @@ def end_to_end(settings: Settings) -> Rows:
         return 1 - calibrator(*adapters.from_hazards(logits, times, logits=True), at)
 
     def by_pycox() -> Tensor:
-        return 1 - between(model.predict_surv(batches, numpy=False, is_dataloader=True))
+        return 1 - between(model.predict_surv(batches, numpy=False))
 
     calls: dict[str, measure.Work] = {
         "copy": partial(fair_copy, data.curves),

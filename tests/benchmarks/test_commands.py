@@ -105,7 +105,8 @@ def test_throughput(tmp_path):
     ]
     throughput([*sizes, "--json", "run.json", "--suites", *suites])
     run = json.loads((tmp_path / "run.json").read_text())
-    assert run["core"][0]["copies"] == 1 and all(r["reference, copies"] for r in run["core"][1:])
+    assert run["core"][0]["copies"] == 1 and all(row["copies"] > 0 for row in run["short"])
+    assert all(row["time / copy"] > 0 for row in run["reference"] + run["end-to-end"])
     assert run["plain"][0]["by"] == "numpy.interp"
     assert all(row["largest difference"] < 1e-6 for row in run["scoring"])
 
