@@ -57,7 +57,7 @@ def trial(
                 read.fit(*data, **_given(name, error, fitting))
         values = read(curves, times, at, **_given(name, error, test))
         groups = metrics.group_calibration(values[:, -1], everyone, test.group)
-        invert = getattr(read, "inverse", functional.inverse_survival)
+        invert: Any = getattr(read, "inverse", functional.inverse_survival)
         low, high = invert(curves, times, [0.9, 0.1], **_given(name, error, test)).T
         results[name] = {
             "distance": (values[:, :-1] - truth).square().mean().sqrt().item(),

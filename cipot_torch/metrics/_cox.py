@@ -95,7 +95,7 @@ def fit_cox(sets: RiskSets, covariates: Tensor) -> Cox | None:
         step = torch.linalg.solve(information, sets.weights @ x[sets.events] - sets.shared @ means)
         if step.abs().max() < 1e-7:
             break
-        start = sets.log_likelihood(standard @ beta)
+        start = sets.weights @ (x[sets.events] @ beta) - sets.shared @ sums[:, 0].log()
         while (
             step.abs().max() > 1e-3 and not sets.log_likelihood(standard @ (beta + step)) >= start
         ):

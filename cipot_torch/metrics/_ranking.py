@@ -155,13 +155,15 @@ def antolini(predictions: Predictions, outcomes: Outcomes, points: int = 200) ->
     order = ranks[event].argsort()
     row, counts = span[event][order], span[event].bincount()
     column = torch.arange(len(row), device=row.device) - (counts.cumsum(0) - counts)[row]
-    table = own.new_full((len(anchors), int(counts.max())), torch.inf)
+    table = own.new_full((len(anchors), int(counts.max()) + 1), torch.inf)
     table[row, counts[row] - 1 - column] = own[event][order]
     spans = torch.arange(len(anchors), device=row.device)[:, None]
+    past_ties = torch.searchsorted(table, table, right=True)
 
     def outlived(survival: Tensor, rows: slice) -> Tensor:
         values = survival.T.contiguous()
-        found = torch.searchsorted(table, values) + torch.searchsorted(table, values, right=True)
+        below = torch.searchsorted(table, values)
+        found = below + past_ties.gather(1, below).where(table.gather(1, below) == values, below)
         return (found * (spans < span[rows])).sum(0)
 
     return _share(halves + predictions.reduce(anchors[None], outlived).sum(), pairs)
