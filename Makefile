@@ -10,12 +10,13 @@ demo: $(VENV)/.demo
 # Bytecode is written as modules are first imported, or every process that a test starts compiles torch.
 unexport PYTHONDONTWRITEBYTECODE
 
-# While mypy runs, the other core writes that bytecode.
+# While mypy runs, the other core writes that bytecode. The tests keep their order, so that those
+# which start processes find Numba's kernels compiled.
 test: $(VENV)/.test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/pytest --collect-only > /dev/null 2>&1 & $(BIN)/mypy && wait
-	$(BIN)/pytest -q -n 2 --dist loadgroup
+	$(BIN)/pytest -q -n 2 --dist loadgroup --no-loadscope-reorder
 
 # Installs what `python -m benchmarks.NAME` needs.
 benchmarks: $(VENV)/.benchmarks

@@ -31,7 +31,10 @@ SNIPPETS = {
     "ignore:::torchtuples",
     "ignore::DeprecationWarning",  # of the ONNX exporter's own calls
 )
-@pytest.mark.parametrize("name", [name for name, found in SNIPPETS.items() if found])
+@pytest.mark.parametrize(
+    "name",  # one worker has a page, and so runs it on the CPU once
+    [pytest.param(k, marks=pytest.mark.xdist_group(k)) for k, found in SNIPPETS.items() if found],
+)
 def test_snippets_run(name, tmp_path, monkeypatch, device):
     monkeypatch.chdir(tmp_path)
     if name not in ON_THE_CPU:

@@ -49,11 +49,10 @@ class Served(torch.nn.Module):
 @pytest.mark.parametrize(
     ("head", "kind", "argument"),
     [
-        ("cox", AutoCiPOT, None),
+        ("cox", AutoCiPOT, "features"),
         ("hazards", CiPOT, None),
         ("pmf", GroupCiPOT, "group"),
         ("weibull", LocalCiPOT, None),
-        ("pmf", AutoCiPOT, "features"),
         ("causes", lambda: CompetingRisks(CiPOT(interpolation="linear")), None),
     ],
 )

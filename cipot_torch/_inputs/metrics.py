@@ -31,8 +31,10 @@ def read_scores(
         rule = "`upper` must be at least `scores`"
         checks.require(~below.any(), rule, lambda: f"got {offenders(high, below)}.")
     require_subjects(len(low), "A metric")
-    outcomes = read_scored_outcomes(event, torch.full_like(low, 2), checks, low, weight=weight)
-    return to_intervals(low, high, outcomes.event)._replace(weight=outcomes.simplified().weight)
+    duration = torch.full_like(low, 2)
+    outcomes = read_scored_outcomes(event, duration, checks, low, guarded=True, weight=weight)
+    intervals = to_intervals(checks.guard(low), high, outcomes.event)
+    return intervals._replace(weight=outcomes.simplified().weight)
 
 
 def read_probabilities(name: str, given: ArrayLike, checks: Checks, like: Tensor | None) -> Tensor:
@@ -75,15 +77,18 @@ def read_scored_outcomes(
     checks: Checks,
     like: Tensor | None,
     prefix: str = "",
+    guarded: bool = False,
     **design: Any,
 ) -> Outcomes:
     """Outcomes of at least one subject, with times in the widest float. Runs the checks.
 
-    `design` holds the `weight`, `entry` and `cause` of `read_outcomes`.
+    `design` holds the `weight`, `entry` and `cause` of `read_outcomes`. A `guarded` caller passes
+    its result through `checks.guard`, so the checks need not break a compiled graph.
     """
     outcomes = read_outcomes(event, duration, checks, like, prefix, **design)
     require_subjects(len(outcomes.event), f"`{prefix}event`")
-    checks.run()
+    if not (guarded and torch.compiler.is_compiling()):
+        checks.run()
     require_weight(outcomes)
     dtype, entry = wide(outcomes.event.device), outcomes.entry
     return outcomes._replace(

@@ -127,13 +127,15 @@ def kaplan_meier(
     >>> kaplan_meier(event=[1, 0, 1, 0], duration=[1, 2, 3, 4])[0]
     tensor([0.7500, 0.7500, 0.3750, 0.3750], dtype=torch.float64)
     """
-    outcomes = settle(
-        read_scored_outcomes(event, duration, Checks(), None, weight=weight, entry=entry)
-    )[1]
+    checks = Checks()
+    given = read_scored_outcomes(
+        event, duration, checks, None, guarded=True, weight=weight, entry=entry
+    )
+    outcomes = settle(given)[1]
     warn_of_thin_start(outcomes)
-    table = risk_table(outcomes)
-    kept = table.ended + table.censored > 0
-    return table.survival().values[kept], table.times[kept]
+    table = risk_table(outcomes._replace(duration=checks.guard(outcomes.duration)))
+    kept = slice(None) if outcomes.entry is None else table.ended + table.censored > 0
+    return checks.guard(table.survival().values[kept]), table.times[kept]
 
 
 @documented
