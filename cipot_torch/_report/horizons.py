@@ -73,7 +73,7 @@ def measure_horizon(
         if censoring.before(time) == 0 and at > censoring.times[-1]:
             side.notes.append("The training outcomes end too early for a Brier score.")
             continue
-        errors.append(weighted_errors(outcomes, time, censoring)(own[:, None], slice(None)))
+        errors.append(weighted_errors(outcomes, time, censoring)(own[:, None], slice(None))[:, 0])
         found = mean_with_interval(errors[-1], outcomes.weight)
         side.brier, side.brier_interval = found.value, (max(0.0, found.low), found.high)
     overall, inside = (
@@ -122,7 +122,7 @@ def numbers_at_risk(outcomes: Outcomes, times: list[float]) -> list[dict[str, fl
 
 
 def mean_with_interval(parts: Tensor, weight: Tensor | None = None) -> Change:
-    """The `parts` are weighted already, by weights whose mean is 1."""
+    """The `parts` [N] are weighted already, by weights whose mean is 1."""
     value = float(parts.mean())
     spread = parts - value * (1 if weight is None else weight)
     error = Z * float(spread.square().mean() / len(parts)) ** 0.5

@@ -131,6 +131,22 @@ def test_robust_intervals_agree_with_a_jackknife(name):
     close(standard_errors(free, event, duration, **design)[1], jackknife, 0, 0.12)
 
 
+def test_weighted_brier_intervals_agree_with_a_jackknife():
+    """Nobody is censored, so the score is a weighted mean of squared errors."""
+    curves, times, _, duration = DATA
+    weight, at, event = WEIGHT**3, times[4].item(), torch.ones(400)
+    calibrator = CiPOT().fit(*cohort(400, seed=1))
+    found = evaluate(curves, times, event, duration, calibrator, at=at, weight=weight).horizons[0]
+    raw, new = (((duration > at).double() - s[:, 4]) ** 2 for s in (curves, calibrator(*DATA[:2])))
+    change = found["brier_change"]
+    for errors, (low, high) in [
+        (raw, found["raw"]["brier_interval"]),
+        (new - raw, (change["low"], change["high"])),
+    ]:
+        left = (weight @ errors - weight * errors) / (weight.sum() - weight)
+        close((high - low) / (2 * 1.96), (399 * left.var(correction=0)).sqrt(), 0, 0.02)
+
+
 @pytest.mark.parametrize("draw", [case_cohort, delayed_entry])
 def test_intervals_cover_the_truth(draw):
     covered = 0
