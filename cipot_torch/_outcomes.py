@@ -25,6 +25,10 @@ class Outcomes(NamedTuple):
     def select(self, rows: Tensor | slice) -> "Outcomes":
         return self._each(lambda column: column[rows])
 
+    def as_columns(self) -> "Outcomes":
+        """Each [N, 1], to be compared with several times."""
+        return self._each(lambda column: column[:, None])
+
     def on_host(self) -> "Outcomes":
         """On the CPU, with floats in float64."""
         return self._each(lambda c: c.cpu().double() if c.is_floating_point() else c.cpu())

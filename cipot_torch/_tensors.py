@@ -139,6 +139,8 @@ def sort_floats(values: Tensor) -> tuple[Tensor, Tensor]:
     """`torch.sort` of a vector without NaN. On a CPU only integers get a radix sort."""
     if not (values.is_cpu and values.dtype in (torch.float32, torch.float64)):
         return values.sort()
+    if eager_cpu(values) and values.shape[0] > 4096 and (values[1:] >= values[:-1]).all():
+        return values + 0.0, torch.arange(len(values), device="cpu")
     integers = torch.int64 if values.dtype == torch.float64 else torch.int32
 
     def mirror(bits: Tensor) -> Tensor:  # the bits of negative floats run the wrong way
@@ -146,6 +148,13 @@ def sort_floats(values: Tensor) -> tuple[Tensor, Tensor]:
 
     bits, order = mirror((values + 0.0).view(integers)).sort()  # + 0.0 clears -0.0
     return mirror(bits).view(values.dtype), order
+
+
+def in_order(values: Tensor) -> Tensor:
+    """The values alone of `sort_floats`. NumPy's vector sort takes a third of the time."""
+    if eager_cpu(values) and values.dtype == torch.float64 and not values.requires_grad:
+        return torch.from_numpy(np.sort(values.numpy()))
+    return values.sort().values
 
 
 def dense_ranks(values: Tensor) -> tuple[Tensor, Tensor]:
@@ -162,14 +171,12 @@ def suffix_sums(values: Tensor) -> Tensor:
 
 def quantiles(values: Tensor, shares: list[float], weight: Tensor | None = None) -> Tensor:
     """`torch.quantile` of a vector of any length."""
-    (ordered, order), place = sort_floats(values), values.new_tensor(shares) * (len(values) - 1)
     if weight is not None:
+        ordered, order = sort_floats(values)
         passed = weight[order].cumsum(0)
-        return ordered[
-            torch.searchsorted(passed, passed[-1] * passed.new_tensor(shares)).clamp(
-                max=len(values) - 1
-            )
-        ]
+        index = torch.searchsorted(passed, passed[-1] * passed.new_tensor(shares))
+        return ordered[index.clamp(max=len(values) - 1)]
+    ordered, place = in_order(values), values.new_tensor(shares) * (len(values) - 1)
     return torch.lerp(ordered[place.floor().long()], ordered[place.ceil().long()], place.frac())
 
 

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch.utils.data import DataLoader
 
-from cipot_torch import CiPOT
+from cipot_torch import CiPOT, CiPOTWarning
 
 from . import measure
 from .workload import Rows, Settings, cohort
@@ -73,6 +73,7 @@ def _fit(settings: Settings, callbacks: list[Any], epochs: int, *loaders: Any) -
     logging.disable(logging.INFO)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="pytorch_lightning")
+        warnings.simplefilter("ignore", CiPOTWarning)  # of a model that has hardly been trained
         pl.Trainer(
             accelerator=settings.device.type,
             devices=1 if settings.device.index is None else [settings.device.index],

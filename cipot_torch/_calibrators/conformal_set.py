@@ -14,12 +14,13 @@ from .._inputs.units import unit_totals
 from .._outcomes import Outcomes
 from .._scores import Intervals
 from .._state.formats import pack, unpack
-from .._tensors import allocate, wide
+from .._tensors import allocate, blocks, wide
 
 # The scores "low" and "high", the curve's "last" value and its "end", the fields of `Outcomes`, and
 # those of the method. Each has a row a subject.
 Columns = dict[str, Tensor]
 _DERIVED = ("area", "categories", "at entry")  # columns that no argument is named after
+_ROUGH = ("end", "last")  # only a warning reads these, so they are kept in float32
 
 
 class Rows(NamedTuple):
@@ -81,7 +82,8 @@ class ConformalSet:
     def _grow(self, like: Columns, rows: int, device: torch.device) -> None:
         old, self._buffers = self._buffers, {}
         for name, column in like.items():
-            dtype = torch.float64 if column.is_floating_point() else column.dtype
+            real = torch.float32 if name in _ROUGH else torch.float64
+            dtype = real if column.is_floating_point() else column.dtype
             with torch.inference_mode(False):
                 grown = allocate((rows, *column.shape[1:]), dtype, device)
             if self.count:
@@ -129,12 +131,17 @@ class Pooled(NamedTuple):
         rows, outcomes = settle(given)
         columns = {name: column[rows] for name, column in self.columns.items()}
         low, high, end, last = (columns[name] for name in ("low", "high", "end", "last"))
-        known = ~end.isnan() if end.isnan().any() else slice(None)
-        totals = unit_totals(
-            end[known], last[known], high[known], outcomes.select(known), self.points
-        )
-        scores = Intervals(low * outcomes.event, high, outcomes.event, outcomes.weight)
-        return Subjects(scores, outcomes, columns, self.names, totals + self.totals, self.device)
+        totals = self.totals
+        for part in blocks(len(end), 1):
+            own = end[part].isnan()
+            known = part.start + (~own).nonzero()[:, 0] if own.any() else part
+            totals = totals + unit_totals(
+                end[known], last[known], high[known], outcomes.select(known), self.points
+            )
+        if (low.bool() & ~outcomes.event).any():  # in older pickles
+            low = low * outcomes.event
+        scores = Intervals(low, high, outcomes.event, outcomes.weight)
+        return Subjects(scores, outcomes, columns, self.names, totals, self.device)
 
 
 def pool(sets: Sequence[ConformalSet], device: torch.device) -> Pooled:

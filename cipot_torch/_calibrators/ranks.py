@@ -9,7 +9,7 @@ from .. import _kernels as kernels
 from .._inputs.checks import Checks
 from .._kernels import Curves, Ranking
 from .._state.fits import MapFit, Record
-from .._tensors import ratio, search, sort_floats, wide
+from .._tensors import in_order, ratio, search, wide
 from .conformal_set import Columns
 
 RANK_POINTS = 256  # quantiles of the covariate that are kept, to rank new subjects
@@ -37,7 +37,7 @@ def fit_ranks(columns: Columns) -> Ranks:
     covariate, checks = _covariate(horizon, columns), Checks()
     checks.within("covariate", covariate)
     checks.run()
-    ordered, count = sort_floats(covariate)[0], len(covariate)
+    ordered, count = in_order(covariate), len(covariate)
     quantiles = ordered[torch.arange(RANK_POINTS + 1) * (count - 1) // RANK_POINTS].unique()
     first, last = (torch.searchsorted(ordered, quantiles, right=side) for side in (False, True))
     return Ranks(quantiles=quantiles, ranks=(first + last).double() / (2 * count), horizon=horizon)

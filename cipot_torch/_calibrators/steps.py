@@ -39,7 +39,7 @@ def rows_for(
         checks.require(
             ~entry.any(), rule, lambda: f"got {offenders(entry, entry != 0)}. Use `AutoCiPOT`."
         )
-    columns |= {"low": low, "high": checks.guard(high), **rows.columns}
+    columns |= {"low": low * outcomes.event, "high": checks.guard(high), **rows.columns}
     return Rows(columns, rows.names, curves.values.shape[1])
 
 

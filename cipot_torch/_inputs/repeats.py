@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from .._outcomes import Outcomes
+from .._tensors import blocks
 from .._warnings import MISTAKE
 
 _FAR, _ROWS = 25, 8192  # a lag at which rows are of other subjects; the rows that are looked at
@@ -29,5 +30,8 @@ def repeat_mistake(outcomes: Outcomes) -> str | None:
 
 def outcome_checksum(outcomes: Outcomes) -> Tensor:
     """The same for the same outcomes, in any order and at any precision from float32 on."""
-    bits = (2 * outcomes.duration.float().view(torch.int32).long() + outcomes.ended) * 0x2545F491
-    return ((bits ^ (bits >> 29)) & 0xFFFFFFFF).sum()
+    sums = []
+    for own in map(outcomes.select, blocks(len(outcomes.event), 1)):
+        bits = (2 * own.duration.float().view(torch.int32).long() + own.ended) * 0x2545F491
+        sums.append(((bits ^ (bits >> 29)) & 0xFFFFFFFF).sum())
+    return torch.stack(sums).sum()

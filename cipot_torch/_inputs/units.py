@@ -19,8 +19,8 @@ def unit_totals(
 ) -> Tensor:
     """Sums over the subjects, which `unit_mistake` names. Curves have the value `last` at `end`."""
     dtype = wide(scores.device)
-    end = end.to(dtype).expand_as(scores)
-    on_grid, count = outcomes.duration <= end, end.new_full((), len(scores))
+    on_grid, end = outcomes.duration.to(end.dtype) <= end, end.to(dtype).expand_as(scores)
+    count = end.new_full((), len(scores))
     hazard = -torch.where(on_grid, scores, last).clamp(0.005, 1).log()
     numbered = ((end == points) | (end == points - 1)).sum() * (points > 1)
     parts = [

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._outcomes import Outcomes
-from .._tensors import dense_ranks, mean_of, sort_floats
+from .._tensors import dense_ranks, in_order, mean_of
 from ..metrics._cox import RiskSets
 from ..metrics._kaplan_meier import cohort_weights
 from ..metrics._observed import Z, observe
@@ -60,7 +60,7 @@ class Cells:
 def _split(survival: Tensor, count: int) -> list[Tensor]:
     """The rows of up to `count` groups, or of none if that is one. Equal risks stay together."""
     places = torch.arange(1, max(1, count)) * len(survival) // max(1, count)
-    slots = torch.searchsorted(sort_floats(-survival)[0][places], -survival, right=True)
+    slots = torch.searchsorted(in_order(-survival)[places], -survival, right=True)
     members = slots.argsort(stable=True).split(slots.bincount().tolist())
     members = tuple(rows for rows in members if len(rows))
     return list(members) if len(members) > 1 else []

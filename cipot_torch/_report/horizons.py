@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._outcomes import Outcomes
-from .._tensors import quantiles, sort_floats
+from .._tensors import in_order, quantiles
 from ..metrics import UndefinedMetricError
 from ..metrics._brier import weighted_errors
 from ..metrics._horizon import calibration_at
@@ -24,11 +24,11 @@ _COARSE = 20  # up to this many grid times, what lies between them is ours and n
 def default_times(outcomes: Outcomes, grid: Tensor, given: float | None = None) -> list[float]:
     """Up to three times among the events, on the `grid`, and while a tenth is still observed."""
     event, duration = outcomes.event, outcomes.duration
-    ordered, grid_end = sort_floats(duration)[0], float(grid[:, -1].max())
+    ordered, grid_end = in_order(duration), float(grid[:, -1].max())
     start = given or 0.0
     grid_end = grid_end if given is None or grid_end > given else float(ordered[-1])
     last = min(float(ordered[-max(min(5, len(ordered)), len(ordered) // 10)]), grid_end)
-    times = sort_floats(duration[event & (duration <= last) & (duration > 0)])[0]
+    times = in_order(duration[event & (duration <= last) & (duration > 0)])
     chosen = [min(float(ordered[len(ordered) // 2]), grid_end)]
     if len(times):
         chosen = times[[int(share * (len(times) - 1)) for share in (0.3, 0.6, 0.95)]].tolist()

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._kernels import Curves
 from .._outcomes import Outcomes
-from .._tensors import sort_floats
+from .._tensors import in_order
 from .._warnings import MISTAKE
 from ..metrics import UndefinedMetricError
 from ..metrics._kaplan_meier import risk_table
@@ -23,7 +23,7 @@ def ranking_mistake(survival: Tensor, outcomes: Outcomes) -> str | None:
     if found is None:
         return None
     # What C would be if the model were right and its hazards proportional.
-    log_hazard = sort_floats((-survival.clamp(1e-6, 1 - 1e-6).log()).log())[0]
+    log_hazard = in_order((-survival.clamp(1e-6, 1 - 1e-6).log()).log())
     typical = log_hazard[(2 * torch.arange(100) + 1) * len(log_hazard) // 200]
     claimed = float((typical[:, None] - typical).abs().sigmoid().mean())
     error = 0.37 / float(event.sum()) ** 0.5  # of C, for a ranking by chance

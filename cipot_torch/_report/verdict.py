@@ -17,7 +17,7 @@ from .._inputs.repeats import outcome_checksum, repeat_mistake
 from .._inputs.units import unit_mistake, unit_totals
 from .._outcomes import Outcomes
 from .._predictions import Predictions
-from .._tensors import wide
+from .._tensors import sort_floats, wide
 from .._warnings import warn
 from ..metrics._kaplan_meier import Steps, snap
 from .comparison import Comparison
@@ -97,9 +97,12 @@ def add_verdict(
     if max(times) > grid_end:
         report.notes.append(f"Risks past the grid's end, {grid_end:.4g}, rest on the tail rule.")
     weights = Steps(*(part.cpu().double() for part in censoring))
-    groups, horizons, changes = {k: rows.cpu() for k, rows in groups.items()}, [], []
+    order = sort_floats(duration)[1]  # which spares each later sort of the durations
+    places = torch.empty_like(order).scatter_(0, order, torch.arange(len(order)))
+    outcomes, horizons, changes = outcomes.select(order), [], []
+    groups = {label: places[rows.cpu()].sort().values for label, rows in groups.items()}
     for time in times:
-        sides = {name: survival(side, time) for name, side in comparison.sides.items()}
+        sides = {name: survival(side, time)[order] for name, side in comparison.sides.items()}
         horizon, change = measure_horizon(outcomes, weights, groups, time, sides)
         horizons.append(horizon)
         advance()

@@ -154,6 +154,6 @@ def weighted_errors(
         alive = own.weighted((1 - survival).square() * weight)
         ended = (survival - others[rows, None].to(survival.dtype)).square() * own_weight[rows, None]
         ended = ended if own.entry is None else ended * (own.duration[:, None] <= at)
-        return torch.where(own.free_at(at[:, None]).T, alive, ended)
+        return torch.where(own.as_columns().free_at(at), alive, ended)
 
     return errors

@@ -10,6 +10,8 @@ from .._outcomes import Outcomes
 from .._tensors import ratio, sort_floats
 from ._kaplan_meier import risk_table
 
+_HALVINGS = 60  # of a Newton step, at most
+
 
 class RiskSets:
     """Subjects from the last to leave to the first, so that a risk set is a prefix.
@@ -26,7 +28,8 @@ class RiskSets:
         self.ends = torch.searchsorted(earlier, own, right=True) - 1
         _, self.tie, sizes = own.unique_consecutive(return_inverse=True, return_counts=True)
         place = torch.arange(len(own)) - (sizes.cumsum(0) - sizes)[self.tie]
-        self.gone = (place.double() / sizes[self.tie])[:, None]  # the share of its tie that left
+        self.gone = place.double() / sizes[self.tie]  # the share of its tie that left
+        self.later = torch.searchsorted(own, earlier)  # events after each subject has left
         self.weights = outcomes.weighted(torch.ones_like(earlier))[self.events]
         self.shared = (self.tie.bincount(self.weights, len(sizes)) / sizes)[self.tie]  # within ties
         if outcomes.entry is not None:
@@ -41,7 +44,7 @@ class RiskSets:
     def sums(self, terms: Tensor, efron: bool = True) -> Tensor:
         """[events, K]: over each event's risk set, of the weighted `terms` [N, K] in this order."""
         terms = self.outcomes.weighted(terms)
-        total = terms.cumsum(0)[self.ends]
+        total = terms.cumsum(0).index_select(0, self.ends)
         if self.outcomes.entry is not None:
             total = total - _running(terms[self.by_entry])[self.waiting]
         if self.outcomes.competing is not None:
@@ -49,15 +52,24 @@ class RiskSets:
             total = total + self.observed * (stayed[-1] - stayed[self.ends])
         if not efron:
             return total
-        tied = torch.zeros_like(total).index_add_(0, self.tie, terms[self.events])
-        return total - self.gone * tied[self.tie]
+        return total - self.gone[:, None] * self._within_ties(terms.index_select(0, self.events))
+
+    def _within_ties(self, terms: Tensor) -> Tensor:
+        sums = [self.tie.bincount(column).index_select(0, self.tie) for column in terms.T]
+        return torch.stack(sums, 1)
+
+    def loads(self, terms: Tensor) -> Tensor:
+        """[N]: `terms` [events] @ `sums(y)` is this @ y."""
+        tied = self._within_ties((terms * self.gone)[:, None])[:, 0]
+        total = self.exposed(terms[:, None])[:, 0].index_add_(0, self.events, -tied)
+        return self.outcomes.weighted(total)
 
     def exposed(self, terms: Tensor) -> Tensor:
         """[N, K]: for each subject, the sum of `terms` [events, K] over the sets that it is in."""
-        passed, later = _running(terms), torch.searchsorted(self.earlier, -self.outcomes.duration)
-        total = passed[-1] - passed[later]
+        ahead, later = _running(terms.flip(0)).flip(0), self.later  # the small terms come first
+        total = ahead.index_select(0, later)
         if self.outcomes.entry is not None:
-            total = total - (passed[-1] - passed[torch.searchsorted(self.earlier, self.entries)])
+            total = total - ahead[torch.searchsorted(self.earlier, self.entries)]
         if self.outcomes.competing is not None:
             total = total + self.staying * _running(terms * self.observed)[later]
         return total
@@ -82,29 +94,29 @@ class Cox(NamedTuple):
 def fit_cox(sets: RiskSets, covariates: Tensor) -> Cox | None:
     """None if the likelihood has no maximum, as when a covariate separates the outcomes."""
     centre, scale = covariates.mean(0), covariates.std(0)
-    standard = (covariates - centre) / scale
-    x, size = standard[sets.order], covariates.shape[1]
-    moments = torch.cat([torch.ones_like(x[:, :1]), x, (x[:, None] * x[..., None]).flatten(1)], 1)
-    beta = x.new_zeros(size)
+    x, size = ((covariates - centre) / scale)[sets.order], covariates.shape[1]
+    moments, seen = pad(x, (1, 0), value=1.0), sets.weights @ x[sets.events]
+    beta, step, best = x.new_zeros(size), x.new_zeros(size), -torch.inf
     for _ in range(30):
-        sums = sets.sums((x @ beta).exp()[:, None] * moments)
-        means, squares = (sums[:, 1:] / sums[:, :1]).split([size, size * size], 1)
-        information = (sets.shared @ squares).view(size, size) - means.T * sets.shared @ means
+        for _ in range(_HALVINGS):
+            hazards = (x @ (beta + step)).exp()
+            sums = sets.sums(hazards[:, None] * moments)
+            likelihood = seen @ (beta + step) - sets.shared @ sums[:, 0].log()
+            if step.abs().max() <= 1e-3 or best <= likelihood < torch.inf:
+                break
+            step = step / 2
+        beta, best, means = beta + step, float(likelihood), sums[:, 1:] / sums[:, :1]
+        loads = hazards * sets.loads(sets.shared / sums[:, 0])
+        information = x.T * loads @ x - means.T * sets.shared @ means
         if not (information.isfinite().all() and torch.linalg.eigvalsh(information)[0] > 1e-7):
             return None
-        step = torch.linalg.solve(information, sets.weights @ x[sets.events] - sets.shared @ means)
+        step = torch.linalg.solve(information, seen - sets.shared @ means)
         if step.abs().max() < 1e-7:
             break
-        start = sets.weights @ (x[sets.events] @ beta) - sets.shared @ sums[:, 0].log()
-        while (
-            step.abs().max() > 1e-3 and not sets.log_likelihood(standard @ (beta + step)) >= start
-        ):
-            step = step / 2
-        beta = beta + step
     else:
         return None
     # Breslow's baseline, and the delta method for its logarithm.
-    sums = sets.sums((x @ beta).exp()[:, None] * moments[:, : 1 + size], efron=False)
+    sums = sets.sums((x @ beta).exp()[:, None] * moments, efron=False)
     jumps = sets.weights / sums[:, 0]
     shares = jumps / jumps.sum()
     typical = shares @ (sums[:, 1:] / sums[:, :1]) * scale + centre

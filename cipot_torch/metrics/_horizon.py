@@ -16,7 +16,7 @@ from .._inputs.metrics import read_probabilities, read_scored_outcomes, settle
 from .._inputs.options import read_number
 from .._outcomes import Outcomes
 from .._state.public_names import pickled_from
-from .._tensors import mean_of, on_host, quantiles
+from .._tensors import mean_of, on_host, quantiles, sort_floats
 from .._warnings import MISTAKE, warn
 from ._cox import Cox, RiskSets, fit_cox
 from ._kaplan_meier import cohort_weights, snap_one
@@ -85,7 +85,8 @@ def horizon_calibration(
     )
     with on_host():
         time = snap_one(read_number("at", at), outcomes)
-        found = calibration_at(survival[rows].double(), outcomes, time)
+        order = sort_floats(outcomes.duration)[1]  # as in a report, which then agrees to the bit
+        found = calibration_at(survival[rows][order].double(), outcomes.select(order), time)
     found.notes += warn_of_thin_start(outcomes)
     if found.slope_interval and found.slope_interval[1] < 0:
         found.notes.append(

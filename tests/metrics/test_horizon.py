@@ -10,7 +10,7 @@ from sksurv.datasets import load_gbsg2
 from benchmarks.verdicts.simulated import draw
 from cipot_torch.metrics import UndefinedMetricError, horizon_calibration
 
-from ..helpers import close
+from ..helpers import close, seeded
 
 
 def cubic_term(x, a, b, c):
@@ -49,6 +49,19 @@ def test_equals_lifelines(ticks):
     smooth = CoxPHFitter().fit(table, "t", "e").predict_survival_function(table, times=[1])
     gaps = np.abs(smooth.iloc[0].to_numpy() - survival)
     close([found.ici, found.e50, found.e90], [gaps.mean(), *np.quantile(gaps, [0.5, 0.9])], 1e-4)
+
+
+def test_the_slope_keeps_its_digits_when_hazards_span_many_orders():
+    log_hazard = torch.linspace(-34, 6, 300, dtype=torch.float64)
+    noise = torch.empty_like(log_hazard).exponential_(generator=seeded())
+    survival, duration = (-log_hazard.exp()).exp(), (noise.log() - log_hazard + 20) / 100
+    found = horizon_calibration(survival, torch.ones(300), duration, 1)
+    x, at_risk = (-survival.log()).log(), duration[:, None] <= duration
+    shares = (found.slope * x).expand(300, -1).masked_fill(~at_risk, -torch.inf).softmax(1)
+    means = shares @ x
+    close((x - means).sum(), 0, 1e-4)
+    information = (shares * (x - means[:, None]) ** 2).sum()
+    close(found.slope_interval[1] - found.slope, 1.959964 / information.sqrt(), 1e-6)
 
 
 def test_intervals_cover_the_truth():

@@ -20,7 +20,7 @@ from ..._kernels import Curves
 from ..._kernels.operands import LEAST, MOST_BINS
 from ..._kernels.reference.hazards import lift_at, raw_hazard, standings
 from ..._outcomes import Outcomes
-from ..._tensors import allocate, blocks, ratio, sort_floats
+from ..._tensors import allocate, blocks, in_order, ratio
 from ..conformal_set import Subjects
 
 MIXED_IN = 2e-4  # the share of the cohort's hazard that every curve is given
@@ -33,7 +33,7 @@ class Bin(NamedTuple):
     rows: Tensor
     exposure: Tensor
     events: Tensor  # places among `rows`
-    spans: Tensor  # of those events; 0 where the time is exact
+    spans: Tensor | None  # of those events, if times are rounded
     weights: Tensor | None = None  # of the rows
 
     def weighted(self, values: Tensor) -> Tensor:
@@ -75,7 +75,7 @@ def expose(subjects: Subjects, curves: Curves, cubic: bool, resolution: float) -
         entered = mixed(subjects.columns["at entry"], outcomes.entry) * (outcomes.entry > 0)
         reached = reached.maximum(entered)
     weight = _by_evidence(outcomes, reached if entered is None else reached - entered)
-    spans = (mixed(scores.low, duration) - reached).clamp(min=0) if resolution else 0 * reached
+    spans = (mixed(scores.low, duration) - reached).clamp(min=0) if resolution else None
     last, bins = torch.searchsorted(edges[:-1], (end + duration) / 2), []
     for k in range(len(edges)):
         rows = (last >= k).nonzero()[:, 0]
@@ -91,7 +91,7 @@ def expose(subjects: Subjects, curves: Curves, cubic: bool, resolution: float) -
                 rows,
                 exposure,
                 events,
-                spans[rows[events]],
+                None if spans is None else spans[rows[events]],
                 None if weight is None else weight[rows],
             )
         )
@@ -115,7 +115,7 @@ def bin_edges(outcomes: Outcomes, curves: Curves) -> tuple[Tensor, int, Tensor]:
     model's cuts; the tenth last event; and the last duration.
     """
     longest, grid = outcomes.duration.max().clamp(min=1e-30)[None], curves.times[0].unique()
-    times = sort_floats(outcomes.duration[outcomes.event & (outcomes.duration > 1e-30)])[0]
+    times = in_order(outcomes.duration[outcomes.event & (outcomes.duration > 1e-30)])
     if len(times) == 0:
         return torch.cat([longest, 1.05 * longest]), 0, grid[:0]
     settled = times[-min(_LAST_EVENTS, (len(times) + 1) // 2)][None]

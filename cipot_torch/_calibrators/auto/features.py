@@ -17,7 +17,7 @@ from ..._inputs.checks import Checks, offenders
 from ..._inputs.features import read_features
 from ..._state.fits import Record
 from ..._state.formats import text_of, text_tensor
-from ..._tensors import sort_floats
+from ..._tensors import in_order
 from ..conformal_set import Columns, Rows, Subjects
 
 MOST_FEATURES = 100
@@ -120,7 +120,7 @@ def design(table: Tensor) -> Design:
 
 def _knots(known: Tensor) -> tuple[Tensor, Tensor]:
     """Q values of a column, and their normal scores. Few distinct values are all kept."""
-    ordered = sort_floats(known if len(known) else known.new_zeros(1))[0]
+    ordered = in_order(known if len(known) else known.new_zeros(1))
     knots, last = ordered.unique_consecutive(), len(ordered) - 1
     if len(knots) <= len(_SCORES):
         knots = knots[torch.arange(len(_SCORES)) * len(knots) // len(_SCORES)]

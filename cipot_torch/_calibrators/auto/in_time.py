@@ -94,11 +94,11 @@ def _excess(
     middling = ((known.whole >= lowest) & (known.whole <= highest)).double()
     hazards, in_bins = shift.new_zeros(2, len(shift)), []
     for one, x, row in zip(found.bins, known.values, result.coefficients):
-        log_factor = row @ x + shift[one.rows]
+        log_factor = row @ x + shift.index_select(0, one.rows)
         fitted = expected_events(one, log_factor)
         both = torch.stack([fitted * (-log_factor.clamp(-30, 30)).exp(), fitted])
         hazards.index_add_(1, one.rows, both)
-        in_bins.append(both @ middling[one.rows])
+        in_bins.append(both @ middling.index_select(0, one.rows))
     passed = torch.stack(in_bins, 1).cumsum(1)
     early, late = torch.searchsorted(
         passed[1].contiguous(), passed[1, -1] * shift.new_tensor([0.2, 0.7])

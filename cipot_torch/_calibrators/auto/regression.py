@@ -1,6 +1,7 @@
 """The Poisson regression of `exposure`, on the `terms`, shrunk by their `evidence`."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -14,6 +15,7 @@ from .terms import BELIEFS, Covariates, directions
 
 _LEAST_SLOPE, _SURE = 0.15, 3.0  # see `_keep_the_order`
 _LEAKED = -1.25  # see `regress`
+_STRETCH = 512  # subjects; see `_products`
 _FIRST_SUBJECTS = 10_000  # about so many give a large fit its starting point
 
 
@@ -68,10 +70,12 @@ def _regress(
 
 def expected_events(one: Bin, log_factor: Tensor) -> Tensor:
     """For each subject at risk. A rounded event is exposed, by EM, to its mean time in its span."""
-    factor = log_factor.clamp(-30, 30).exp()
+    factor = log_factor.clamp(-30, 30).exp_()
     expected = one.exposure * factor
-    inside = (one.spans * factor[one.events]).clamp(1e-300, 500)
-    return one.weighted(expected.index_add_(0, one.events, 1 - inside / inside.expm1()))
+    if one.spans is not None:
+        inside = (one.spans * factor[one.events]).clamp(1e-300, 500)
+        expected.index_add_(0, one.events, 1 - inside / inside.expm1())
+    return one.weighted(expected)
 
 
 class _Likelihood(NamedTuple):
@@ -89,7 +93,7 @@ class _Likelihood(NamedTuple):
             changes = [row @ x for row, x in zip(coefficients, tested)] + [self.features @ effects]
             return float(torch.cat(changes).abs().max())
 
-        return Model(self._derivatives, length)
+        return Model(partial(self._derivatives, self._at_events()), length)
 
     def split(self, coefficients: Tensor) -> tuple[Tensor, Tensor]:
         merged, cells = self.design @ coefficients, len(self.design) - self.features.shape[1]
@@ -106,33 +110,50 @@ class _Likelihood(NamedTuple):
                     one.rows[places] // stride,
                     one.exposure[places],
                     moved,
-                    one.spans[events],
+                    None if one.spans is None else one.spans[events],
                     None if one.weights is None else one.weights[places],
                 )
             )
-            values.append(x[:, places])
+            values.append(x.gather(1, places.expand(len(x), -1)))
         return _Likelihood(bins, values, self.features[::stride], self.design)
 
-    def _derivatives(self, at: Tensor) -> tuple[Tensor, Tensor]:
+    def _at_events(self) -> Tensor:
+        """The covariates and features, summed over the events."""
+        sums, seen = [], self.features.new_zeros(len(self.features))
+        for one, x in zip(self.bins, self.values):
+            each = one.weighted(x.new_zeros(len(one.rows)).index_fill_(0, one.events, 1))
+            sums.append(x @ each)
+            seen[one.rows[one.events]] = each[one.events]
+        return torch.cat([*sums, seen @ self.features])
+
+    def _derivatives(self, at_events: Tensor, at: Tensor) -> tuple[Tensor, Tensor]:
         (coefficients, effects), z = self.split(at), self.features
-        shift, gradients, blocks, mixed = z @ effects, [], [], []
-        in_all, seen = torch.zeros_like(shift), torch.zeros_like(shift)
+        shift, blocks, mixed = z @ effects, [], []
+        in_all = torch.zeros_like(shift)
         for one, x, row in zip(self.bins, self.values, coefficients):
-            expected = expected_events(one, row @ x + (shift[one.rows] if len(effects) else 0))
+            expected = expected_events(one, row @ x + shift[one.rows] if len(effects) else row @ x)
             weighted = x * expected
-            blocks.append(weighted @ x.T)
-            each = x.new_ones(len(one.events)) if one.weights is None else one.weights[one.events]
-            gradients.append(x[:, one.events] @ each - blocks[-1][0])  # the first covariate is 1
+            blocks.append(_products(weighted, x))
             if len(effects):
                 mixed.append(weighted @ z[one.rows])
                 in_all.index_add_(0, one.rows, expected)
-                seen[one.rows[one.events]] = each
-        gradient = torch.cat([*gradients, (seen - in_all) @ z])
+        # The first covariate is 1.
+        gradient = at_events - torch.cat([*(block[0] for block in blocks), in_all @ z])
         curvature = torch.block_diag(*blocks, z.T @ (z * in_all[:, None]))
         if mixed:
             curvature[: -len(effects), -len(effects) :] = across = torch.cat(mixed)
             curvature[-len(effects) :, : -len(effects)] = across.T
         return gradient @ self.design, self.design.T @ curvature @ self.design
+
+
+def _products(left: Tensor, right: Tensor) -> Tensor:
+    """`left @ right.T` of long rows. As one product it would use one thread, and miss the cache."""
+    count = left.shape[1] // _STRETCH
+    if count < 8:
+        return left @ right.T
+    end = count * _STRETCH
+    a, b = (own[:, :end].unflatten(1, (count, -1)).transpose(0, 1) for own in (left, right))
+    return (a @ b.mT).sum(0) + left[:, end:] @ right[:, end:].T
 
 
 def _keep_the_order(found: evidence.Posterior, known: Covariates, design: Tensor) -> Tensor:

@@ -80,7 +80,10 @@ def covariates(found: Exposures) -> Covariates:
 
     values = [in_bin(k, one.rows) for k, one in enumerate(found.bins)]
     centres = torch.stack([in_bin(k, typical).mean(1) for k in range(len(values))])
-    at_events = [x[:, one.events] - c[:, None] for x, one, c in zip(values, found.bins, centres)]
+    at_events = [
+        x.gather(1, one.events.expand(len(x), -1)) - centre[:, None]
+        for x, one, centre in zip(values, found.bins, centres)
+    ]
     centres += torch.cat(at_events, 1).mean(1).nan_to_num()
     centres[:, 0] = 0
     return Covariates([x.sub_(c[:, None]) for x, c in zip(values, centres)], centres, bounds, whole)
