@@ -113,9 +113,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
         warnings.filterwarnings("ignore", "After calibration")  # its verdict says so too
         papers = CiPOT().fit(*held)
     for name, calibrator in [("raw", None), ("CiPOT()", papers), ("AutoCiPOT()", auto)]:
-        report = evaluate(*data, calibrator, at=[5, 10])
+        report = evaluate(*data, calibrator, at=[5, 10], time_unit="years")
         print(f"\n{textwrap.fill(f'{name}: {report.verdict}. {report.advice}', 80)}")
-    print(f"\nWhat AutoCiPOT found:\n{auto.summary()}\n\nIts report, in years:\n\n{report}\n")
+    print(f"\nWhat AutoCiPOT found:\n{auto.summary()}\n\nIts report:\n\n{report}\n")
     report.plot().savefig(options.figure, dpi=100)
     print(f"Saved {options.figure}")
 

@@ -127,7 +127,8 @@ def test_net_benefit_is_its_formula_with_lifelines_risk():
         risk = 1 - KaplanMeierFitter().fit(duration[above], DATA.event[above]).predict(10)
         expected.append(above.double().mean() * (risk - (1 - risk) * r / (1 - r)))
     close(metrics.net_benefit(free, DATA.event, duration, 10, thresholds), expected)
-    close(metrics.net_benefit(torch.ones(600), DATA.event, duration, 10, 0.2), 0)
+    nobody = metrics.net_benefit(torch.ones(600), DATA.event, duration, 10, 0.2)
+    assert str(nobody.item()) == "0.0"  # and not -0.0
     with pytest.raises(ValueError, match="`thresholds`"):
         metrics.net_benefit(free, DATA.event, duration, 10, [10, 20])
     with pytest.raises(metrics.UndefinedMetricError, match="within follow-up"):

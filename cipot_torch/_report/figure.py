@@ -124,7 +124,14 @@ def calibration(ax: "Axes", below: "Axes", entry: Horizon, unit: str | None) -> 
         f"By {when(entry.at, unit)} ({entry.events:,} events)", fontsize="medium", **_PLAIN
     )
     ax.tick_params(labelbottom=False)
-    ax.legend(loc="best", frameon=False, fontsize="small")
+    ax.legend(
+        loc="best",
+        frameon=False,
+        fontsize="small",
+        borderpad=0,
+        handlelength=1.4,
+        handletextpad=0.4,
+    )
     for axis in (ax.yaxis, below.xaxis):
         axis.set_major_formatter(_as_percent)
     below.set(xlabel="predicted risk", ylabel="subjects", yticks=[])

@@ -19,7 +19,7 @@ _TITLES = {
 }
 _AT_A_HORIZON = {
     "ratio": ("ratio", "{:.2f}", "nearer 1"),
-    "slope": ("slope", "{:.2f}", "nearer 1"),
+    "slope": ("slope", "{:z.2f}", "nearer 1"),
     "ici": ("ICI", "{:.3f}", "lower"),
     "brier": ("Brier", "{:.3f}", "lower"),
     "auroc": ("AUROC", "{:.3f}", "higher"),
@@ -102,7 +102,7 @@ def _benefits(horizons: list[Horizon], unit: str | None) -> Block:
         found = horizon.net_benefit or {"threshold": []}
         count = len(found["threshold"])
         for k in sorted({count // 6, count // 3, count // 2} - {0}):
-            values = (f"{100 * found[name][k]:.3g}" for name in (*horizon.sides, "all"))
+            values = (f"{100 * found[name][k]:z.3g}" for name in (*horizon.sides, "all"))
             rows.append([f"by {when(horizon.at, unit)}", percent(found["threshold"][k]), *values])
     return rows
 
@@ -186,7 +186,7 @@ def _whole_curves(report: Contents, horizons: list[Horizon]) -> list[Block]:
     changes += [(f"Brier at {own.at:.4g}", own.brier_change, "negative") for own in horizons]
     changes += [(f"AUROC at {own.at:.4g}", own.auroc_change, "positive") for own in horizons]
     listed = [
-        [title, f"{own.value:+.2g} ({own.low:+.2g} to {own.high:+.2g})", better]
+        [title, f"{own.value:+z.2g} ({own.low:+z.2g} to {own.high:+z.2g})", better]
         for title, own, better in changes
         if own
     ]

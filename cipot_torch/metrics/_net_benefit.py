@@ -110,4 +110,4 @@ def benefits(survival: Tensor, outcomes: Outcomes, at: float, thresholds: Tensor
     treated = passed.bincount(cohort, len(levels) + 1).double().flip(0).cumsum(0).flip(0)
     risk = torch.cat(risks).clamp(0, 1)
     found = ratio(treated[1:], treated[0]) * (risk - (1 - risk) * levels / (1 - levels))
-    return torch.empty_like(found).scatter_(0, order, found)
+    return torch.empty_like(found).scatter_(0, order, found) + 0.0  # treating nobody is not -0
