@@ -1,6 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+EXTRA = --quiet -c constraints.txt -e ".[$(1)]"
 
 .PHONY: demo test benchmarks
 
@@ -24,10 +25,15 @@ benchmarks: $(VENV)/.benchmarks
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-# Most of the test tools' modules are never imported, and compiling them takes a minute.
-$(VENV)/.test: PIP_FLAGS = --no-compile
+# uv installs the test tools a minute sooner. It does not read pip's settings, so pip takes over
+# where uv fails, as behind a mirror.
+$(VENV)/.test: pyproject.toml constraints.txt | $(BIN)/python
+	$(BIN)/python -m pip install --quiet uv
+	$(BIN)/uv pip install --python $(BIN)/python $(addprefix -f ,$(PIP_FIND_LINKS)) $(call EXTRA,test) \
+		|| $(BIN)/python -m pip install --no-compile $(call EXTRA,test)
+	touch $@
 
 # One stamp file for each extra that has been installed.
 $(VENV)/.%: pyproject.toml constraints.txt | $(BIN)/python
-	$(BIN)/python -m pip install --quiet $(PIP_FLAGS) -c constraints.txt -e ".[$*]"
+	$(BIN)/python -m pip install $(call EXTRA,$*)
 	touch $@
