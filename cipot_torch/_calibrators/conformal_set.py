@@ -138,8 +138,7 @@ class Pooled(NamedTuple):
             totals = totals + unit_totals(
                 end[known], last[known], high[known], outcomes.select(known), self.points
             )
-        if (low.bool() & ~outcomes.event).any():  # scored on a device, or in older pickles
-            low = low * outcomes.event
+        low.mul_(outcomes.event)  # in place, to spare a copy: nothing reads it of the censored
         scores = Intervals(low, high, outcomes.event, outcomes.weight)
         return Subjects(scores, outcomes, columns, self.names, totals, self.device)
 

@@ -13,7 +13,6 @@ from .._kernels import Curves
 from .._kernels.reference.maps import Map
 from .._outcomes import Outcomes
 from .._predictions import Predictions
-from .._tensors import eager_cpu
 from .conformal_set import Rows, Subjects
 from .fit_warnings import warn_of_fit
 from .method import KINDS, Method
@@ -40,8 +39,6 @@ def rows_for(
         checks.require(
             ~entry.any(), rule, lambda: f"got {offenders(entry, entry != 0)}. Use `AutoCiPOT`."
         )
-    if eager_cpu(low):  # saves `compute` a copy of the column; on a GPU it would cost a launch
-        low = low * outcomes.event
     columns |= {"low": low, "high": checks.guard(high), **rows.columns}
     return Rows(columns, rows.names, curves.values.shape[1])
 
