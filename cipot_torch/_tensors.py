@@ -154,7 +154,7 @@ def in_order(values: Tensor) -> Tensor:
     """The values alone of `sort_floats`. NumPy's vector sort takes a third of the time."""
     if eager_cpu(values) and values.dtype == torch.float64 and not values.requires_grad:
         return torch.from_numpy(np.sort(values.numpy()))
-    return values.sort().values
+    return sort_floats(values)[0]
 
 
 def dense_ranks(values: Tensor) -> tuple[Tensor, Tensor]:

@@ -3,7 +3,7 @@
 import torch
 
 from .._outcomes import Outcomes
-from .._tensors import sort_floats
+from .._tensors import in_order
 from .._warnings import warn
 
 _ENOUGH = 20  # subjects at risk
@@ -16,8 +16,8 @@ def thin_start(outcomes: Outcomes) -> str | None:
         return None
     outcomes = outcomes.on_host()
     assert outcomes.entry is not None
-    entries, ends = sort_floats(outcomes.entry)[0], sort_floats(outcomes.duration)[0]
-    times = sort_floats(outcomes.duration[outcomes.ended])[0]
+    entries, ends = in_order(outcomes.entry), in_order(outcomes.duration)
+    times = in_order(outcomes.duration[outcomes.ended])
     after_entry = torch.arange(1, len(entries) + 1, device="cpu") - torch.searchsorted(
         ends, entries, right=True
     )
