@@ -1,4 +1,4 @@
-"""Writes `more_vN` and `designs_vN` of tests/data, once, in the release of that version."""
+"""Writes `more_vN`, `designs_vN` and `rest_vN` of tests/data, once, in that version's release."""
 
 import pickle
 from pathlib import Path
@@ -10,7 +10,7 @@ from pytorch_lightning.callbacks import ModelCheckpoint
 import cipot_torch
 from cipot_torch import AutoCiPOT, CiPOT, CiPOTCallback, GroupCiPOT, LocalCiPOT, adapters, metrics
 
-from .callback.models import VALIDATION, train, with_groups
+from .callback.models import CAUSES, VALIDATION, Incidence, LogHazards, loader, train, with_groups
 from .helpers import cohort
 
 DATA = cohort(120, points=6)
@@ -93,3 +93,59 @@ def make(version, folder):
     torch.save(checkpoint | {"callbacks": {}}, saver.best_model_path)  # they hold local paths
     Path(folder, f"more_v{version}.pickle").write_bytes(pickle.dumps(objects))
     torch.save(results, Path(folder, f"more_results_v{version}.pt"))
+
+
+WEIGHT, ENTRY = 1.0 + torch.arange(120) % 3, DATA.duration * (CAUSE == 1) / 4
+ROW_TIMES = DATA.times * (1 + torch.arange(120)[:, None] / 120)
+LONG = cohort(120, points=50)
+
+
+def collected():
+    """For each calibrator that was saved between two batches: a blank one, and what it is given."""
+    by_cause = INCIDENCE, DATA.times.expand(120, -1), CAUSE, DATA.duration
+    design = {"weight": WEIGHT, "entry": ENTRY, "features": X}
+    return {
+        "long grid": (AutoCiPOT(), (LONG.curves, LONG.times.expand(120, -1), *LONG[2:]), {}),
+        "row grids": (AutoCiPOT(resolution=0.01), (DATA.curves, ROW_TIMES, *DATA[2:]), design),
+        "causes": (cipot_torch.CompetingRisks(), by_cause, design),
+        "causes by CiPOT": (cipot_torch.CompetingRisks(CiPOT(4)), by_cause, {"weight": WEIGHT}),
+    }
+
+
+def update_with(calibrator, arguments, keys, rows):
+    return calibrator.update(*(a[rows] for a in arguments), **{k: v[rows] for k, v in keys.items()})
+
+
+def finished_answers(calibrator, arguments, keys):
+    features = {k: v for k, v in keys.items() if k == "features"}
+    return calibrator(*arguments[:2], **features)[:9].clone()
+
+
+def make_rest(version, folder):
+    """Conformal sets of every design, callbacks, checkpoints, and the results of metrics."""
+    objects, results = {}, {}
+    for name, (calibrator, arguments, keys) in collected().items():
+        objects[name] = update_with(calibrator, arguments, keys, slice(80)).compute()
+        results[name] = finished_answers(calibrator, arguments, keys)
+    survival = DATA.curves[:, 1]
+    objects["net benefit"] = metrics.net_benefit(survival, *DATA[2:], 0.6, [0.2, 0.5])
+    objects["histogram"] = metrics.d_calibration(survival, DATA.event)
+    objects["slab"] = metrics.worst_slab(survival, DATA.event, X, directions=5)
+    for name in ("net benefit", "histogram", "slab"):
+        results[name] = tuple(objects[name])
+    design = {"weight": WEIGHT, "entry": ENTRY, "group": SITE}
+    objects["report"] = cipot_torch.evaluate(*LONG, objects["long grid"], **design)
+    results["report"] = objects["report"].to_dict()
+
+    modules = {"log_hazards": (LogHazards(), VALIDATION), "causes": (Incidence(), CAUSES)}
+    for name, (model, validation) in modules.items():
+        saver = ModelCheckpoint(folder, f"{name}_v{version}")
+        callback = objects[f"{name} callback"] = CiPOTCallback()
+        train(callback, saver, model=model, validation=loader(validation))
+        results[f"{name} checkpoint"] = (
+            model.eval().predict_step(VALIDATION, 0)[:9].detach().clone()
+        )
+        checkpoint = torch.load(saver.best_model_path)
+        torch.save(checkpoint | {"callbacks": {}}, saver.best_model_path)  # they hold local paths
+    Path(folder, f"rest_v{version}.pickle").write_bytes(pickle.dumps(objects))
+    torch.save(results, Path(folder, f"rest_results_v{version}.pt"))

@@ -17,6 +17,7 @@ from .. import stored as saved
 from ..callback.models import (
     VALIDATION,
     Cox,
+    Incidence,
     LogHazards,
     Model,
     assert_cox_is_fitted,
@@ -24,6 +25,7 @@ from ..callback.models import (
     by_hand,
     rows,
     train,
+    trainer_for,
 )
 from ..helpers import close, cohort
 
@@ -165,3 +167,41 @@ def test_a_checkpoint_of_autocipot(more):
     model = Model.load_from_checkpoint(path, weights_only=True).eval()
     found = CiPOTCallback.load_calibrator(path, model)(*model.predict_survival(x), features=x)
     close(found.detach(), more[1]["checkpoint"], 1e-6)
+
+
+@pytest.fixture
+def rest():
+    objects = pickle.loads((SAVED / "rest_v3.pickle").read_bytes())
+    return objects, torch.load(SAVED / "rest_results_v3.pt")
+
+
+@pytest.mark.parametrize("name", saved.collected())
+def test_a_conformal_set_of_any_design_keeps_its_fit_and_takes_more_subjects(rest, name):
+    (objects, results), (blank, arguments, keys) = rest, saved.collected()[name]
+    torch.testing.assert_close(
+        saved.finished_answers(objects[name], arguments, keys), results[name]
+    )
+    continued = saved.update_with(objects[name], arguments, keys, slice(80, None)).compute()
+    at_once = saved.update_with(blank, arguments, keys, slice(None)).compute()
+    expected = saved.finished_answers(at_once, arguments, keys)
+    close(saved.finished_answers(continued, arguments, keys), expected, 2e-3)  # 32 points were kept
+
+
+def test_the_results_of_metrics_and_a_report_under_a_design(rest):
+    objects, results = rest
+    for name in ("net benefit", "histogram", "slab"):
+        torch.testing.assert_close(tuple(objects[name]), results[name])
+    found = objects["report"].to_dict()
+    assert {name: found[name] for name in results["report"]} == results["report"]
+
+
+@pytest.mark.parametrize(("name", "kind"), [("log_hazards", LogHazards), ("causes", Incidence)])
+def test_checkpoints_and_callbacks_with_a_baseline_or_with_causes(rest, name, kind):
+    objects, results = rest
+    path = SAVED / f"{name}_v3.ckpt"
+    model = kind.load_from_checkpoint(path, weights_only=True).eval()
+    loaded = CiPOTCallback.load_calibrator(path, model)
+    close(model.predict_step(VALIDATION, 0)[:9].detach(), results[f"{name} checkpoint"], 1e-6)
+    callback = objects[f"{name} callback"]
+    callback.setup(trainer_for(), model, "test")
+    close(callback.calibrator.percentiles, loaded.percentiles)
