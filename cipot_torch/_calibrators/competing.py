@@ -217,14 +217,15 @@ class CompetingRisks(Calibrator, method=ByCause):
             for k, own in enumerate(_curves(values, grid, checks), 1)
         ]
         columns = {k: torch.stack([own.columns[k] for own in parts], 1) for k in parts[0].columns}
-        return parts[0]._replace(columns=columns)
+        kept = [curves for rows in parts for curves in rows.curves]
+        return parts[0]._replace(columns=columns, curves=kept)
 
     def _fit_to(self, pooled: Pooled) -> Tensors:
         saved: Tensors = {}
         events, percentiles, method = [], [], self._method
         for k in range(pooled.columns["event"].shape[1]):
             columns = {name: own[:, k].contiguous() for name, own in pooled.columns.items()}
-            subjects = pooled._replace(columns=columns).subjects()
+            subjects = pooled._replace(columns=columns, curves=pooled.curves[k : k + 1]).subjects()
             events.append(subjects.outcomes.event.sum())
             if events[-1]:
                 fit = fit_to(method.inner, method.options["calibrator"], subjects)

@@ -1,4 +1,4 @@
-"""The few numbers for each subject that `update` keeps, and that a fit is made from."""
+"""What `update` keeps of each subject, and what a fit is made from."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -11,10 +11,12 @@ from .._inputs.labels import Names
 from .._inputs.metrics import settle
 from .._inputs.subjects import require_subjects, require_weight
 from .._inputs.units import unit_totals
+from .._kernels import Curves
 from .._outcomes import Outcomes
 from .._scores import Intervals
 from .._state.formats import pack, unpack
 from .._tensors import allocate, blocks, wide
+from .kept_curves import Batch, KeptCurves
 
 # The scores "low" and "high", the curve's "last" value and its "end", the fields of `Outcomes`, and
 # those of the method. Each has a row a subject.
@@ -29,6 +31,7 @@ class Rows(NamedTuple):
     columns: Columns
     names: Names
     points: int = 0  # of the grid
+    curves: Sequence[Curves] = ()  # for a method that keeps them; under competing risks, by cause
 
 
 class Subjects(NamedTuple):
@@ -40,6 +43,7 @@ class Subjects(NamedTuple):
     names: Names
     totals: Tensor  # `unit_totals`
     device: torch.device  # where the curves were
+    curves: Any = None  # `KeptCurves`, for a method that keeps them
 
 
 class ConformalSet:
@@ -51,6 +55,7 @@ class ConformalSet:
 
     def __init__(self, rows: Rows | None = None, refusals: Sequence[str] = ()) -> None:
         self._buffers: Columns = {}
+        self.curves: list[KeptCurves] = []  # as in `Rows`
         self.count = 0
         self.refusals = list(refusals)  # why batches are missing
         self.names: Names = {}
@@ -75,6 +80,9 @@ class ConformalSet:
             self._grow(columns, max(stop, 2 * start), device)
         for name, column in columns.items():
             self._buffers[name][start:stop] = column.to(device)
+        self.curves = self.curves if start else [KeptCurves() for _ in rows.curves]
+        for kept, curves in zip(self.curves, rows.curves):
+            kept.append(curves)
         self.count = stop
         self.names.update(rows.names)
         self.points += rows.points * (stop - start)
@@ -97,7 +105,8 @@ class ConformalSet:
     def __getstate__(self) -> dict[str, Any]:
         columns = pack(self.columns()) if self.count else None
         rest = {"names": self.names, "totals": self.totals, "refusals": self.refusals}
-        return {"columns": columns, "points": self.points, **rest}
+        curves = [kept.saved() for kept in self.curves]
+        return {"columns": columns, "curves": curves, "points": self.points, **rest}
 
     def __setstate__(
         self, state: dict[str, Any], upgrade: Callable[[Columns], Columns] = dict
@@ -105,9 +114,20 @@ class ConformalSet:
         ConformalSet.__init__(self, None, state["refusals"])
         if state["columns"]:
             columns = upgrade(unpack(*state["columns"]))
+            sketches = columns.pop("sketch", None)
             unknown = torch.full_like(columns["high"], torch.nan)
             self.append(Rows({"end": unknown, "last": unknown} | columns, state["names"]))
+            self.curves = [KeptCurves.of(saved) for saved in state.get("curves", ())]
+            if sketches is not None:
+                self.curves = _from_sketches(sketches)
         self.totals, self.points = state["totals"], state.get("points", 0)
+
+
+def _from_sketches(sketches: Tensor) -> list[KeptCurves]:
+    """Format version 3 kept 32 times and values of each curve, as [N, 2, 32] or [N, K, 2, 32]."""
+    by_cause = sketches.unbind(1) if sketches.ndim == 4 else [sketches]
+    points = sketches.shape[-1]
+    return [KeptCurves([Batch(rows[:, 1], rows[:, 0], points, points)]) for rows in by_cause]
 
 
 class Pooled(NamedTuple):
@@ -118,6 +138,7 @@ class Pooled(NamedTuple):
     points: float  # of a grid, on average
     totals: Tensor  # of subjects from older pickles
     device: torch.device
+    curves: Sequence[KeptCurves] = ()  # as in `Rows`
 
     def subjects(self) -> Subjects:
         """Those whose weight is not 0."""
@@ -140,7 +161,8 @@ class Pooled(NamedTuple):
             )
         low.mul_(outcomes.event)  # in place, to spare a copy: nothing reads it of the censored
         scores = Intervals(low, high, outcomes.event, outcomes.weight)
-        return Subjects(scores, outcomes, columns, self.names, totals, self.device)
+        curves = self.curves[0].select(rows) if self.curves else None
+        return Subjects(scores, outcomes, columns, self.names, totals, self.device, curves)
 
 
 def pool(sets: Sequence[ConformalSet], device: torch.device) -> Pooled:
@@ -153,7 +175,9 @@ def pool(sets: Sequence[ConformalSet], device: torch.device) -> Pooled:
     names = {key: name for part in parts for key, name in part.names.items()}
     totals = torch.tensor([one.totals for one in sets], dtype=torch.float64, device="cpu").sum(0)
     points = sum(one.points for one in sets) / max(1, len(columns["end"]) - int(totals[0]))
-    return Pooled(columns, names, points, totals, device)
+    by_cause = zip(*(one.curves for one in sets if one.count))
+    curves = [KeptCurves.joined(of_all_ranks) for of_all_ranks in by_cause]
+    return Pooled(columns, names, points, totals, device, curves)
 
 
 def _require_alike(first: Rows, *others: Rows) -> None:

@@ -34,6 +34,7 @@ class Method:
     record: ClassVar[type[Fit]] = MapFit  # what `fit_maps` returns
     keeps_order: ClassVar[bool] = True  # false if curves that end at 0 may end at different heights
     takes_entry: ClassVar[bool] = False  # if so, its subjects have their curves "at entry" too
+    keeps_curves: ClassVar[bool] = False  # if so, `fit_maps` gets them as `subjects.curves`
     _OF_ALL: ClassVar = {
         "interpolation": Option(
             "pchip", partial(options.read_choice, choices=options.INTERPOLATIONS)

@@ -40,7 +40,8 @@ def rows_for(
             ~entry.any(), rule, lambda: f"got {offenders(entry, entry != 0)}. Use `AutoCiPOT`."
         )
     columns |= {"low": low, "high": checks.guard(high), **rows.columns}
-    return Rows(columns, rows.names, curves.values.shape[1])
+    kept = [curves] if method.keeps_curves else []
+    return Rows(columns, rows.names, curves.values.shape[1], kept)
 
 
 def fit_to(method: Method, kind: str, subjects: Subjects) -> Any:

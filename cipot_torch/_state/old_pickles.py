@@ -39,6 +39,7 @@ _NAMES: dict[str, dict[str, type | str]] = {
     "_ramps": {"InPlace": _Bag, "_Term": _Fields},
     "_callback.holder": {"Holder": _Bag},
 }
+_SKETCHED_POINTS = 32  # of each curve, in an `AutoCiPOT`'s conformal set of version 3
 _OPTIONS = ("repetitions", "interpolation", "censoring", "resolution", "min_size", "anchors")
 
 
@@ -91,10 +92,10 @@ def _columns(table: torch.Tensor, kind: str) -> dict[str, torch.Tensor]:
     return columns
 
 
-def with_sketches(columns: dict[str, torch.Tensor], points: int) -> dict[str, torch.Tensor]:
+def with_sketches(columns: dict[str, torch.Tensor]) -> dict[str, torch.Tensor]:
     """The conformal set of an `AutoCiPOT` of version 2, as `by_rank.fit_by_rank` takes it."""
     area = columns.pop("area")
-    columns["sketch"] = area.new_full((len(area), 2, points), torch.nan)
+    columns["sketch"] = area.new_full((len(area), 2, _SKETCHED_POINTS), torch.nan)
     columns["sketch"][:, 0, :3] = area
     return columns
 

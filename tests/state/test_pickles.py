@@ -138,7 +138,7 @@ def test_every_kind_as_a_pickle_and_as_a_state(more):
 
 def test_an_old_conformal_set_of_autocipot_still_fits(more):
     calibrator = more[0]["collecting"].update(*saved.DATA.rows(slice(80, None)))
-    with pytest.warns(UserWarning, match="sketches") if more[2] == 2 else nullcontext():
+    with pytest.warns(UserWarning, match="without the curves") if more[2] == 2 else nullcontext():
         found = calibrator.compute()(*saved.DATA[:2])
     assert (found - saved.DATA.curves.sqrt()).abs().mean() < 0.05  # the true hazard is half
 

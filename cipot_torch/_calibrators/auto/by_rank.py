@@ -7,14 +7,14 @@ import torch
 from torch import Tensor
 
 from ... import _kernels as kernels
-from ..._kernels import Maps
+from ..._kernels import Curves, Maps
 from ..._tensors import gather_blocks
 from ..._warnings import warn
 from ..conformal_set import Columns, Subjects
+from ..kept_curves import Batch, KeptCurves
 from ..local import LocalMaps
 from ..ranks import RankedFit, between_anchors, rank
 from .features import Encoding, fit_encoding, one_hot
-from .sketches import curves_of
 from .summary import Described
 
 
@@ -46,20 +46,27 @@ def maps_by_rank(fit: FitByRank, columns: Columns) -> Maps:
     return Maps(knots, gather_blocks(shifted_heights, parts, row.shape[0]))
 
 
-def fit_by_rank(subjects: Subjects) -> FitByRank:
-    """`LocalCiPOT`'s maps, for a conformal set with subjects of version 2.
+def has_areas_alone(curves: KeptCurves) -> bool:
+    """Subjects of version 2 have NaN for values, and their area in place of their first times."""
+    return any(batch.values[:, 0].isnan().any() for batch in curves.batches)
 
-    Those have no sketch. In its place they have their area, then NaN.
-    """
+
+def _areas(batch: Batch) -> Tensor:
+    """[n, 3], as `kernels.area` gives them."""
+    is_old = batch.values[:, :1].isnan()
+    areas = kernels.area(Curves(batch.values.nan_to_num(), batch.times.nan_to_num()), None).values
+    return torch.where(is_old, batch.times[:, :3], areas) if is_old.any() else areas
+
+
+def fit_by_rank(subjects: Subjects) -> FitByRank:
+    """`LocalCiPOT`'s maps, for a conformal set with subjects of version 2."""
     warn(
-        "Some subjects were pickled without the sketches that this fit needs, so they get the maps "
+        "Some subjects were pickled without the curves that this fit needs, so they get the maps "
         "of `LocalCiPOT`, and `features` have no effect. Call `fit` again on their curves."
     )
-    sketches = subjects.columns["sketch"]
-    area = kernels.area(curves_of(sketches.nan_to_num()), None).values
-    columns = {"area": torch.where(sketches[:, 1, :1].isnan(), sketches[:, 0, :3], area)}
+    area = torch.cat([_areas(batch) for batch in subjects.curves.batches])
     method = LocalMaps(censoring="iterated")
-    local = method.fit_maps(subjects._replace(columns=columns))
+    local = method.fit_maps(subjects._replace(columns={"area": area}))
     local.ranks = local.ranks * (method.options["anchors"] - 1)
     encoding = fit_encoding(subjects) if "features" in subjects.columns else Encoding()
     counts = torch.tensor([len(area), subjects.outcomes.event.sum()])

@@ -12,8 +12,8 @@ from ..base import Calibrator
 from ..conformal_set import Columns, Rows, Subjects
 from ..method import Method, require_as_fitted
 from ..ranks import area_column, by_area
-from . import features, sketches
-from .by_rank import FitByRank, fit_by_rank, maps_by_rank
+from . import features
+from .by_rank import FitByRank, fit_by_rank, has_areas_alone, maps_by_rank
 from .in_time import FitInTime, fit_in_time, maps_in_time
 from .summary import summarize
 
@@ -25,13 +25,15 @@ class RegressedHazards(Method):
         "features": "[N, F] or a data frame, on all calls or on none. It may have 100 columns, "
         "counting each value of a text or category column as one. NaN means missing."
     }
-    keeps_order, takes_entry = False, True
+    keeps_order = False
+    takes_entry = True
+    keeps_curves = True
 
     def open(self, saved: Tensors) -> AutoFit:
         return FitByRank.of(saved) if "ranks" in saved else FitInTime.of(saved)
 
     def upgrade(self, columns: Columns) -> Columns:
-        return with_sketches(columns, sketches.POINTS) if "area" in columns else columns
+        return with_sketches(columns) if "area" in columns else columns
 
     def needs(self, fit: AutoFit) -> list[str]:
         return [] if fit.widths is None else ["features"]
@@ -43,14 +45,12 @@ class RegressedHazards(Method):
         rows = Rows({}, {})
         if given:
             rows = features.read_columns(given["features"], curves.values, fit, checks)
-        if fit is None:
-            rows.columns["sketch"] = sketches.sketch(curves)
-        elif isinstance(fit, FitByRank):
+        if isinstance(fit, FitByRank):
             rows.columns.update(area_column(curves, fit))
         return rows
 
     def fit_maps(self, subjects: Subjects) -> AutoFit:
-        if subjects.columns["sketch"][:, 1, 0].isnan().any():
+        if has_areas_alone(subjects.curves):
             return fit_by_rank(subjects)
         cubic = self.options["interpolation"] == "pchip"
         return fit_in_time(subjects, cubic, self.options["resolution"], self.levels)

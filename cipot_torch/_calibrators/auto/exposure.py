@@ -16,12 +16,12 @@ import torch
 from torch import Tensor
 
 from ... import _kernels as kernels
-from ..._kernels import Curves
 from ..._kernels.operands import LEAST, MOST_BINS
 from ..._kernels.reference.hazards import lift_at, raw_hazard, standings
 from ..._outcomes import Outcomes
-from ..._tensors import allocate, blocks, in_order, ratio
+from ..._tensors import allocate, in_order, ratio
 from ..conformal_set import Subjects
+from ..kept_curves import KeptCurves
 
 MIXED_IN = 2e-4  # the share of the cohort's hazard that every curve is given
 _EVENTS_IN_A_BIN, _LAST_EVENTS, _FEW_CUTS = 12, 10, 12
@@ -51,16 +51,14 @@ class Exposures(NamedTuple):
     grids: Tensor  # [N] or [1]: equal for subjects whose curves have the same times
 
 
-def expose(subjects: Subjects, curves: Curves, cubic: bool, resolution: float) -> Exposures:
+def expose(subjects: Subjects, curves: KeptCurves, cubic: bool, resolution: float) -> Exposures:
     outcomes, scores = subjects.outcomes, subjects.scores
     event, duration = outcomes.event, outcomes.duration
     edges, settled, cuts = bin_edges(outcomes, curves)
     lifts = _lifts(outcomes, edges)
     steps, totals = allocate((2, len(edges), len(event)), edges.dtype, edges.device)
-    for part in blocks(len(event), 8 * len(edges)):
-        raw = raw_hazard(
-            kernels.at_times(curves.select(part), None, edges[None], cubic, True).values
-        )
+    for part, block in curves.in_blocks(8 * len(edges)):
+        raw = raw_hazard(kernels.at_times(block, None, edges[None], cubic, True).values)
         steps[:, part], totals[:, part] = (own.T for own in standings(raw, lifts))
     before = torch.cat([lifts.new_ones(1), lifts]).log()
 
@@ -95,7 +93,9 @@ def expose(subjects: Subjects, curves: Curves, cubic: bool, resolution: float) -
                 None if weight is None else weight[rows],
             )
         )
-    grids = curves.times.sum(1, dtype=torch.float64).unique(return_inverse=True)[1]
+    grids = curves.folds()
+    if grids is None:
+        grids = torch.arange(len(event) if curves.shared_grid() is None else 1)
     return Exposures(edges, lifts, settled, cuts, steps.log_(), totals.log_(), bins, grids)
 
 
@@ -108,18 +108,22 @@ def _by_evidence(outcomes: Outcomes, exposure: Tensor) -> Tensor | None:
     return weight * (weight @ squares) / (weight.square() @ squares)
 
 
-def bin_edges(outcomes: Outcomes, curves: Curves) -> tuple[Tensor, int, Tensor]:
+def bin_edges(outcomes: Outcomes, kept: KeptCurves) -> tuple[Tensor, int, Tensor]:
     """The `edges`, `settled` and `cuts` of `Exposures`.
 
     Edges are quantiles of the events, which fall on the ticks of rounded durations; a coarse
     model's cuts; the tenth last event; and the last duration.
     """
-    longest, grid = outcomes.duration.max().clamp(min=1e-30)[None], curves.times[0].unique()
+    curves = kept.batches[0].curves
+    longest, grid = (
+        outcomes.duration.max().clamp(min=1e-30)[None],
+        curves.times[0].double().unique(),
+    )
     times = in_order(outcomes.duration[outcomes.event & (outcomes.duration > 1e-30)])
     if len(times) == 0:
         return torch.cat([longest, 1.05 * longest]), 0, grid[:0]
     settled = times[-min(_LAST_EVENTS, (len(times) + 1) // 2)][None]
-    longest, shared = longest.maximum(1.05 * settled), len(curves.times) == 1
+    longest, shared = longest.maximum(1.05 * settled), kept.shared_grid() is not None
     cuts = fixed = grid if shared and len(grid) <= _FEW_CUTS else grid[:0]
     if shared and not len(cuts) and (curves.values[:, -1] <= LEAST).double().mean() > 0.9:
         fixed = grid[-2:-1]  # a last step down to 0 holds a hazard out of all proportion

@@ -18,7 +18,6 @@ from ..conformal_set import Columns, Subjects
 from . import features
 from .exposure import Exposures, expose
 from .regression import Regression, expected_events, regress
-from .sketches import curves_of
 from .summary import KINDS, Described
 from .terms import Covariates, covariates
 
@@ -48,7 +47,7 @@ def maps_in_time(fit: FitInTime, columns: Columns) -> HazardMaps:
 
 def fit_in_time(subjects: Subjects, cubic: bool, resolution: float, levels: Tensor) -> FitInTime:
     event = subjects.outcomes.event
-    found = expose(subjects, curves_of(subjects.columns["sketch"]), cubic, resolution)
+    found = expose(subjects, subjects.curves, cubic, resolution)
     known, encoding, design = covariates(found), features.Encoding(), None
     columns, sources = found.edges.new_zeros(len(event), 0), torch.zeros(0, dtype=torch.int64)
     if "features" in subjects.columns:
