@@ -12,6 +12,7 @@ from .._distributed import describe
 from .._inputs.arrays import to_tensor
 from ..adapters import Breslow
 from .cox import is_cox, require_room_for_baseline
+from .optional_keys import announce
 
 Step = Callable[[Any, Any], Mapping[str, Any]]
 _REQUIRED = ("curves", "times", "event", "duration")
@@ -25,8 +26,14 @@ class BatchReader:
     """Treats batches as a validation step would, but keeps outcomes at their full precision."""
 
     def __init__(
-        self, module: Any, step: Step | None, keywords: Sequence[str], competing: bool
+        self,
+        module: Any,
+        step: Step | None,
+        keywords: Sequence[str],
+        competing: bool,
+        announced: set[str],
     ) -> None:
+        self._announced = announced  # the optional keys that the user has been told of
         self.cox = step is None and not competing and is_cox(module)
         self._name = "predict_incidence" if competing else "predict_survival"
         self.baseline: Breslow | None = None  # without it, a Cox module gives "log_hz"
@@ -92,8 +99,9 @@ class BatchReader:
         if hasattr(batch, "_asdict") and {"x", *names} <= set(batch._fields):
             batch = batch._asdict()
         if isinstance(batch, Mapping) and all(name in batch for name in ["x", *names]):
-            names += [name for name in self._keywords if name in batch]
-            return batch["x"], {name: batch[name] for name in names}
+            optional = [name for name in dict.fromkeys(self._keywords) if name in batch]
+            announce(optional, self._announced)
+            return batch["x"], {name: batch[name] for name in [*names, *optional]}
         if isinstance(batch, tuple | list) and len(batch) in (2, 3):
             outcomes = batch[1] if len(batch) == 2 else batch[1:]
             if isinstance(outcomes, tuple | list) and len(outcomes) == 2:

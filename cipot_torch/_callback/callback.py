@@ -102,6 +102,7 @@ class CiPOTCallback(_Callback):
         self._log_metrics = read_flag("log_metrics", log_metrics)
         self._records: list[Record] = []  # those of the latest checkpoint, saved or loaded
         self._warned: set[str] = set()
+        self._announced: set[str] = set()  # optional keys of batches
         self._training = False
 
     @property
@@ -303,7 +304,8 @@ class CiPOTCallback(_Callback):
         """Public objects and plain values under a format version."""
         attributes = dict(vars(self))
         pickled = {name: attributes.pop(f"_{name}") for name in _PICKLED}
-        del attributes["_attachment"], attributes["_warned"], attributes["_training"]
+        for name in ("_attachment", "_warned", "_announced", "_training"):
+            del attributes[name]
         if not isinstance(self._conformal_set, str):
             pickled["conformal_set"] = [tuple(source) for source in self._conformal_set]
         pickled |= {"calibrator": self.calibrator, "attributes": attributes}
@@ -316,10 +318,13 @@ class CiPOTCallback(_Callback):
         if not isinstance(self._conformal_set, str):
             self._conformal_set = [Source(*source) for source in self._conformal_set]
         self._attachment = Attachment(pickled["calibrator"])
-        self._warned, self._training = set(), False
+        self._warned = set()
+        self._announced = set()
+        self._training = False
 
     def _model_run(self, module: Any) -> ModelRun:
-        return ModelRun(module, self._step, self._suited(self._template, module))
+        template = self._suited(self._template, module)
+        return ModelRun(module, self._step, template, "validate", self._announced)
 
     def _suited(self, calibrator: Calibrator, module: Any) -> Calibrator:
         by_cause = self._by_default and only_competes(module)
@@ -346,7 +351,8 @@ class CiPOTCallback(_Callback):
     def _reading_run(
         self, module: Any, calibrator: Calibrator, keywords: Sequence[str] = ()
     ) -> ModelRun:
-        run = ModelRun(module, self._step, self._suited(calibrator, module), keywords)
+        template = self._suited(calibrator, module)
+        run = ModelRun(module, self._step, template, "test", self._announced, keywords)
         run.reader.baseline = attached_baseline(module) or Breslow()
         return run
 

@@ -1,4 +1,4 @@
-"""Passes of a model over data, which leave the model and the random state as they were."""
+"""Passes of a model over data, which leave it, its Trainer and the random state as they were."""
 
 import copy
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -22,6 +22,7 @@ from .._state.holder import NotFittedError
 from .._warnings import warn
 from .batches import BatchReader, ModelError, Step
 from .loaders import Source
+from .stages import Stage, in_stage
 
 T = TypeVar("T")
 SECONDS_BEFORE_PROGRESS_BAR = 2.0
@@ -31,11 +32,19 @@ class ModelRun:
     """Runs a module over sources. With several processes, every rank must make the same calls."""
 
     def __init__(
-        self, module: Any, step: Step | None, template: Calibrator, keywords: Sequence[str] = ()
+        self,
+        module: Any,
+        step: Step | None,
+        template: Calibrator,
+        stage: Stage,
+        announced: set[str],
+        keywords: Sequence[str] = (),
     ) -> None:
         self._module, self._step, self._template = module, step, template
+        self._stage = stage
         names = [*method_of(template).arguments, *keywords]
-        self.reader = BatchReader(module, step, names, isinstance(template, CompetingRisks))
+        competing = isinstance(template, CompetingRisks)
+        self.reader = BatchReader(module, step, names, competing, announced)
         trainer = module._trainer
         self.shared = several_processes() and trainer is not None and trainer.world_size > 1
         self._quiet = trainer is not None and not (
@@ -164,7 +173,7 @@ class ModelRun:
 
     @contextmanager
     def _undisturbed(self) -> Iterator[None]:
-        with ExitStack() as undo, torch.no_grad():
+        with ExitStack() as undo, torch.no_grad(), in_stage(self._module._trainer, self._stage):
             random_state = isolate_rng(include_cuda=self._module.device.type == "cuda")
             random_state.__enter__()
             undo.callback(random_state.__exit__, None, None, None)  # after a failure too
