@@ -71,7 +71,9 @@ def find_factors(job: Job, first: tensor, rows: tensor, rough: tensor, CUBIC: co
         f = _add_line(f, table, whole, BY_WHOLE, BY_WHOLE + 1)
         for q in tl.static_range(RAMP_COUNT):
             f = _add_line(f, table, so_far, RAMPS + q, KNOTS + q)
-        f += tl.load(job.shift + first + row, plain(job.has_shift) > 0, 0).to(f.dtype)
+        # Compared as a block: Triton's interpreter spreads a scalar comparison into integers.
+        has_shift = tl.broadcast_to(plain(job.has_shift), row.shape) > 0
+        f += tl.load(job.shift + first + row, has_shift, 0).to(f.dtype)
         factor = tl.where(k < plain(job.size), tl.exp(clamp(f, -MOST, MOST)), 0)
         tl.store(own + FACTOR + k, factor)
         tl.store(own + CALIBRATED + k + 1, tl.cumsum(factor * rise, 1))
