@@ -1,4 +1,9 @@
-"""Warn of fits that give a valid map, but a doubtful one."""
+"""Warn of fits that give a valid map, but a doubtful one.
+
+A fit keeps some warnings in its `fault`, for a report to repeat, as lines of text. The first line
+is a fault, which decides the verdict, or is empty. The others are doubts, which have no say in it:
+the test subjects show whether they did harm.
+"""
 
 import math
 from dataclasses import replace
@@ -10,7 +15,9 @@ from torch import Tensor
 from .._inputs.checks import Checks
 from .._inputs.entries import warn_of_thin_start
 from .._inputs.repeats import repeat_mistake
+from .._inputs.rounding import rounding_mistake
 from .._inputs.units import unit_mistake
+from .._inputs.weights import balancing_mistake, counts_mistake
 from .._kernels.reference.maps import spell_out
 from .._state.fits import Fit, MapFit
 from .._state.formats import text_of, text_tensor
@@ -23,23 +30,73 @@ _FLAT_MEDIANS = (
     "height above 0.5, and medians no longer rank subjects. Rank by the risk at a time, or use "
     "`AutoCiPOT`."
 )
+# For each way to treat censoring, the share of subjects with an event past the grid from which true
+# curves can move by one more point of root mean squared risk. docs/api.md has the measurement.
+_HARMFUL_PAST_GRID = {"blur": 0.04, "iterated": 0.01}
+_FEWEST_PAST_GRID = 10
+_SAME_HEIGHT = 1e-3
 
 
 def warn_of_fit(subjects: Subjects, method: Method, fit: Fit) -> None:
-    """Also gives the fit its fault, so that a report can repeat it."""
+    """Also gives the fit its fault and its doubts, so that a report can repeat them."""
     mistake = unit_mistake(subjects.totals, subjects.outcomes.duration)
     mistake = mistake or repeat_mistake(subjects.outcomes)
-    if fault := mistake or _left_uncorrected(subjects, method, fit):
-        fit.fault = text_tensor(fault)
+    fault = mistake or _left_uncorrected(subjects, method, fit)
+    doubts = _doubts(subjects, method, grid_is_trusted=not mistake)
+    if fault or doubts:
+        fit.fault = text_tensor("\n".join([fault or "", *doubts]))
     warn_of_thin_start(subjects.outcomes)
-    for message in [*_of_the_data(subjects, method, ties=not mistake), *faults_of(fit, method)]:
+    of_the_data = _of_the_data(subjects, method, ties=not mistake)
+    for message in [*doubts, *of_the_data, *faults_of(fit, method)]:
         warn(message)
 
 
 def faults_of(fit: Fit, method: Method) -> list[str]:
-    faults = [] if fit.fault is None else [text_of(fit.fault)]
+    faults = list(filter(None, _kept_lines(fit)[:1]))
     flat = isinstance(fit, MapFit) and method.keeps_order and (fit.heights[..., 0] > 0.5).any()
     return faults + [_FLAT_MEDIANS] * bool(flat)
+
+
+def doubts_of_fit(fit: Fit) -> list[str]:
+    return _kept_lines(fit)[1:]
+
+
+def _kept_lines(fit: Fit) -> list[str]:
+    return [] if fit.fault is None else text_of(fit.fault).split("\n")
+
+
+def _doubts(subjects: Subjects, method: Method, grid_is_trusted: bool) -> list[str]:
+    outcomes, columns = subjects.outcomes, subjects.columns
+    doubts = [
+        balancing_mistake(outcomes),
+        counts_mistake(outcomes, columns.get("weight"), columns["last"]),
+        rounding_mistake(outcomes, subjects.scores.low, method.options["resolution"]),
+        _events_past_grid(subjects, method) if grid_is_trusted else None,
+    ]
+    return list(filter(None, doubts))
+
+
+def _events_past_grid(subjects: Subjects, method: Method) -> str | None:
+    """A percentile map takes the tail rule's guesses for scores, and moves the curves to suit them.
+
+    Scores below the end of every curve leave the grid's part alone, as for a model of quantiles.
+    """
+    harmful_share = _HARMFUL_PAST_GRID.get(method.options.get("censoring", ""))
+    if harmful_share is None:
+        return None
+    outcomes, end, last = subjects.outcomes, subjects.columns["end"], subjects.columns["last"]
+    past_grid = outcomes.event & (outcomes.duration.to(end.dtype) > end)
+    harmful = past_grid & (last > last.nan_to_num(1).min() + _SAME_HEIGHT)
+    if harmful.sum() < _FEWEST_PAST_GRID:
+        return None
+    if outcomes.weighted(harmful).sum() < harmful_share * len(harmful):
+        return None
+    return (
+        f"{int(past_grid.sum()):,} of the {int(outcomes.event.sum()):,} events in the conformal "
+        "set lie past the end of `times`, where the curves are only extrapolated. That can spoil a "
+        "right model on the grid too. Extend the grid to the end of follow-up, or censor at its "
+        "`end` with `event * (duration <= end)` and `duration.clip(max=end)`, or use `AutoCiPOT`."
+    )
 
 
 def _left_uncorrected(subjects: Subjects, method: Method, fit: Any) -> str | None:

@@ -9,7 +9,7 @@ import torch
 
 from .._calibrators.base import Calibrator
 from .._docstrings import documented
-from .._inputs.arrays import ArrayLike, to_tensor
+from .._inputs.arrays import ArrayLike, to_floats, to_tensor
 from .._inputs.metrics import read_groups, read_numeric_features, read_training, settle
 from .._inputs.options import read_count, read_number, read_seed, read_unit
 from .._progress import progress
@@ -94,6 +94,9 @@ def evaluate(
     comparison, outcomes, rows = comparison.observed(event, duration, weight, entry)
     for name, labelled in [("features", features), ("group", group)]:
         comparison.checks.compare_order(name, labelled)
+    unscaled_weight = None
+    if weight is not None:
+        unscaled_weight = to_floats("weight", weight, everyone.device).flatten()[rows].cpu()
     training, start = read_training(train_event, train_duration, outcomes, cause), comparison.given
     if start is not None and training is not outcomes:
         training = settle(from_landmark(training, start))[1]
@@ -118,6 +121,14 @@ def evaluate(
         whole.add_to(report, groups, resamples, advance)
         with on_host():
             add_verdict(
-                report, comparison, outcomes, table.censoring(), groups, at, calibrator, advance
+                report,
+                comparison,
+                outcomes,
+                unscaled_weight,
+                table.censoring(),
+                groups,
+                at,
+                calibrator,
+                advance,
             )
     return report

@@ -8,13 +8,15 @@ from torch import Tensor
 
 from .._calibrators.base import Calibrator, fit_of, method_of
 from .._calibrators.competing import ByCause
-from .._calibrators.fit_warnings import faults_of
+from .._calibrators.fit_warnings import doubts_of_fit, faults_of
 from .._calibrators.method import Method
 from .._inputs.arrays import ArrayLike, to_floats
 from .._inputs.checks import Checks
 from .._inputs.entries import warn_of_thin_start
 from .._inputs.repeats import outcome_checksum, repeat_mistake
+from .._inputs.rounding import rounding_mistake
 from .._inputs.units import unit_mistake, unit_totals
+from .._inputs.weights import balancing_mistake, counts_mistake
 from .._outcomes import Outcomes
 from .._predictions import Predictions
 from .._tensors import sort_floats, wide
@@ -28,6 +30,7 @@ from .report import Report
 from .wording import BY_RISK_GROUPS, advice, cautions
 
 MOST_HORIZONS = 100
+_IN_FITTING = "Fitting the calibrator gave this warning."
 _SEEN = (
     "The calibrator was fitted on these same subjects, so its results look better than they are. "
     "Evaluate on others."
@@ -45,16 +48,38 @@ def _read_times(at: ArrayLike, duration: Tensor) -> list[float]:
     return list(dict.fromkeys(snap(times.flatten(), duration).tolist()))
 
 
-def _faults(method: Method, fit: Any, cause: int | None) -> list[str]:
+def _kept_warnings(calibrator: Calibrator | None, cause: int | None) -> tuple[list[str], list[str]]:
+    """The faults of the fit, which decide the verdict, and its doubts, which do not."""
+    if calibrator is None:
+        return [], []
+    method: Method = method_of(calibrator)
+    fit: Any = fit_of(calibrator)
     if isinstance(method, ByCause):
         method, fit = method.inner, fit.causes[(cause or 1) - 1]
-    return [] if fit is None else faults_of(fit, method)
+    if fit is None:
+        return [], []
+    return faults_of(fit, method), [f"{_IN_FITTING} {doubt}" for doubt in doubts_of_fit(fit)]
+
+
+def _warn_of_doubts(
+    comparison: Comparison, outcomes: Outcomes, weight: Tensor | None, survival: Tensor
+) -> list[str]:
+    """Of test subjects whose outcomes may be right all the same. `survival` is at the durations."""
+    candidates = [
+        counts_mistake(outcomes, weight, comparison.values[:, -1].cpu()),
+        rounding_mistake(outcomes, survival.cpu(), comparison.resolution),
+    ]
+    doubts = list(filter(None, candidates))
+    for doubt in doubts:
+        warn(doubt)
+    return doubts
 
 
 def add_verdict(
     report: Report,
     comparison: Comparison,
     outcomes: Outcomes,
+    unscaled_weight: Tensor | None,
     censoring: Steps,
     groups: dict[Any, Tensor],
     at: ArrayLike | None,
@@ -81,14 +106,17 @@ def add_verdict(
             f"`at` must be after `given`, got {min(times):g} and {start:g}. Both are on the "
             "curves' clock: for the next d units of time, pass `at=given + d`."
         )
-    mistake = unit_mistake(totals, duration) or repeat_mistake(outcomes)
+    mistake = (
+        unit_mistake(totals, duration) or repeat_mistake(outcomes) or balancing_mistake(outcomes)
+    )
     mistake = mistake or ranking_mistake(survival(raw, usual[len(usual) // 2]), outcomes)
     if mistake:
         warn(mistake)
-    faults = [] if calibrator is None else _faults(method_of(calibrator), fit, comparison.cause)
+    faults, doubts = _kept_warnings(calibrator, comparison.cause)
+    doubts += _warn_of_doubts(comparison, outcomes, unscaled_weight, own)
     faults = list(dict.fromkeys([*comparison.checks.mistakes, *filter(None, [mistake]), *faults]))
     thin = warn_of_thin_start(outcomes)
-    remarks = [*comparison.remarks, *missing_bin(comparison.curves, outcomes)]
+    remarks = [*doubts, *comparison.remarks, *missing_bin(comparison.curves, outcomes)]
     remarks += [_SEEN] * bool(fit and fit.cohort == outcome_checksum(outcomes))
     report.notes[:0] = faults + thin + remarks
     report.at_risk = numbers_at_risk(outcomes, [start or 0.0, *sorted(times)])

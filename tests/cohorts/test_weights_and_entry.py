@@ -106,7 +106,8 @@ def test_a_known_truth(name):
 
 
 def test_weighted_percentiles_find_the_population():
-    truth, wrong, *outcomes, design = case_cohort(4000, 100)
+    truth, wrong, event, duration, design = case_cohort(4000, 100)
+    outcomes = event * (duration <= TIMES[-1]), duration.clip(max=TIMES[-1])
     found = CiPOT(99, censoring="iterated").fit(wrong, TIMES, *outcomes, **design)(wrong, TIMES)
     assert (found - truth).norm() < (wrong - truth).norm() / 4
 
