@@ -14,7 +14,7 @@ from ._kernels import AnyMaps, Curves
 from ._outcomes import Outcomes
 from ._quadrature import area_under, nodes_for
 from ._scores import Intervals, to_intervals
-from ._tensors import gather_blocks, ratio, rows_of, wide
+from ._tensors import detach_tiny, gather_blocks, ratio, rows_of, wide
 
 
 class Predictions(NamedTuple):
@@ -41,7 +41,10 @@ class Predictions(NamedTuple):
     def on_grid(self, checks: Checks | None) -> Tensor:
         """[N, T] calibrated curves."""
         assert self.maps is not None
-        reading = kernels.on_grid(self.curves, self.maps, self.interpolation == "pchip")
+        curves = self.curves
+        if self.given is not None:  # a steep map, divided by a small chance, overflows a gradient
+            curves = curves._replace(values=detach_tiny(curves.values))
+        reading = kernels.on_grid(curves, self.maps, self.interpolation == "pchip")
         return self._conditioned(accept(reading, self.curves, checks), self.curves.times)
 
     def survival(self, at: Tensor, checks: Checks | None = None, exact: bool = False) -> Tensor:
@@ -83,7 +86,8 @@ class Predictions(NamedTuple):
         if self.given is None:
             return values
         start = self._at_given().to(values.dtype)
-        return torch.where(at <= self.given, 1, ratio(values, start).clamp(max=1))
+        conditional = ratio(values, start, self.curves.dtype).clamp(max=1)
+        return torch.where(at <= self.given, 1, conditional)
 
     def answer_at(self, at: ArrayLike, checks: Checks) -> Tensor:
         """`survival` for a user's query. Ends the checks."""

@@ -130,9 +130,35 @@ def take(table: Tensor, index: Tensor) -> Tensor:
     return table.expand(shape).gather(-1, index.expand(shape))
 
 
-def ratio(above: Tensor, below: Tensor) -> Tensor:
-    """`above / below`, with a divisor of 1 where `below` is 0, so that gradients stay finite."""
-    return above / (below + (below == 0))
+def gradient_floor(dtype: torch.dtype) -> float:
+    """The least divisor that passes a gradient on: 4e-29 in float32, and 2e-231 in float64.
+
+    Its inverse leaves a quarter of the exponent's range for times, sums and the loss's own scale.
+    """
+    return float(torch.finfo(working(dtype)).tiny ** 0.75)
+
+
+def detach_tiny(chances: Tensor) -> Tensor:
+    """The same values, of which those below `gradient_floor` count as constants."""
+    if not tracks_grad(chances):
+        return chances
+    return torch.where(chances < gradient_floor(chances.dtype), chances.detach(), chances)
+
+
+def ratio(above: Tensor, below: Tensor, source: torch.dtype | None = None) -> Tensor:
+    """`above / below`, with a divisor of 1 where `below` is 0, and with finite gradients.
+
+    The derivatives are 1 / below and -quotient / below. Where one exceeds 1 / `gradient_floor`, the
+    quotient counts as a constant. `source` is the dtype that the operands were widened from.
+    """
+    divisor = below + (below == 0)
+    quotient = above / divisor
+    if not tracks_grad(quotient):
+        return quotient
+    constant = quotient.detach()
+    floor = gradient_floor(source or quotient.dtype)
+    too_steep = divisor.abs() < floor * constant.abs().clamp(min=1)
+    return torch.where(too_steep, constant, above / torch.where(too_steep, 1, divisor))
 
 
 def sort_floats(values: Tensor) -> tuple[Tensor, Tensor]:

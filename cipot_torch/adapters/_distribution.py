@@ -12,7 +12,7 @@ from .._docstrings import documented
 from .._inputs.arrays import ArrayLike
 from .._inputs.checks import Checks
 from .._inputs.curves import read_grid
-from .._tensors import working
+from .._tensors import tracks_grad, working
 
 
 @documented
@@ -56,9 +56,27 @@ def from_distribution(distribution: Distribution, times: ArrayLike) -> tuple[Ten
             f"`distribution` must have a cdf, and {type(distribution).__name__} has none. "
             "For chances of time bins use `from_pmf`."
         ) from None
+    if tracks_grad(failed):
+        # Long after a cdf has reached 1, its terms overflow, and their gradient is inf x 0.
+        constant = before | after | (failed >= 1)
+        harmless = _median_or(inner, distribution, at[:1], low, high)
+        tracked = distribution.cdf(torch.where(constant, harmless, at))
+        failed = torch.where(constant, failed.detach(), tracked)
     curves = (1 - failed).masked_fill(before, 1).masked_fill(after, 0).flatten(1).T
     checks.within("distribution.cdf(times)", curves)
     return checks.guard(curves.clamp(0, 1).contiguous()), grid
+
+
+@torch.no_grad()
+def _median_or(
+    fallback: Tensor, distribution: Distribution, like: Tensor, low: Tensor, high: Tensor
+) -> Tensor:
+    """Each subject's median, where the distribution gives one between `low` and `high`."""
+    try:
+        median = distribution.icdf(torch.full_like(like, 0.5))
+    except NotImplementedError:
+        return fallback
+    return torch.where((median > low) & (median < high), median, fallback)
 
 
 @torch.no_grad()

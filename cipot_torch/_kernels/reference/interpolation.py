@@ -51,13 +51,13 @@ def invert(curves: Curves, probs: Tensor, cubic: bool, tilt: Tensor | None = Non
     rise = lean * (t[2] - t[1])
     drop, target = y[1] - y[2] + rise, y[1] - probs - lean * t[1]
     if not cubic:
-        u = ratio(target, drop)
+        u = ratio(target, drop, curves.dtype)
     else:
         halvings, (first, second, third) = (
             26 if curves.dtype == torch.float64 else 16,
             _coefficients(t, y),
         )
-        solved = _solve((first + rise, second, third), target, halvings)
+        solved = _solve((first + rise, second, third), target, halvings, curves.dtype)
         u = torch.where(target >= drop, target.sign(), solved)
     inside, fall = torch.lerp(t[1], t[2], u.clamp(0, 1)), 1 - y[1] + lean * t[1]
     tail = torch.where(fall == 0, torch.inf, t[1] + t[1] * ratio(target, fall))
@@ -96,10 +96,13 @@ def _cubic(u: Tensor, coefficients: tuple[Tensor, Tensor, Tensor]) -> Tensor:
     return u * (first + u * (second + u * third))
 
 
-def _solve(coefficients: tuple[Tensor, Tensor, Tensor], target: Tensor, halvings: int) -> Tensor:
+def _solve(
+    coefficients: tuple[Tensor, Tensor, Tensor], target: Tensor, halvings: int, source: torch.dtype
+) -> Tensor:
     """Where a rising cubic meets `target`: bisection, then a secant that doubles the digits.
 
     Newton's method stalls on the flat ends that PCHIP makes. A fixed count needs no host read.
+    `source` is the dtype of the curves, which has to hold the gradient.
     """
     with torch.no_grad():
         u = torch.full_like(target, 0.5)
@@ -107,4 +110,4 @@ def _solve(coefficients: tuple[Tensor, Tensor, Tensor], target: Tensor, halvings
             u.add_((target - _cubic(u, coefficients)).sign_(), alpha=0.5**step)
     half = 0.5**halvings
     low, high = _cubic(u - half, coefficients), _cubic(u + half, coefficients)
-    return u - half + 2 * half * ratio(target - low, high - low).clamp(0, 1)
+    return u - half + 2 * half * ratio(target - low, high - low, source).clamp(0, 1)

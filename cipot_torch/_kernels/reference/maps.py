@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._tensors import ratio, rows_of, search, take
+from ..._tensors import detach_tiny, ratio, rows_of, search, take
 from ..operands import Maps
 
 
@@ -39,7 +39,8 @@ class Map(NamedTuple):
     def apply_with_tail(self, x: Tensor) -> Tensor:
         """g of `evaluate`'s output. Past the raw curve's end, g(0) falls by the tail rule."""
         overrun = x.clamp(-1e30, 0.0) * (x < 0) * (1 - self.heights[:, :1])
-        return (self.apply(x.clamp(min=0)) + overrun).clamp(min=0)
+        inside = detach_tiny(x.clamp(min=0))  # g may be steep enough there to overflow a gradient
+        return (self.apply(inside) + overrun).clamp(min=0)
 
     def invert(self, p: Tensor) -> Tensor:
         """The largest x with g(x) <= p, or 0 where p < g(0). `p` has shape [N or 1, M]."""
