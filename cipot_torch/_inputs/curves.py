@@ -8,8 +8,12 @@ from torch import Tensor
 from .. import _kernels as kernels
 from .._kernels import TOLERANCE, Curves, Reading
 from .._tensors import wide
+from .._warnings import MISTAKE, warn
 from .arrays import ArrayLike, is_frame, to_floats, to_tensor
 from .checks import Checks, not_finite, offenders
+
+# With fewer subjects [N, N] costs nothing, and a list of times may have their length by chance.
+_FEWEST_TO_SUSPECT = 50
 
 
 def read_curves(curves: ArrayLike, times: ArrayLike, checks: Checks) -> Curves:
@@ -159,8 +163,12 @@ def read_query(
     checks: Checks,
     high: float | None = None,
     by_kernel: bool = False,
+    suggest_column: bool = True,
 ) -> tuple[Tensor, bool]:
-    """A scalar, [M] or [N, M] query as [N or 1, M], and whether it was a scalar."""
+    """A scalar, [M] or [N, M] query as [N or 1, M], and whether it was a scalar.
+
+    `high` bounds probabilities. With `suggest_column`, [N] in place of [N, 1] gets a warning.
+    """
     if type(query) in (float, int) and not torch.compiler.is_compiling():
         number: Any = query
         if 0 <= number <= (high or 1e38):  # the usual call, which needs no upload
@@ -174,13 +182,36 @@ def read_query(
             f"`{name}` must be a scalar, [M], or [{count}, M] with one row for each subject, "
             f"got {list(tensor.shape)}."
         )
+    traced = torch.compiler.is_compiling() or torch.jit.is_tracing()
+    if suggest_column and checks.enabled and not traced and tensor.shape == (count,):
+        _warn_unless_grid(name, tensor, may_fall=high is not None)
     checks.soon(lambda own: own.within(name, tensor, low=0, high=high), by_kernel)
     return tensor if tensor.ndim == 2 else tensor.reshape(1, tensor.numel()), tensor.ndim == 0
 
 
+def _warn_unless_grid(name: str, query: Tensor, may_fall: bool) -> None:
+    """For a query [N]. It is read at once, since `Checks` would speak only after [N, N] is made.
+
+    A grid runs one way, and few of its values repeat.
+    """
+    count = len(query)
+    if count < _FEWEST_TO_SUSPECT:
+        return
+    steps = query.detach().cpu().diff()
+    if may_fall and steps.sum() < 0:
+        steps = -steps
+    if (steps < 0).any() or (steps == 0).sum() > (steps > 0).sum():
+        warn(
+            f"{MISTAKE} `{name}` has one value for each of the {count:,} subjects, and does not "
+            f"look like a grid. Every subject is read at all of them, which makes the result "
+            f"[{count}, {count}]. For each subject's own value pass [N, 1], as in "
+            f"`{name}[:, None]`. If all are meant for everyone, sort them and drop repeats."
+        )
+
+
 def read_given(given: ArrayLike, values: Tensor, checks: Checks) -> Tensor:
     """[N or 1, 1]."""
-    query = read_query("given", given, values, checks)[0]
+    query = read_query("given", given, values, checks, suggest_column=False)[0]
     if query.shape[1] != 1:
         raise ValueError(
             f"`given` must be a scalar, or [{values.shape[0]}, 1] with one time for each subject, "
