@@ -8,6 +8,7 @@ Version 1 is a dict with the same entries, and with the tensors themselves.
 
 import json
 import math
+import re
 import zlib
 from typing import Any, NamedTuple
 
@@ -17,6 +18,13 @@ from torch import Tensor
 
 FORMAT_VERSION = 4
 _SIGNATURE = b"cipot_torch\n"
+# NumPy hands other text to Python's parser, or makes objects of it.
+_DTYPE = re.compile(r"[<|][biufc][0-9]{1,2}")
+_MALFORMED = (LookupError, TypeError, AttributeError, ValueError, OverflowError)
+_DAMAGED = (
+    "The saved state is damaged: its contents do not match their checksum, so it was "
+    "edited, averaged or cut short. Load an intact copy, or fit again."
+)
 Tensors = dict[str, Tensor]
 
 
@@ -44,20 +52,43 @@ def to_bytes(state: State) -> bytes:
 
 
 def pack(tensors: Tensors) -> tuple[dict[str, Any], bytes]:
-    """The dtype and shape of each tensor, and the bytes of all."""
+    """The dtype, shape and checksum of each tensor, and the bytes of all."""
     arrays = {name: value.numpy() for name, value in tensors.items()}
     arrays = {name: array.astype(array.dtype.newbyteorder("<")) for name, array in arrays.items()}
-    layout = {name: [array.dtype.str, array.shape] for name, array in arrays.items()}
+    layout = {
+        name: [array.dtype.str, array.shape, _array_checksum(name, array)]
+        for name, array in arrays.items()
+    }
     return layout, b"".join(array.tobytes() for array in arrays.values())
 
 
 def unpack(layout: dict[str, Any], body: bytes) -> Tensors:
-    tensors, offset = {}, 0
-    for name, (dtype, shape) in layout.items():
+    """What `pack` was given. Up to version 3 a layout has no checksums."""
+    try:
+        return _read_tensors(layout, body)
+    except _MALFORMED:
+        raise ValueError(_DAMAGED) from None
+
+
+def _read_tensors(layout: dict[str, Any], body: bytes) -> Tensors:
+    tensors = {}
+    offset = 0
+    for name, (dtype, shape, *checksum) in layout.items():
+        if not _DTYPE.fullmatch(dtype) or min(shape, default=0) < 0:
+            raise ValueError("no dtype and shape")
         array = np.frombuffer(body, dtype, math.prod(shape), offset).reshape(shape)
+        if checksum and checksum != [_array_checksum(name, array)]:
+            raise ValueError("another checksum")
         tensors[name] = torch.from_numpy(array.astype(array.dtype.newbyteorder("=")))
         offset += array.nbytes
+    if offset != len(body):
+        raise ValueError("bytes are left over")
     return tensors
+
+
+def _array_checksum(name: str, array: np.ndarray) -> int:
+    description = json.dumps([name, array.dtype.str, array.shape]).encode()
+    return zlib.crc32(array.tobytes(), zlib.crc32(description))
 
 
 def text_tensor(value: Any) -> Tensor:
@@ -77,12 +108,9 @@ def decode(saved: Any) -> State:
         state = State(header["kind"], header["options"], fit)
         if header["checksum"] == _checksum(state):
             return state
-    except (KeyError, TypeError, AttributeError, ValueError, OverflowError):
+    except _MALFORMED:
         pass
-    raise ValueError(
-        "The saved state is damaged: its contents do not match their checksum, so it was "
-        "edited, averaged or cut short. Load an intact copy, or fit again."
-    )
+    raise ValueError(_DAMAGED)
 
 
 def checksum_in(name: str, value: Any) -> int | None:
@@ -105,7 +133,7 @@ def _open(saved: Any) -> tuple[Any, bytes | None]:
     line, _, body = saved[len(_SIGNATURE) :].partition(b"\n")
     try:
         return json.loads(line), body
-    except ValueError:
+    except (ValueError, RecursionError):
         return None, None
 
 
