@@ -4,10 +4,13 @@ import codecs
 import csv
 import io
 import unicodedata
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
 import pandas as pd
+
+from cipot_torch import CiPOTWarning
 
 MISSING = {"", "na", "n/a", "#n/a", "nan", "nann", "null", "?", ".", "-"}
 MOST_CATEGORIES = 100
@@ -18,6 +21,13 @@ _NUMBER = {
     for mark, groups in [(".", ","), (",", ".")]
 }
 _DECORATED = r"[$€£(]? ?[+-]?\d[\d.,]* ?[%$€£)]?|\d{1,4}([-/.])\d{1,2}\1\d{1,4}([ T].*)?"
+# A number between a bound or a currency and a unit, as in "<0.5", "USD 12" and "27.1 kg/m2".
+_QUANTITY = (
+    r"^(?P<before>[<>≤≥~≈=$€£¥₹]{1,2}|USD|EUR|GBP|CHF)? ?"
+    r"(?P<number>[+-]?[.,]?\d+(?:[.,' ]\d+)*)"
+    r"(?P<unit> ?(?:[^\d\s.,+\-\u2013:=]\D*(?:\d\D*)?)?)$"
+)
+_LABEL_ENDINGS = [*"abcdABCD", "st", "nd", "rd", "th"]  # of stages and ordinals
 
 
 def read_csv(
@@ -121,6 +131,19 @@ def _decimal_mark(table: pd.DataFrame) -> str:
     return "," if len(only_comma) else "."
 
 
+def _are_quantities(cells: pd.Series) -> pd.Series:
+    """Which are numbers with a unit, and not labels such as "2nd", "3b", "40-49" or "1 poor".
+
+    A quantity has a fraction, or shares its unit with another number.
+    """
+    parts = cells.astype(object).str.extract(_QUANTITY).dropna(subset="number").fillna("")
+    parts = parts[~parts["unit"].isin(_LABEL_ENDINGS)]
+    units = parts["before"] + parts["unit"].str.strip().str.lower()
+    is_shared = parts["number"].groupby(units).transform("nunique") > 1
+    has_fraction = parts["number"].str.contains("[.,]")
+    return ((units != "") & (is_shared | has_fraction)).reindex(cells.index, fill_value=False)
+
+
 def _typed(column: pd.Series, mark: str) -> pd.Series:
     present = column.dropna()
     if present.str.lower().isin(_TRUTH).all():
@@ -135,7 +158,21 @@ def _typed(column: pd.Series, mark: str) -> pd.Series:
             f"line {line} has {present[line]!r} in column {column.name!r}, which is no plain "
             f"number with the decimal mark {mark!r}. Mend it, or leave the column out with --drop."
         )
-    if present.nunique() > min(MOST_CATEGORIES, max(20, len(present) // 2)):
+    too_many = present.nunique() > min(MOST_CATEGORIES, max(20, len(present) // 2))
+    is_quantity = _are_quantities(present)
+    if (is_quantity | is_number).mean() >= 0.5:
+        line = is_quantity.idxmax()
+        finding = f"line {line} has {present[line]!r} in column {column.name!r}"
+        remedy = "Keep only the numbers, in one unit, or leave the column out with --drop."
+        if too_many:
+            raise ValueError(f"{finding}, which is no plain number. {remedy}")
+        warnings.warn(
+            f"Check the input: {finding}, so that column is read as categories, and not as "
+            f"numbers. {remedy}",
+            CiPOTWarning,
+            stacklevel=1,
+        )
+    if too_many:
         raise ValueError(
             f"column {column.name!r} has {present.nunique():,} different texts, such as "
             f"{present.iloc[0]!r}: too many for categories. Leave it out with --drop."

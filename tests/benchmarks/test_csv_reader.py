@@ -3,6 +3,7 @@ import pytest
 
 from benchmarks.paper.csv_reader import read_csv
 from benchmarks.paper.datasets import prepare
+from cipot_torch import CiPOTWarning
 
 CLEAN = "days,died,dose,site\n1200,1,0.5,Köln\n30,0,,Nîmes\n7,1,-12.25,Köln\n"
 EXPECTED = pd.DataFrame(
@@ -65,6 +66,51 @@ def test_other_spellings_give_the_clean_table(read, contents, options):
 def test_what_is_not_settled_is_refused(read, contents, message):
     with pytest.raises(ValueError, match=message):
         read(contents)
+
+
+def with_column(cells):
+    return "days,died,size\n" + "".join(f'1,1,"{cell}"\n' for cell in cells)
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        ["93.6 kg", "71 kg", "80.2 kg"],
+        ["93,6kg", "71,0kg", "80,2kg"],
+        ["93.6 kg", "170.5 lb", "NA"],
+        ["45 years", "61 Years", "70 years"],
+        ["27.1 kg/m2", "31 kg/m2", "22 kg/m²"],
+        ["37.2°C", "38°C", "36.6 °C"],
+        ["<0.5", ">2.5", "<0.1"],
+        ["USD 1,200", "USD 90", "USD 45"],
+        ["12 mg", "3 mg", "7"],
+    ],
+)
+def test_numbers_with_a_unit_name_their_column(read, cells):
+    with pytest.warns(CiPOTWarning, match=f"line 2 has '{cells[0]}' in column 'size'"):
+        assert read(with_column(cells))["size"].iloc[0] == cells[0]
+
+
+def test_many_numbers_with_a_unit_are_refused_as_such(read):
+    with pytest.raises(ValueError, match="'size', which is no plain number. Keep only the numbers"):
+        read(with_column(f"{n}.5 kg" for n in range(30)))
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        ["1st", "2nd", "3rd", "4th", "5th"],
+        ["1a", "2a", "2b", "3b"],
+        ["T1", "T2", "T3"],
+        ["<40", "40-60", ">60"],
+        ["40-49 years", "50-59 years", "60+ years"],
+        ["40 to 49", "50 to 59", "60 to 69"],
+        ["1 poor", "2 fair", "3 good"],
+        ["Site 1", "Site 2", "C50.1"],
+    ],
+)
+def test_labels_with_digits_are_categories(read, cells):
+    assert read(with_column(cells))["size"].tolist() == cells
 
 
 def test_the_decimal_option_settles_it(read):
