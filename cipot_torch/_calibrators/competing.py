@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
+from .._event_free import EventFree
 from .._incidences import Incidences
 from .._inputs.arrays import ArrayLike
 from .._inputs.checks import Checks
@@ -16,25 +17,29 @@ from .._inputs.incidence import read_by_cause, split
 from .._inputs.repeats import outcome_checksum
 from .._inputs.subjects import read_causes, read_outcomes
 from .._kernels import Curves
+from .._kernels.operands import MOST_CAUSES
 from .._predictions import Predictions
 from .._state.fits import Fit
 from .._state.formats import Tensors
 from .._state.public_names import pickled_from
+from .._tensors import working
 from .._warnings import warn
 from .auto.calibrator import AutoCiPOT, RegressedHazards
 from .auto.summary import summarize
 from .base import Calibrator, fit_for, options_of
-from .conformal_set import Pooled, Rows
+from .conformal_set import Columns, Pooled, Rows, Subjects
 from .group import GroupMaps
 from .local import LocalMaps
 from .method import KINDS, Method
 from .steps import fit_to, rows_for, with_maps
+from .subdistribution import kept_at_risk
 
 
 @dataclass(kw_only=True)
 class CausesFit(Fit):
     events: Tensor  # [K]
     causes: list[Any]  # each one's record, saved under "k/NAME"; None for one without events
+    others: Tensor | None = None  # for a model of one cause among several, the events of the rest
 
 
 class ByCause(Method):
@@ -60,6 +65,11 @@ class ByCause(Method):
             causes.append(self.inner.open(own) if own else None)
         return CausesFit(**{name: v for name, v in saved.items() if "/" not in name}, causes=causes)
 
+    def upgrade(self, columns: Columns) -> Columns:
+        if columns["event"].shape[1] > 1:
+            return columns
+        return {"competing": torch.zeros_like(columns["event"])} | columns
+
     def needs(self, fit: CausesFit) -> list[str]:
         return next((self.inner.needs(own) for own in fit.causes if own), [])
 
@@ -72,7 +82,11 @@ class CompetingRisks(Calibrator, method=ByCause):
     results never fall, and never sum to more than 1. A cause without events keeps its hazard.
 
     `inverse` and `restricted_mean` take the incidence as `curves`, and speak of the time free of
-    every cause. They read 1 less the sum of the calibrated incidence, as `functional` does.
+    every cause. They read 1 less the sum of the calibrated incidence, at any time.
+
+    A model of one cause among several, such as Fine and Gray's, gives [N, 1, T]. Code its cause as
+    1 and the others from 2 on. It says nothing of the time free of every cause, so such a fit
+    refuses `given`, `inverse` and `restricted_mean`. It needs `AutoCiPOT`, and takes no `entry`.
 
     Args:
         calibrator: the kind and the options for each cause; by default `AutoCiPOT()`.
@@ -107,7 +121,8 @@ class CompetingRisks(Calibrator, method=ByCause):
         """Fit on subjects that the model was not trained on, and forget earlier data.
 
         Args:
-            event: [N], 0 for censoring, or the cause that happened, from 1 to K.
+            event: [N], 0 for censoring, or the cause that happened, from 1 to K. With K = 1,
+                higher codes are causes that the model leaves out.
 
         Returns:
             This calibrator. After a refusal it is as it was.
@@ -130,7 +145,8 @@ class CompetingRisks(Calibrator, method=ByCause):
         """Add a batch to the conformal set. The results change at the next `compute`.
 
         Args:
-            event: [N], 0 for censoring, or the cause that happened, from 1 to K.
+            event: [N], 0 for censoring, or the cause that happened, from 1 to K. With K = 1,
+                higher codes are causes that the model leaves out.
 
         Returns:
             This calibrator.
@@ -162,6 +178,7 @@ class CompetingRisks(Calibrator, method=ByCause):
             self, *read_by_cause("incidence", incidence, times, checks), per_subject, checks
         )
         if given is not None:
+            self._require_every_cause("`given`", checks)
             found = found._replace(given=read_given(given, found.joined, checks))
         query, scalar = (None, False) if at is None else read_query("at", at, found.joined, checks)
         result = checks.guard(found.at(query))
@@ -181,16 +198,27 @@ class CompetingRisks(Calibrator, method=ByCause):
             elif isinstance(self._method.inner, RegressedHazards):
                 words = summarize(own)
             parts.append(f"Cause {number}: {words}")
+        if fit.others is not None:
+            parts.append(
+                f"The {int(fit.others):,} subjects who had another cause stayed at risk, as in a "
+                "Fine-Gray model."
+            )
         return "\n\n".join(parts)
 
-    def _event_free(
+    def _require_every_cause(self, asked: str, checks: Checks) -> None:
+        if "others" in self._fit_holder.require(self, checks):
+            raise ValueError(
+                f"The chance of no event at all is needed for {asked}, and this calibrator was "
+                "fitted on a model of one cause among several. Ask for that cause's risk with "
+                "`at`, or fit on the incidence [N, K, T] of every cause."
+            )
+
+    def _event_free(  # type: ignore[override]
         self, curves: ArrayLike, times: ArrayLike, per_subject: dict[str, Any], checks: Checks
-    ) -> Predictions:
-        found = incidences(
-            self, *read_by_cause("curves", curves, times, checks), per_subject, checks
-        )
-        free = Curves(1 - found.joined.sum(1), found.times)
-        return Predictions(free, self._method.options["interpolation"])
+    ) -> EventFree:
+        self._require_every_cause("`inverse` and `restricted_mean`", checks)
+        incidence, grid = read_by_cause("curves", curves, times, checks)
+        return EventFree(incidences(self, incidence, grid, per_subject, checks))
 
     def _score(
         self,
@@ -202,9 +230,13 @@ class CompetingRisks(Calibrator, method=ByCause):
         """Every column has the causes along its second axis."""
         checks, method = Checks(self.validate), self._method
         values, grid = read_by_cause("incidence", curves, times, checks)
-        codes = read_causes(observed["event"], checks, values, values.shape[1])
+        is_alone = values.shape[1] == 1
+        most = MOST_CAUSES if is_alone else values.shape[1]
+        codes = read_causes(observed["event"], checks, values, most)
         observed = {**observed, "event": codes > 0}
         outcomes = read_outcomes(**observed, checks=checks, like=values)
+        if is_alone:
+            outcomes = outcomes._replace(competing=codes > 1)
         parts = [
             rows_for(
                 method.inner,
@@ -226,6 +258,9 @@ class CompetingRisks(Calibrator, method=ByCause):
         for k in range(pooled.columns["event"].shape[1]):
             columns = {name: own[:, k].contiguous() for name, own in pooled.columns.items()}
             subjects = pooled._replace(columns=columns, curves=pooled.curves[k : k + 1]).subjects()
+            if subjects.outcomes.competing is not None:
+                saved["others"] = subjects.outcomes.competing.sum()
+                subjects = self._with_others_at_risk(subjects)
             events.append(subjects.outcomes.event.sum())
             if events[-1]:
                 fit = fit_to(method.inner, method.options["calibrator"], subjects)
@@ -241,9 +276,25 @@ class CompetingRisks(Calibrator, method=ByCause):
             "cohort": cohort,
         }
 
+    def _with_others_at_risk(self, subjects: Subjects) -> Subjects:
+        options = self._method.options
+        model = "A model of one cause among several (`incidence` [N, 1, T] with `event` above 1)"
+        if not self._method.inner.keeps_curves:
+            raise ValueError(
+                f"{model} cannot be calibrated by {options['calibrator']}, which keeps no curves. "
+                "Use `CompetingRisks()`, whose default is `AutoCiPOT`."
+            )
+        if subjects.outcomes.entry is not None:
+            raise ValueError(
+                f"{model} cannot take delayed `entry`. Pass the incidence [N, K, T] of every "
+                "cause; the other causes may be taken together as one."
+            )
+        return kept_at_risk(subjects, options["interpolation"] == "pchip")
+
 
 def _curves(incidence: Tensor, grid: Tensor, checks: Checks) -> list[Curves]:
-    return [Curves(own, torch.atleast_2d(grid)) for own in split(incidence, checks).unbind(1)]
+    times = torch.atleast_2d(grid)
+    return [Curves(cause, times) for cause in split(incidence, checks, times).unbind(1)]
 
 
 def incidences(
@@ -257,7 +308,10 @@ def incidences(
     """The `interpolation` is by default the calibrator's."""
     causes = [Predictions(own, "pchip") for own in _curves(incidence, grid, checks)]
     if calibrator is not None:
-        method, fits = calibrator._method, fit_for(calibrator, incidence, checks).causes
+        method, fits = (
+            calibrator._method,
+            fit_for(calibrator, causes[0].curves.values, checks).causes,
+        )
         if len(fits) != len(causes):
             checks.run()  # which may know that the first of them is no cause
             raise ValueError(
@@ -273,4 +327,5 @@ def incidences(
             else with_maps(method.inner, kind, fit, own.curves, per_subject, checks)
             for own, fit in zip(causes, fits)
         ]
-    return Incidences.of([own._replace(interpolation=interpolation or "pchip") for own in causes])
+    causes = [cause._replace(interpolation=interpolation or "pchip") for cause in causes]
+    return Incidences.of(causes, working(incidence.dtype))

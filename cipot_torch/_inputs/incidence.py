@@ -5,6 +5,9 @@ from torch import Tensor
 from .. import _kernels as kernels
 from .._kernels import TOLERANCE, Head
 from .._kernels.operands import MOST_CAUSES, MOST_TOTAL
+from .._kernels.reference.causes import mend
+from .._kernels.reference.vanished import go_on
+from .._tensors import eager_cpu, wide
 from .arrays import ArrayLike, to_floats
 from .checks import Checks, not_finite, offenders
 from .curves import read_grid
@@ -23,8 +26,13 @@ def read_by_cause(
         or (shape[0], shape[2])[-grid.ndim :] != grid.shape
         or not 1 <= shape[1] <= MOST_CAUSES
     ):
-        hint = "Give one time for each column, and for one cause `[:, None]`."
-        if len(shape) == 3 and shape[1] == grid.shape[-1]:
+        hint = "Give one time for each column."
+        if len(shape) == 2:
+            hint = (
+                "Pass `incidence[:, None]` for one cause, as of a Fine-Gray model, with that cause "
+                "as 1 in `event`. The incidence is the risk, which rises."
+            )
+        elif len(shape) == 3 and shape[1] == grid.shape[-1]:
             hint = _PYCOX if shape[0] < shape[2] else "It looks like [N, T, K]: swap the last axes."
         elif len(shape) == 3 and shape[0] <= MOST_CAUSES < shape[1]:
             hint = "It looks like [K, N, T]: stack the causes along the second axis."
@@ -35,13 +43,20 @@ def read_by_cause(
     return values, grid
 
 
-def split(incidence: Tensor, checks: Checks) -> Tensor:
-    """[N, K, T]: a survival curve for each cause."""
+def split(incidence: Tensor, checks: Checks, times: Tensor | None = None) -> Tensor:
+    """[N, K, T]: a survival curve for each cause, in the widest float.
+
+    With their `times` [N or 1, T], curves go on falling where the incidence has rounded to 1.
+    """
     rule = "`incidence` must be chances that never fall, and that sum to at most 1 over the causes"
-    found, sound = _by_kernel("split", incidence)
+    curves, sound = _by_kernel("split", incidence.to(wide(incidence.device)))
     if checks.enabled:
+        if curves.dtype != incidence.dtype and not (eager_cpu(curves) and sound):
+            # A narrower float may be further off than the kernel allows the widest.
+            narrow = incidence.detach().float()
+            sound = mend(narrow, TOLERANCE[incidence.dtype])[1]
         checks.require(sound, rule, lambda: _diagnose(incidence))
-    return found
+    return curves if times is None else go_on(curves, incidence, times)
 
 
 def join(curves: Tensor, checks: Checks | None = None) -> Tensor:

@@ -11,6 +11,11 @@ from .checks import Checks, not_finite, offenders
 from .labels import Names, is_categorical, label_codes
 from .options import read_count
 
+_ONE_CAUSE = (
+    "For a model of cause 1 alone, such as Fine and Gray's, call "
+    "`CompetingRisks().fit(incidence[:, None], ...)`."
+)
+
 
 def read_values(
     name: str,
@@ -55,12 +60,12 @@ def _diagnose(codes: Tensor, bad: Tensor, duration: Tensor | None) -> str:
         guess = "`event` and `duration` look swapped: the order is `event, duration`."
     elif seen <= {1, 2}:
         guess = "It looks coded 1/2, as in R: pass `event == 2` if 2 marks an event."
-        guess += " If these are two causes, use `CompetingRisks`."
+        guess += f" If these are two causes, use `CompetingRisks`. {_ONE_CAUSE}"
     elif seen <= set(range(10)):
         guess = (
             "For competing risks use `CompetingRisks`, and `cause=` in `evaluate` and the metrics: "
-            "censoring the other causes of an event overstates its absolute risk. In CDISC's "
-            "`CNSR`, 0 is the event: pass `event == 0`."
+            f"censoring the other causes of an event overstates its absolute risk. {_ONE_CAUSE} "
+            "In CDISC's `CNSR`, 0 is the event: pass `event == 0`."
         )
     else:
         guess = "Pass 1 for an event and 0 for censoring. Are `event` and `duration` swapped?"

@@ -88,7 +88,13 @@ class HazardMaps(NamedTuple):
 AnyMaps = Maps | HazardMaps
 MOST_CAUSES = 20
 # Survival counts as at least this when it is split, and a cause's curve when they are joined.
-SPLIT_FLOOR, JOIN_FLOOR, MOST_TOTAL = 1e-7, 1e-30, 1 + 1e-4
+SPLIT_FLOOR = {torch.float64: 1e-14, torch.float32: 1e-7}
+JOIN_FLOOR = {torch.float64: 1e-300, torch.float32: 1e-30}
+# 1 less the sum of an incidence is mostly rounding below this.
+LEAST_READ = {torch.float64: 1e-12, torch.float32: 1e-5, torch.float16: 1e-3, torch.bfloat16: 8e-3}
+# A last step from above the first to below the second was forced, as by a softmax. It ends there.
+FORCED_FROM, FORCED_TO = 1e-4, 1e-7
+MOST_TOTAL = 1 + 1e-4
 LEAST, MOST_BINS, MOST_LOG_FACTOR, RAMP_COUNT = 1e-6, 16, 20.0, 7
 # The rows of `HazardMaps.table`. A slope is followed by the bounds of its clamp.
 LEVEL, BY_STEP, BY_WHOLE, RAMPS, KNOTS, SETTLED, FALL, TABLE_ROWS = 0, 1, 4, 7, 14, 22, 23, 24

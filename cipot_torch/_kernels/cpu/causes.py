@@ -1,13 +1,25 @@
 """The kernels that split and join competing causes. The reference has the equations."""
 
-from ..operands import JOIN_FLOOR, MOST_CAUSES, MOST_TOTAL, SPLIT_FLOOR
+import torch
+
+from ..operands import FORCED_FROM, FORCED_TO, JOIN_FLOOR, MOST_CAUSES, MOST_TOTAL, SPLIT_FLOOR
 from .elementary import exp, log
 from .jobs import Job, helper, routine
-from .lanes import LANES, Vector, cast, first_of, in_all, load, store
+from .lanes import LANES, Vector, cast, first_of, in_all, load, store, where
 from .tiles import at_least, at_most, clamp, ratio, read_plain, write
 
 # Offsets in `spare`, of tiles with a column for each cause.
 _LAST, _STEP, _SUM = (k * MOST_CAUSES * LANES for k in range(3))
+# For float64 and for float32, as tuples, which a kernel can read.
+_DTYPES = torch.float64, torch.float32
+_SPLIT_FLOORS = tuple(SPLIT_FLOOR[dtype] for dtype in _DTYPES)
+_JOIN_FLOORS = tuple(JOIN_FLOOR[dtype] for dtype in _DTYPES)
+_EPSILONS = tuple(torch.finfo(dtype).eps for dtype in _DTYPES)
+
+
+@helper
+def _of_dtype(job: Job, choices: tuple[float, float]) -> float:
+    return choices[0] if first_of(cast(1, job.tile) + 1e-10) > 1 else choices[1]
 
 
 @helper
@@ -39,9 +51,11 @@ def _share_out(job: Job, j: int, scale: Vector) -> None:
 def split(job: Job, start: int, stop: int) -> bool:
     points, zero = job.points // job.size, cast(0, job.tile)
     good = zero == 0
+    floor = _of_dtype(job, _SPLIT_FLOORS)
     for first in range(start, stop, LANES):
         _begin(job, first)
         before = zero
+        left = zero + 1
         for j in range(points):
             total = risen = zero
             for k in range(job.size):
@@ -50,7 +64,11 @@ def split(job: Job, start: int, stop: int) -> bool:
                 good = good & (x - mended <= job.tolerance) & (mended - x <= job.tolerance)
                 total, risen = total + mended, risen + _step_to(job, k, mended)
             good = good & (total <= MOST_TOTAL + job.tolerance)
-            hazard = 0 - log(at_least(1 - total, SPLIT_FLOOR))
+            least = zero + floor
+            if j == points - 1:
+                least = where(left > FORCED_FROM, zero + FORCED_TO, least)
+            left = at_least(1 - total, least)
+            hazard = 0 - log(left)
             _share_out(job, j, ratio(at_least(hazard - before, 0), risen))
             before = hazard
         for j in range(job.points):
@@ -62,7 +80,9 @@ def split(job: Job, start: int, stop: int) -> bool:
 @routine
 def join(job: Job, start: int, stop: int) -> bool:
     points, zero = job.points // job.size, cast(0, job.tile)
-    good, eps = zero == 0, 2.0**-52 if first_of(zero + 1 + 1e-10) > 1 else 2.0**-23
+    good = zero == 0
+    floor = _of_dtype(job, _JOIN_FLOORS)
+    eps = _of_dtype(job, _EPSILONS)
     for first in range(start, stop, LANES):
         _begin(job, first)
         for k in range(job.size):
@@ -71,7 +91,7 @@ def join(job: Job, start: int, stop: int) -> bool:
                 x = load(job.tile, j * LANES)
                 lowest = clamp(x, 0, lowest)
                 good = good & (x - lowest <= job.tolerance) & (lowest - x <= job.tolerance)
-                store(job.tile, j * LANES, 0 - log(at_least(lowest, JOIN_FLOOR)))
+                store(job.tile, j * LANES, 0 - log(at_least(lowest, floor)))
         before = zero + 1
         for j in range(points):
             total = risen = zero
