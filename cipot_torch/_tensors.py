@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._tracing import constant_while_tracing, for_onnx
+from ._tracing import constant_while_tracing, for_onnx, is_always_one
 
 # A block of this many numbers and its temporaries stay in a CPU's cache.
 BLOCK = 2**19
@@ -89,7 +89,7 @@ def gather_blocks(compute: Callable[[slice], Tensor], parts: Sequence[slice], co
 
 def rows_of(table: Tensor, part: slice | Tensor) -> Tensor:
     """Rows of a table that has one row for each subject, or one row for all of them."""
-    return table if table.shape[0] == 1 else table[part]
+    return table if is_always_one(table.shape[0]) else table[part]
 
 
 def search(table: Tensor, values: Tensor, right: bool = False) -> Tensor:
@@ -98,7 +98,7 @@ def search(table: Tensor, values: Tensor, right: bool = False) -> Tensor:
         values = values + torch.zeros_like(table[:, :1], dtype=values.dtype)
         passes = torch.le if right else torch.lt
         return count_while(lambda j: passes(take(table, j), values), table.shape[1], values)
-    if table.shape[0] == 1:
+    if is_always_one(table.shape[0]):
         return torch.searchsorted(table[0].contiguous(), values.contiguous(), right=right)
     values = values.expand(table.shape[0], -1)
     return torch.searchsorted(table.contiguous(), values.contiguous(), right=right)
@@ -125,7 +125,10 @@ def count_while(holds: Callable[[Tensor], Tensor], size: int, like: Tensor) -> T
 
 def take(table: Tensor, index: Tensor) -> Tensor:
     """`table[row, index[..., row, :]]`, where either side may have one row that serves all."""
-    rows = index.shape[-2] if table.shape[0] == 1 else table.shape[0]
+    if torch.jit.is_tracing():  # this tracer cannot tell a shared row from a batch of one
+        index = index + torch.zeros_like(table[:, :1], dtype=index.dtype)
+    index_has_the_rows = torch.jit.is_tracing() or is_always_one(table.shape[0])
+    rows = index.shape[-2] if index_has_the_rows else table.shape[0]
     shape = (*index.shape[:-2], rows, -1)
     return table.expand(shape).gather(-1, index.expand(shape))
 

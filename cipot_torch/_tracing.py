@@ -18,9 +18,8 @@ def constant_while_tracing(function: F) -> F:
 
 @constant_while_tracing
 def exporting() -> bool:
-    """Before torch 2.12, traced code sees `is_exporting()` as true under `torch.compile` too."""
-    flag = getattr(torch.compiler, "_is_exporting_flag", None)
-    return torch.compiler.is_exporting() if flag is None else flag
+    """Called for real: before torch 2.12, traced code gets true under `torch.compile` too."""
+    return torch.compiler.is_exporting()
 
 
 @constant_while_tracing
@@ -28,3 +27,16 @@ def for_onnx() -> bool:
     """ONNX has no running minimum or product, and no search."""
     onnx = sys.modules.get("torch.onnx")
     return onnx is not None and onnx.is_in_onnx_export()
+
+
+def is_always_one(size: int) -> bool:
+    """Whether `size` is 1 in every run of the code that is being traced, or now if none is.
+
+    An export from one example row has a batch size that is 1 only in that example. Asking
+    `size == 1` would tie the graph to that answer, and it would then return one subject of many.
+    """
+    if not torch.compiler.is_compiling():
+        return size == 1
+    from torch.fx.experimental.symbolic_shapes import statically_known_true  # slow to import
+
+    return statically_known_true(size == 1)

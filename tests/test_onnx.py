@@ -9,7 +9,9 @@ from cipot_torch import AutoCiPOT, CiPOT, CompetingRisks, GroupCiPOT, LocalCiPOT
 from .callback.models import subjects
 from .helpers import close
 
-pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::DeprecationWarning", "ignore::FutureWarning", "ignore:.*dynamic_axes:UserWarning"
+)
 X, EVENT, DURATION = subjects(400, 0)
 CUTS = torch.linspace(250, 3000, 12)
 
@@ -45,6 +47,33 @@ class Served(torch.nn.Module):
         return self.calibrator(*raw, **keys), self.calibrator(*raw, [100, 1111, 4000], **keys)
 
 
+class GridsBySubject(torch.nn.Module):
+    def forward(self, x):
+        grids, rate = CUTS * (x[:, 1:2] / 9).exp(), (x[:, 0] - 7).exp()
+        exponential = torch.distributions.Exponential(rate, validate_args=False)
+        return (
+            adapters.from_hazards(x[:, :1].sigmoid().expand(-1, 12), grids)[0],
+            adapters.from_weibull(7 - x[:, :1], grids)[0],
+            adapters.from_distribution(exponential, grids)[0],
+            adapters.from_distribution(exponential, CUTS)[0],
+        )
+
+
+def exported_from_one_row(model, folder, dynamo=True):
+    """The hardest example, since a batch of one looks like a row that all subjects share."""
+    path, axes = folder / "model.onnx", {"x": {0: "batch"}}
+    example = (X[:1].clone(),)
+    torch.onnx.export(model, example, path, input_names=["x"], dynamic_axes=axes, dynamo=dynamo)
+    return onnxruntime.InferenceSession(path)
+
+
+def assert_agrees(session, model):
+    for x in (X[:1], X[:77], 5 * X[:77]):
+        for served, expected in zip(session.run(None, {"x": x.numpy()}), model(x), strict=True):
+            assert served.shape == expected.shape
+            close(served, expected.detach(), 1e-4)
+
+
 @pytest.mark.filterwarnings("ignore::cipot_torch.CiPOTWarning")
 @pytest.mark.parametrize(
     ("head", "kind", "argument"),
@@ -57,12 +86,21 @@ class Served(torch.nn.Module):
     ],
 )
 def test_onnxruntime_agrees(head, kind, argument, tmp_path):
-    model, path = Served(head, kind(), argument).eval(), tmp_path / "model.onnx"
-    shapes = [{0: torch.export.Dim("batch")}]
-    torch.onnx.export(model, (X[:5].clone(),), path, dynamic_shapes=shapes, dynamo=True)
-    session = onnxruntime.InferenceSession(path)
-    for x in (X[:1], X[:77], 5 * X[:77]):
-        for found, expected in zip(session.run(None, {"x": x.numpy()}), model(x), strict=True):
-            close(found, expected.detach(), 1e-4)
+    model = Served(head, kind(), argument).eval()
+    session = exported_from_one_row(model, tmp_path)
+    assert_agrees(session, model)
     bad = X[:4].index_fill(0, torch.tensor(2), torch.nan)
     assert all(torch.tensor(own).isnan().all() for own in session.run(None, {"x": bad.numpy()}))
+
+
+def test_adapters_give_every_subject(tmp_path):
+    model = GridsBySubject().eval()
+    assert_agrees(exported_from_one_row(model, tmp_path), model)
+
+
+@pytest.mark.filterwarnings(
+    "ignore::torch.jit.TracerWarning", "ignore:Constant folding", "ignore::cipot_torch.CiPOTWarning"
+)
+def test_the_older_exporter_gives_each_subject_its_own_curve(tmp_path):
+    model = Served("cox", AutoCiPOT(), "features").eval()
+    assert_agrees(exported_from_one_row(model, tmp_path, dynamo=False), model)

@@ -57,7 +57,7 @@ def _curves(
 ) -> tuple[Tensor, Tensor]:
     checks, values = Checks(), to_floats(name, given)
     grid = read_grid(cuts, values.device, checks, "cuts")
-    per_row = grid.ndim == 1 or grid.shape[0] == values.shape[:1].numel()
+    per_row = grid.ndim == 1 or grid.shape[:1] == values.shape[:1]
     if values.ndim != 2 or values.shape[1] - grid.shape[-1] not in extra_bins or not per_row:
         hint = "Give the time at which each bin ends."
         if values.ndim == 2 and grid.shape[-1] == values.shape[1] + 1:

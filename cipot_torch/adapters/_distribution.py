@@ -44,7 +44,9 @@ def from_distribution(distribution: Distribution, times: ArrayLike) -> tuple[Ten
     if grid.ndim == 2 and grid.shape[0] != shape[0]:
         raise ValueError(f"`times` must be [T] or [{shape[0]}, T], got {list(grid.shape)}.")
     at = checks.guard(torch.atleast_2d(grid).T.to(working(like.dtype)))
-    at = at.expand(-1, shape[0]).reshape(-1, *shape)
+    # `reshape`, `masked_fill` and `contiguous` ask how these transposed tensors lie in memory. That
+    # would tie an export from one example row to a batch of one.
+    at = (at if len(shape) == 1 else at[..., None]).expand(-1, *shape)
     # Outside its support a distribution raises or gives NaN, also in the gradient.
     low, high = _bounds(distribution, at)
     before, after = at <= low, at >= high
@@ -62,9 +64,10 @@ def from_distribution(distribution: Distribution, times: ArrayLike) -> tuple[Ten
         harmless = _median_or(inner, distribution, at[:1], low, high)
         tracked = distribution.cdf(torch.where(constant, harmless, at))
         failed = torch.where(constant, failed.detach(), tracked)
-    curves = (1 - failed).masked_fill(before, 1).masked_fill(after, 0).flatten(1).T
+    survival = torch.where(after, 0, torch.where(before, 1, 1 - failed))
+    curves = (survival if len(shape) == 1 else survival[..., 0]).T
     checks.within("distribution.cdf(times)", curves)
-    return checks.guard(curves.clamp(0, 1).contiguous()), grid
+    return checks.guard(curves.clamp(0, 1).clone(memory_format=torch.contiguous_format)), grid
 
 
 @torch.no_grad()

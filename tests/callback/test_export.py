@@ -117,7 +117,10 @@ def test_a_withdrawn_calibrator_is_not_exported(deployed):
 
 
 def test_older_torch_cannot_pass_off_compiling_as_exporting(deployed, monkeypatch):
-    monkeypatch.setattr(torch.compiler, "is_exporting", lambda: torch.compiler.is_compiling())
+    # As before torch 2.12: true in all traced code, and false when it is called for real.
+    monkeypatch.setattr(
+        torch.compiler, "is_exporting", lambda: torch.compiler.is_dynamo_compiling()
+    )
     compiled = torch.compile(deployed, fullgraph=True, backend="eager")
     assert_same(compiled, deployed)
     deployed.model.load_state_dict(Model().state_dict())
