@@ -38,7 +38,7 @@ def paired_bootstrap(
         draws = torch.randint(count, size, generator=generator, device="cpu").to(parts.device)
         weights = parts.new_zeros(size).scatter_add_(1, draws, parts.new_ones(()).expand(size))
         means.append(weights @ parts / count)
-    drawn = torch.cat(means)
+    drawn = torch.cat(means).cpu()  # `quantile` may work in float64, which a device may lack
     old, new, _, ibs = (drawn / drawn[:, 2 * levels, None]).tensor_split(
         [levels, 2 * levels, 2 * levels + 1], dim=1
     )
