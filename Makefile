@@ -1,9 +1,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+NEWEST ?= .venv-newest
 EXTRA = --quiet -c constraints.txt -e ".[$(1)]"
 
-.PHONY: demo test benchmarks
+.PHONY: demo test test-newest benchmarks
 
 demo: $(VENV)/.demo
 	$(BIN)/python -m cipot_torch.demo
@@ -18,6 +19,16 @@ test: $(VENV)/.test
 	$(BIN)/ruff format --check .
 	$(BIN)/pytest --collect-only > /dev/null 2>&1 & $(BIN)/mypy && wait
 	$(BIN)/pytest -q -n 2 --dist loadgroup --no-loadscope-reorder
+
+# The tests on the newest release of every package, which is what a new user gets. Each run upgrades
+# them, so a failure may come from outside, and CI does not run this.
+test-newest: | $(NEWEST)/bin/uv
+	$(NEWEST)/bin/uv pip install --python $(NEWEST)/bin/python --quiet --upgrade -e ".[test]"
+	$(NEWEST)/bin/pytest -q -rfEs -n 2 --dist loadgroup --no-loadscope-reorder
+
+$(NEWEST)/bin/uv:
+	$(PYTHON) -m venv $(NEWEST)
+	$(NEWEST)/bin/python -m pip install --quiet uv
 
 # Installs what `python -m benchmarks.NAME` needs.
 benchmarks: $(VENV)/.benchmarks

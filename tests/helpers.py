@@ -1,5 +1,6 @@
 from typing import NamedTuple
 
+import numpy as np
 import torch
 
 
@@ -40,6 +41,8 @@ def rough_curves(n, points, seed=0, per_row=False, from_zero=False):
 
 def close(found, expected, atol=1e-9, rtol=0):
     found, expected = (x.cpu() if isinstance(x, torch.Tensor) else x for x in (found, expected))
+    # pandas 3 gives read-only arrays, of which torch warns.
+    found, expected = (x.copy() if isinstance(x, np.ndarray) else x for x in (found, expected))
     found, expected = (torch.as_tensor(x, dtype=torch.float64) for x in (found, expected))
     torch.testing.assert_close(found, expected, atol=atol, rtol=rtol)
 

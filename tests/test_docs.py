@@ -15,6 +15,7 @@ from benchmarks.paper import summary
 
 from .helpers import close
 from .standin import trainer_options
+from .torchsurv_support import BLOCKED, HAS_TORCHSURV
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -36,6 +37,8 @@ SNIPPETS = {
     [pytest.param(k, marks=pytest.mark.xdist_group(k)) for k, found in SNIPPETS.items() if found],
 )
 def test_snippets_run(name, tmp_path, monkeypatch, device):
+    if is_blocked(SNIPPETS[name][0]):
+        pytest.skip(f"The page builds on its first snippet, and {BLOCKED}")
     monkeypatch.chdir(tmp_path)
     if name not in ON_THE_CPU:
         ON_THE_CPU[name] = run(name, torch.device("cpu"))
@@ -44,7 +47,14 @@ def test_snippets_run(name, tmp_path, monkeypatch, device):
     found = {} if skipped else run(name, device)
     for key in found if device.type == "standin" else []:
         close(found[key], ON_THE_CPU[name][key], 2e-3, 2e-3)
+    blocked = sum(map(is_blocked, SNIPPETS[name]))
+    if blocked:
+        pytest.skip(f"{blocked} of the {len(SNIPPETS[name])} snippets did not run: {BLOCKED}")
     assert ON_THE_CPU[name]
+
+
+def is_blocked(snippet):
+    return "from torchsurv" in snippet and not HAS_TORCHSURV
 
 
 def run(name, device):
@@ -55,9 +65,9 @@ def run(name, device):
         options["enable_checkpointing"] = False
     with mock.patch.object(pl, "Trainer", lambda **given: trainer(**given, **options)):
         for snippet in SNIPPETS[name]:
-            if device.type != "cpu" and re.search(HOST_ONLY, snippet):
+            if is_blocked(snippet) or (device.type != "cpu" and re.search(HOST_ONLY, snippet)):
                 continue
-            home = torch.device("cpu") if "Trainer" in snippet else device
+            home = torch.device("cpu") if re.search("Trainer|DataLoader", snippet) else device
             names |= {k: v.to(home) for k, v in names.items() if isinstance(v, torch.Tensor)}
             with nullcontext() if home.type == "cpu" else home:
                 torch.manual_seed(0)

@@ -4,11 +4,11 @@ import torch
 from lifelines import CoxPHFitter, WeibullAFTFitter
 from sksurv.linear_model import CoxPHSurvivalAnalysis
 from sksurv.util import Surv
-from torchsurv.loss import weibull
 
 from cipot_torch import CiPOT, adapters, functional
 
 from ..helpers import assert_survival, close, seeded
+from ..torchsurv_support import needs_torchsurv
 
 
 def test_from_frame_gives_lifelines_medians(gbsg):
@@ -67,7 +67,10 @@ def test_breslow_reloads_and_refuses_swapped_outcomes():
 
 
 @pytest.mark.parametrize("width", [1, 2])
+@needs_torchsurv
 def test_from_weibull_equals_torchsurv(width):
+    from torchsurv.loss import weibull
+
     log_params, times = torch.randn(20, width, generator=seeded()), torch.linspace(0.1, 4, 9)
     expected = weibull.survival_function_weibull(log_params, times)
     close(adapters.from_weibull(log_params, times)[0], expected, 1e-5)

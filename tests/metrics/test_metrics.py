@@ -11,14 +11,12 @@ from lifelines.utils import concordance_index
 from sklearn.metrics import roc_auc_score
 from sksurv import metrics as sksurv
 from sksurv.util import Surv
-from torchsurv.metrics.auc import Auc
-from torchsurv.metrics.brier_score import BrierScore
-from torchsurv.metrics.cindex import ConcordanceIndex
 
 from cipot_torch import CiPOT, adapters, functional, metrics
 from cipot_torch.metrics import UndefinedMetricError
 
 from ..helpers import Data, close, cohort, rough_curves, seeded
+from ..torchsurv_support import needs_torchsurv
 
 
 @pytest.fixture(scope="module", params=[1, 30], ids=["days", "months"])
@@ -42,7 +40,16 @@ def test_harrell(real):
     close(found, concordance_index(duration, -risk, event))
     close(found, sksurv.concordance_index_censored(event, duration, risk)[0])
     close(found, SurvivalEVAL.concordance(-risk, duration, event)[0])
-    close(found, ConcordanceIndex()(*map(torch.tensor, (risk, event, duration))), 1e-6)
+
+
+@needs_torchsurv
+def test_harrell_equals_torchsurv(real):
+    from torchsurv.metrics.cindex import ConcordanceIndex
+
+    curves, _, event, duration = real
+    risk = np.round(-curves[:, 30], 2)
+    expected = ConcordanceIndex()(*map(torch.tensor, (risk, event, duration)))
+    close(metrics.concordance(risk, event, duration), expected, 1e-6)
 
 
 @pytest.mark.parametrize("n", [2, 3, 4, 5, 17, 64, 65, 100])
@@ -106,8 +113,11 @@ def test_auroc_and_brier(real):
     close([metrics.auroc(-s, *own, t, *train) for s, t in zip(survival.T, at)], expected)
 
 
+@needs_torchsurv
 def test_auroc_and_brier_equal_torchsurv_given_the_weights(real):
     from sksurv.nonparametric import CensoringDistributionEstimator
+    from torchsurv.metrics.auc import Auc
+    from torchsurv.metrics.brier_score import BrierScore
 
     curves, times, event, duration = real
     given, duration = (event, duration), untied(event, duration)
