@@ -1,0 +1,108 @@
+"""The law that true curves come back unharmed, and that a wrong model ends near them."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from cipot_torch import AutoCiPOT, CompetingRisks, functional
+
+from .studies import Cohort, Study, draw_cohort, predictions, risks
+
+_TEST_SUBJECTS = 400
+_JUDGED_TIMES = 12  # evenly over the span, and as many at quantiles of the events
+_GIVEN = 0.3  # of the span
+
+
+class Errors(NamedTuple):
+    """Root mean squared distances to the true risks, in percentage points."""
+
+    harm: float  # of the true model after calibration, at times of its grid
+    left: float  # of the wrong model after calibration, there
+    wrong: float  # of the wrong model before calibration, there
+    between: float  # of the true model before calibration, between its times: interpolation's
+    between_after: float  # the same after calibration
+    events: int  # within the span
+    times: int  # distinct ones of the grid among those that were judged, for the middle subject
+
+
+def trial(study: Study, seed: int, size: int = 3000) -> Errors:
+    fitting = draw_cohort(study, size, 2 * seed)
+    test = draw_cohort(study, _TEST_SUBJECTS, 2 * seed + 1)
+    in_span = (fitting.event > 0) & (fitting.duration <= study.span)
+    shares = torch.arange(1, _JUDGED_TIMES + 1, dtype=torch.float64) / _JUDGED_TIMES
+    anywhere = torch.cat([study.span * shares, fitting.duration[in_span].quantile(shares)])
+    grids = test.times.expand(len(test.traits), -1).contiguous()
+    anywhere = anywhere.minimum(grids[:, -1:])
+    on_grid = _rounded_down(anywhere, grids)
+    given = _rounded_down(anywhere.new_full((len(grids), 1), _GIVEN * study.span), grids)
+    given = given * study.has_given
+
+    def error(calibrator: Any, at: Tensor, wrong: bool = False) -> float:
+        return _distance(study, test, at, given, _answers(study, test, calibrator, at, given, wrong))
+
+    of_truth = _fitted(study, fitting, wrong=False)
+    middle = on_grid[grids[:, -1].median(0).indices]
+    return Errors(
+        harm=error(of_truth, on_grid),
+        left=error(_fitted(study, fitting, wrong=True), on_grid, wrong=True),
+        wrong=error(None, on_grid, wrong=True),
+        between=error(None, anywhere),
+        between_after=error(of_truth, anywhere),
+        events=int(in_span.sum()),
+        times=len(middle[middle > 0].unique()),
+    )
+
+
+def _rounded_down(at: Tensor, grids: Tensor) -> Tensor:
+    """[N, M]: the latest time of each subject's grid up to `at`, or else 0."""
+    from_zero = torch.nn.functional.pad(grids, (1, 0))
+    return from_zero.gather(1, torch.searchsorted(grids, at * (1 + 1e-12), right=True))
+
+
+def _features(study: Study, cohort: Cohort) -> dict[str, Tensor]:
+    return {"features": cohort.traits} if study.has_features else {}
+
+
+def _fitted(study: Study, cohort: Cohort, wrong: bool) -> Any:
+    calibrator: Any = AutoCiPOT(interpolation=study.interpolation, resolution=study.resolution)
+    if study.has_causes:
+        calibrator = CompetingRisks(calibrator)
+    curves = predictions(study, cohort, wrong)
+    per_subject = cohort.design | _features(study, cohort)
+    with warnings.catch_warnings(action="ignore"):  # a grid may be too coarse for the guesses
+        if study.batches == 1:
+            return calibrator.fit(curves, cohort.times, cohort.event, cohort.duration, **per_subject)
+        for rows in cohort.duration.argsort(descending=True).chunk(study.batches):
+            times = cohort.times if cohort.times.ndim == 1 else cohort.times[rows]
+            columns = {name: column[rows] for name, column in per_subject.items()}
+            calibrator.update(
+                curves[rows], times, cohort.event[rows], cohort.duration[rows], **columns
+            )
+        return calibrator.compute()
+
+
+def _answers(
+    study: Study, test: Cohort, calibrator: Any, at: Tensor, given: Tensor, wrong: bool
+) -> Tensor:
+    """[N, K, M]: the risks by the times `at`, of subjects who have come as far as `given`."""
+    curves = predictions(study, test, wrong)
+    if calibrator is None:
+        shares = risks(study, test.traits, test.duration.new_full((1,), study.span))
+        shares = shares / shares.sum(1, keepdim=True)
+        survival = (1 - curves.sum(1)).clamp(min=0) if study.has_causes else curves
+        survival = functional.survival_at(survival, test.times, at, study.interpolation, given=given)
+        return shares * (1 - survival[:, None])
+    options = _features(study, test) | ({"given": given} if study.has_given else {})
+    answers = calibrator(curves, test.times, at, **options)
+    return answers if study.has_causes else 1 - answers[:, None]
+
+
+def _distance(study: Study, test: Cohort, at: Tensor, given: Tensor, answers: Tensor) -> float:
+    """Over the times after `given`. A subject counts by its chance of coming that far."""
+    before = risks(study, test.traits, given)
+    reaching = (1 - before.sum(1, keepdim=True)).clamp(min=1e-12)
+    truth = (risks(study, test.traits, at) - before) / reaching
+    weight = (reaching * (at > given)[:, None]).expand_as(truth)
+    return 100 * float((weight * (answers - truth).square()).sum() / (weight.sum() + 1e-12)) ** 0.5
