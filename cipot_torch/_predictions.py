@@ -8,13 +8,22 @@ from torch import Tensor
 
 from . import _kernels as kernels
 from ._inputs.arrays import ArrayLike
-from ._inputs.checks import Checks
+from ._inputs.checks import Checks, offenders
 from ._inputs.curves import accept, read_given, read_query
-from ._kernels import AnyMaps, Curves
+from ._kernels import AnyMaps, Curves, LiftedMaps
 from ._outcomes import Outcomes
 from ._quadrature import area_under, nodes_for
 from ._scores import Intervals, to_intervals
 from ._tensors import detach_tiny, gather_blocks, ratio, rows_of, wide
+
+_FLATTENED = 1e-4  # below this raw chance, `LiftedMaps` lose over 1% of the hazard
+
+
+def _flattened(raw: Tensor) -> str:
+    return (
+        "This fit is of format version 3, which makes risks after `given` too low where a raw "
+        f"curve is near 0 by then: got {offenders(raw, raw <= _FLATTENED)}. Call `fit` again."
+    )
 
 
 class Predictions(NamedTuple):
@@ -32,11 +41,13 @@ class Predictions(NamedTuple):
 
     def after(self, given: ArrayLike | None, checks: Checks) -> "Predictions":
         """For a user's `given`."""
-        return (
-            self
-            if given is None
-            else self._replace(given=read_given(given, self.curves.values, checks))
-        )
+        if given is None:
+            return self
+        conditioned = self._replace(given=read_given(given, self.curves.values, checks))
+        if isinstance(self.maps, LiftedMaps) and checks.enabled:
+            raw = conditioned._replace(maps=None)._at_given()
+            checks.advise((raw > _FLATTENED).all(), lambda: _flattened(raw))
+        return conditioned
 
     def on_grid(self, checks: Checks | None) -> Tensor:
         """[N, T] calibrated curves."""

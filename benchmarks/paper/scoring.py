@@ -81,10 +81,12 @@ class Scorer:
             trials += [
                 ("resolution", 1, m, self._fit(m, self.seen, resolution=1), 1) for m in METHODS[4:]
             ]
-        return [
-            {"ablation": name, "setting": value, "method": m, **self._measure(fit, rounding)}
-            for name, value, m, fit, rounding in trials
-        ]
+        rows = []
+        for name, value, method, fit, rounding in trials:
+            whole = name == "conformal set" and method == "auto"  # for its harm
+            measures = self._measure(fit, rounding, whole)
+            rows.append({"ablation": name, "setting": value, "method": method, **measures})
+        return rows
 
     def _predictions(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         if self.curves.ndim == 1:

@@ -1,6 +1,6 @@
 """Tables from the results files. A case is one data set and model, averaged over its splits."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -84,10 +84,15 @@ def tally(runs: pd.DataFrame, method: str, rival: str, metric: str) -> str:
     )
     with np.errstate(all="ignore"):  # constant values give p = NaN
         significant = ttest_ind_from_stats(*ours, *theirs).pvalue < 0.05
-    tie = np.char.mod("%.3g", ours[0]) == np.char.mod("%.3g", theirs[0])
+    tie = _three_digits(ours[0]) == _three_digits(theirs[0])
     loss = (ours[0] > theirs[0]) != (metric in HIGHER_IS_BETTER)
     counts = [(part & ~tie).sum() for lost in (~loss, loss) for part in (lost, lost & significant)]
     return "{} ({}) / {} ({}) / {}".format(*counts, tie.sum())
+
+
+def _three_digits(means: np.ndarray) -> np.ndarray:
+    """Twelve digits come first, so that the last bit of a sum does not decide how 0.7185 rounds."""
+    return np.char.mod("%.3g", np.char.mod("%.12g", means).astype(float))
 
 
 def pooled_shares(subgroups: pd.DataFrame) -> dict[str, pd.DataFrame]:
@@ -135,7 +140,7 @@ def _three(values: pd.Series) -> str:
     return " / ".join(f"{float(f'{scale * value:.2g}'):g}" for value in three)
 
 
-def _harm(runs: pd.DataFrame) -> str:
+def _harm(runs: pd.DataFrame, methods: Sequence[str] = METHODS[1:]) -> str:
     """Counts of cases, and ratios to the raw model."""
     cases = runs.groupby([*CASE, "method"])[["ibs", "auroc", "mae_po"]].mean().unstack()
     ibs, error = (cases[name].div(cases[name]["raw"], axis=0) for name in ("ibs", "mae_po"))
@@ -151,7 +156,7 @@ def _harm(runs: pd.DataFrame) -> str:
                 "MAE-PO": _geometric(error[method]),
                 "worst MAE-PO": error[method].max(),
             }
-            for method in METHODS[1:]
+            for method in methods
         ]
     )
 
@@ -190,6 +195,7 @@ def _ablations(runs: pd.DataFrame, ablations: pd.DataFrame, longest: pd.Series) 
         title: _typical(pd.concat(frames), keys, metrics, longest)
         for title, (frames, keys) in tables.items()
     }
+    found["Harm with the validation set alone"] = _harm(held_out, ["auto"])
     found["Cal_margin with the validation set alone"] = markdown(
         [
             {

@@ -16,9 +16,14 @@ from cipot_torch._calibrators.auto.terms import BELIEFS
 from cipot_torch._calibrators.base import method_of
 
 from ..tables import markdown
-from . import designs
+from . import designs, harm
 from .cases import CASES
+from .studies import Study
 from .trials import CALIBRATORS, rounded_trial, trial
+
+_FIRST_STUDY = (
+    1000  # the seed of the first; the tests and the development of the fit use lower ones
+)
 
 
 class _Believing(AutoCiPOT):
@@ -27,7 +32,8 @@ class _Believing(AutoCiPOT):
     def __init__(self, odds: float, size: float) -> None:
         super().__init__()
         self.beliefs = {
-            kind: (odds * own[0], size * own[1], own[2]) for kind, own in BELIEFS.items()
+            name: belief._replace(odds=odds * belief.odds, size=size * belief.size)
+            for name, belief in BELIEFS.items()
         }
 
     def fit(self, *data: Any, **per_subject: Any) -> Self:
@@ -78,9 +84,46 @@ def _designs(options: argparse.Namespace) -> None:
     )
 
 
+def _harm(options: argparse.Namespace) -> None:
+    rows = []
+    for seed in tqdm(range(_FIRST_STUDY, _FIRST_STUDY + options.repeats), disable=None):
+        study = Study.drawn(seed)
+        errors = harm.trial(study, seed)
+        is_breach = errors.is_spoiled or errors.is_left_wrong
+        verdicts = {"is_coarse": errors.is_coarse, "is_moved": errors.is_moved}
+        rows.append({"seed": seed, **vars(study), **errors._asdict(), **verdicts})
+        rows[-1]["is_breach"] = is_breach
+    studies = pd.DataFrame(rows)
+    if options.output:
+        studies.to_csv(options.output, index=False, float_format="%.4g")
+    kinds = {
+        "all": studies,
+        "plain": studies[~studies["is_coarse"] & (studies["worth"] == 1)],
+        "weights or entry": studies[~studies["is_coarse"] & (studies["worth"] < 1)],
+        "coarse grid": studies[studies["is_coarse"]],
+    }
+    print(markdown([{"design": name, **_tally(part)} for name, part in kinds.items()]))
+
+
+def _tally(studies: pd.DataFrame) -> dict[str, float]:
+    return {
+        "studies": len(studies),
+        "mean harm": studies["harm"].mean(),
+        "harm over 1": int((studies["harm"] > 1).sum()),
+        "over 2": int((studies["harm"] > 2).sum()),
+        "worst harm": studies["harm"].max(),
+        "wrong model": studies["wrong"].mean(),
+        "mean left": studies["left"].mean(),
+        "left over 3": int((studies["left"] > 3).sum()),
+        "worst left": studies["left"].max(),
+        "past the law's limits": int(studies["is_breach"].sum()),
+        "refused": int(studies["is_refused"].sum()),
+    }
+
+
 def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.simulation", description=__doc__)
-    parser.add_argument("--repeats", type=int, help="default 10, and with --designs 20")
+    parser.add_argument("--repeats", type=int, help="default 10; --designs 20; --harm 500")
     parser.add_argument("--sizes", type=int, nargs="+", help="default 100 and 3000, or 4000")
     parser.add_argument("--censored", type=float, nargs="+", default=[0.5, 0.8])
     parser.add_argument("--errors", nargs="+", choices=CASES, default=[*CASES], metavar="ERROR")
@@ -91,13 +134,21 @@ def main(arguments: Sequence[str] | None = None) -> None:
         action="store_true",
         help="competing causes, a case-cohort sample and delayed entry, in place of the errors",
     )
+    parser.add_argument(
+        "--harm",
+        action="store_true",
+        help="true and wrong models in studies of every design, in place of the errors",
+    )
     parser.add_argument("--output", type=Path, help="write the means as CSV here")
     options = parser.parse_args(arguments)
     if options.repeats is None:
-        options.repeats = 20 if options.designs else 10
+        options.repeats = 500 if options.harm else 20 if options.designs else 10
     options.sizes = options.sizes or ([4000] if options.designs else [100, 3000])
     if min(options.repeats, *options.sizes) < 1 or not all(0 < c < 1 for c in options.censored):
         parser.error("repeats and sizes must be positive, and --censored between 0 and 1")
+    if options.harm:
+        _harm(options)
+        return
     if options.designs:
         _designs(options)
         return

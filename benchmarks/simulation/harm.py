@@ -1,18 +1,23 @@
 """The law that true curves come back unharmed, and that a wrong model ends near them."""
 
+import math
 import warnings
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from cipot_torch import AutoCiPOT, CompetingRisks, functional
+from cipot_torch import AutoCiPOT, CompetingRisks, evaluate, functional
 
 from .studies import Cohort, Study, draw_cohort, predictions, risks
 
 _TEST_SUBJECTS = 400
 _JUDGED_TIMES = 12  # evenly over the span, and as many at quantiles of the events
 _GIVEN = 0.3  # of the span
+# The law's limits for 3,000 subjects, in root mean squared points of risk.
+_USUAL_HARM = 1.0
+_MOST_HARM = 2.0
+_MOST_LEFT = 3.0
 
 
 class Errors(NamedTuple):
@@ -24,7 +29,37 @@ class Errors(NamedTuple):
     between: float  # of the true model before calibration, between its times: interpolation's
     between_after: float  # the same after calibration
     events: int  # within the span
-    times: int  # distinct ones of the grid among those that were judged, for the middle subject
+    is_refused: bool  # whether the report finds fault with the true model
+    worth: float  # the share of the subjects that the design leaves; see `_worth`
+
+    @property
+    def is_coarse(self) -> bool:
+        """Whether the true model's own interpolation is already further off than the law allows."""
+        return self.between > _USUAL_HARM
+
+    @property
+    def allowance(self) -> float:
+        """What multiplies the law's limits. An error of estimation grows as 1 / sqrt(subjects)."""
+        return self.worth**-0.5
+
+    @property
+    def is_moved(self) -> bool:
+        """The law allows this in 1 study of 25."""
+        return self.harm > _USUAL_HARM * self.allowance + self._interpolation
+
+    @property
+    def is_spoiled(self) -> bool:
+        """The law never allows this."""
+        return self.harm > _MOST_HARM * self.allowance + self._interpolation
+
+    @property
+    def is_left_wrong(self) -> bool:
+        return self.left > _MOST_LEFT * self.allowance + self._interpolation
+
+    @property
+    def _interpolation(self) -> float:
+        """Events between a coarse grid's times are scored by curves that are wrong there."""
+        return self.between / 2 if self.is_coarse else 0.0
 
 
 def trial(study: Study, seed: int, size: int = 3000) -> Errors:
@@ -40,10 +75,11 @@ def trial(study: Study, seed: int, size: int = 3000) -> Errors:
     given = given * study.has_given
 
     def error(calibrator: Any, at: Tensor, wrong: bool = False) -> float:
-        return _distance(study, test, at, given, _answers(study, test, calibrator, at, given, wrong))
+        return _distance(
+            study, test, at, given, _answers(study, test, calibrator, at, given, wrong)
+        )
 
     of_truth = _fitted(study, fitting, wrong=False)
-    middle = on_grid[grids[:, -1].median(0).indices]
     return Errors(
         harm=error(of_truth, on_grid),
         left=error(_fitted(study, fitting, wrong=True), on_grid, wrong=True),
@@ -51,8 +87,34 @@ def trial(study: Study, seed: int, size: int = 3000) -> Errors:
         between=error(None, anywhere),
         between_after=error(of_truth, anywhere),
         events=int(in_span.sum()),
-        times=len(middle[middle > 0].unique()),
+        is_refused=_is_refused(study, fitting),
+        worth=_worth(study, fitting),
     )
+
+
+def _worth(study: Study, cohort: Cohort) -> float:
+    """Kish's effective share under weights, times the share who are seen from the start."""
+    weight = cohort.design.get("weight", torch.ones_like(cohort.duration))
+    effective = float(weight.mean() ** 2 / weight.square().mean())
+    if not study.enters_late:
+        return effective
+    return effective * float((cohort.design["entry"] == 0).double().mean())
+
+
+def _is_refused(study: Study, cohort: Cohort) -> bool:
+    data = predictions(study, cohort), cohort.times, cohort.event, cohort.duration
+    landmark = _GIVEN * study.span
+    if study.ticks:  # between two ticks nobody is known to be alive
+        landmark = math.floor(_GIVEN * study.ticks) * study.resolution
+    options: dict[str, Any] = {
+        "interpolation": study.interpolation,
+        "resolution": study.resolution,
+        "cause": 1 if study.has_causes else None,
+        "given": landmark if study.has_given else None,
+    }
+    with warnings.catch_warnings(action="ignore"):
+        report = evaluate(*data, resamples=0, **options, **cohort.design)
+    return report.verdict == "neither"
 
 
 def _rounded_down(at: Tensor, grids: Tensor) -> Tensor:
@@ -73,7 +135,9 @@ def _fitted(study: Study, cohort: Cohort, wrong: bool) -> Any:
     per_subject = cohort.design | _features(study, cohort)
     with warnings.catch_warnings(action="ignore"):  # a grid may be too coarse for the guesses
         if study.batches == 1:
-            return calibrator.fit(curves, cohort.times, cohort.event, cohort.duration, **per_subject)
+            return calibrator.fit(
+                curves, cohort.times, cohort.event, cohort.duration, **per_subject
+            )
         for rows in cohort.duration.argsort(descending=True).chunk(study.batches):
             times = cohort.times if cohort.times.ndim == 1 else cohort.times[rows]
             columns = {name: column[rows] for name, column in per_subject.items()}
@@ -92,7 +156,9 @@ def _answers(
         shares = risks(study, test.traits, test.duration.new_full((1,), study.span))
         shares = shares / shares.sum(1, keepdim=True)
         survival = (1 - curves.sum(1)).clamp(min=0) if study.has_causes else curves
-        survival = functional.survival_at(survival, test.times, at, study.interpolation, given=given)
+        survival = functional.survival_at(
+            survival, test.times, at, study.interpolation, given=given
+        )
         return shares * (1 - survival[:, None])
     options = _features(study, test) | ({"given": given} if study.has_given else {})
     answers = calibrator(curves, test.times, at, **options)

@@ -103,7 +103,7 @@ class Cohort(NamedTuple):
 
 
 def cumulative_hazard(study: Study, risk: Tensor, time: Tensor) -> Tensor:
-    """Of all causes together. The risk speeds up a log-normal's clock, and multiplies the others."""
+    """Of all causes. The risk speeds up a log-normal's clock, and multiplies other hazards."""
     shape = SHAPES[study.shape]
     scale = study.hazard / float(shape(torch.ones((), dtype=torch.float64)))
     if study.shape == "log-normal":

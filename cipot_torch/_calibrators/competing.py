@@ -16,11 +16,12 @@ from .._inputs.curves import read_given, read_query
 from .._inputs.incidence import read_by_cause, split
 from .._inputs.repeats import outcome_checksum
 from .._inputs.subjects import read_causes, read_outcomes
+from .._inputs.weights import balancing_mistake
 from .._kernels import Curves
 from .._kernels.operands import MOST_CAUSES
 from .._predictions import Predictions
 from .._state.fits import Fit
-from .._state.formats import Tensors
+from .._state.formats import Tensors, text_tensor
 from .._state.public_names import pickled_from
 from .._tensors import working
 from .._warnings import warn
@@ -31,6 +32,7 @@ from .conformal_set import Columns, Pooled, Rows, Subjects
 from .group import GroupMaps
 from .local import LocalMaps
 from .method import KINDS, Method
+from .rounded_causes import censored_within_intervals
 from .steps import fit_to, rows_for, with_maps
 from .subdistribution import kept_at_risk
 
@@ -237,18 +239,22 @@ class CompetingRisks(Calibrator, method=ByCause):
         outcomes = read_outcomes(**observed, checks=checks, like=values)
         if is_alone:
             outcomes = outcomes._replace(competing=codes > 1)
+        is_rounded = method.options["resolution"] > 0 and not is_alone
         parts = [
             rows_for(
                 method.inner,
                 method.options["calibrator"],
                 own,
-                outcomes._replace(event=codes == k),
+                outcomes if is_rounded else outcomes._replace(event=codes == k),
                 per_subject,
                 checks,
             )
             for k, own in enumerate(_curves(values, grid, checks), 1)
         ]
         columns = {k: torch.stack([own.columns[k] for own in parts], 1) for k in parts[0].columns}
+        if is_rounded:
+            causes = torch.arange(1, len(parts) + 1, device=codes.device)
+            columns = censored_within_intervals(columns, codes[:, None] == causes)
         kept = [curves for rows in parts for curves in rows.curves]
         return parts[0]._replace(columns=columns, curves=kept)
 
@@ -269,7 +275,11 @@ class CompetingRisks(Calibrator, method=ByCause):
                 warn(f"Cause {k + 1} has no events in the conformal set, so it is left alone.")
             percentiles.append(saved.get(f"{k}/percentiles", method.levels))
         ended = pooled._replace(columns=columns | {"event": pooled.columns["event"].any(1)})
-        cohort = outcome_checksum(ended.subjects().outcomes)
+        of_any_cause = ended.subjects().outcomes
+        cohort = outcome_checksum(of_any_cause)
+        if doubt := balancing_mistake(of_any_cause):  # to one cause, the others look censored
+            warn(doubt)
+            saved["fault"] = text_tensor(f"\n{doubt}")
         return saved | {
             "events": torch.stack(events),
             "percentiles": torch.stack(percentiles),

@@ -3,7 +3,17 @@
 Every operation mends the rounding in each row as it reads it, and reports whether that was all.
 """
 
-from .operands import TOLERANCE, AnyMaps, Curves, HazardMaps, Head, Maps, Ranking, Reading
+from .operands import (
+    TOLERANCE,
+    AnyMaps,
+    Curves,
+    HazardMaps,
+    Head,
+    LiftedMaps,
+    Maps,
+    Ranking,
+    Reading,
+)
 from .operations import (
     area,
     at_times,
@@ -22,6 +32,7 @@ __all__ = [
     "Curves",
     "HazardMaps",
     "Head",
+    "LiftedMaps",
     "Maps",
     "Ranking",
     "Reading",

@@ -19,8 +19,8 @@ def run(call: Call) -> Reading:
     if not fusable or back_ends.needs_derivatives(back_ends.tensors_of(call)):
         return reference.run(call)
     operation, curves, maps, *rest = call
-    parts = (None,) * 4 if maps is None else maps
-    flat = operation, *curves, isinstance(maps, HazardMaps), *parts, *rest
+    tables = [] if maps is None else list(maps)
+    flat = operation, *curves, isinstance(maps, HazardMaps), tables, *rest
     return Reading(*torch.ops.cipot_torch.read(*flat))
 
 
@@ -29,9 +29,17 @@ def _wanted() -> bool:
     return back_ends.fused_allowed() and not exporting()
 
 
-def _call(operation: str, *flat: Any) -> Call:
-    maps = None if flat[4] is None else (HazardMaps if flat[3] else Maps)(*flat[4:8])
-    return Call(operation, Curves(*flat[:3]), maps, *flat[8:])
+def _call(
+    operation: str,
+    values: Tensor,
+    times: Tensor,
+    verify: bool,
+    of_hazards: bool,
+    tables: list[Any],
+    *rest: Any,
+) -> Call:
+    maps = (HazardMaps if of_hazards else Maps)(*tables) if tables else None
+    return Call(operation, Curves(values, times, verify), maps, *rest)
 
 
 def _read(*flat: Any) -> tuple[Tensor, Tensor]:
@@ -48,8 +56,8 @@ def _read_layout(*flat: Any) -> tuple[Tensor, Tensor]:
 
 _library = torch.library.Library("cipot_torch", "FRAGMENT")
 _library.define(
-    "read(str operation, Tensor values, Tensor times, bool verify, bool hazards, Tensor? a, "
-    "Tensor? b, Tensor? c, Tensor? d, Tensor? query, bool cubic, bool exact) -> (Tensor, Tensor)"
+    "read(str operation, Tensor values, Tensor times, bool verify, bool of_hazards, "
+    "Tensor?[] tables, Tensor? query, bool cubic, bool exact) -> (Tensor, Tensor)"
 )
 _library.impl("read", _read, "CompositeExplicitAutograd")
 torch.library.register_fake("cipot_torch::read", _read_layout, lib=_library)

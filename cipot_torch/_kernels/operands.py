@@ -60,7 +60,43 @@ class Maps(NamedTuple):
 
 
 class HazardMaps(NamedTuple):
-    """Maps that multiply each subject's hazard by a factor in each of B bins of time.
+    """Maps that correct each subject's hazard. `hazard_fields` names the fields of their tables.
+
+    The raw cumulative hazard is H(t) = -log S(t). A curve at or below FLOOR has underflowed, or
+    was put at 0, and there H(t) = CEILING (1 + t / ZERO_TIME), so that its hazard goes on.
+
+    **On the grid**, in each of B bins of time, the calibrated hazard is exp(f) dH + background dt.
+    The last bin never ends. With `step` as H's rise in a bin plus TRACE, `so_far` as the sum of the
+    steps up to that bin, and `whole` as their sum over the bins that have IS_SETTLED:
+
+        f = LEVEL + BY_STEP clamp(log step) + BY_WHOLE clamp(log whole)
+            + the sum over q of RAMPS[q] clamp(log so_far, KNOTS[q], KNOTS[q + 1]) + shift.
+
+    The background is the same for everyone, so tiny risks keep their order under it.
+
+    **Past the grid's end** e, the model says nothing. With C as the calibrated cumulative hazard
+    there and u as TAIL_TIME, the hazard in each of J late bins, of which the last ends at u, is
+
+        RATE ((C + LEAST_HAZARD) u / e) ^ BY_MEAN_RATE.
+
+    **Past both e and u**, the calibrated curve G falls at the rate max(1 - G(u), LEAST_FALL) / u.
+    Without that floor, low risks would have medians without end.
+
+    All tensors are in the device's widest float.
+    """
+
+    bins: Tensor  # [BIN_FIELDS, B]
+    late_bins: Tensor  # [LATE_FIELDS, J]
+    constants: Tensor  # [CONSTANTS]
+    background: Tensor | None = None  # [B] rates
+    shift: Tensor | None = None  # [N]
+
+    def select(self, rows: slice | Tensor) -> "HazardMaps":
+        return self if self.shift is None else self._replace(shift=self.shift[rows])
+
+
+class LiftedMaps(NamedTuple):
+    """`AutoCiPOT`'s maps of format version 3. The reference alone applies them.
 
     With H(t) = -log(S + `LEAST` (1 - S)), a subject's mixed hazard is M(t) = H(t) + log L(t). L is
     the line through (0, 1) and the points (`edges`, `lifts`), and stays level after them. It gives
@@ -81,11 +117,11 @@ class HazardMaps(NamedTuple):
     table: Tensor  # [TABLE_ROWS, B], in the widest float
     shift: Tensor | None = None  # [N], in the widest float
 
-    def select(self, rows: slice | Tensor) -> "HazardMaps":
+    def select(self, rows: slice | Tensor) -> "LiftedMaps":
         return self if self.shift is None else self._replace(shift=self.shift[rows])
 
 
-AnyMaps = Maps | HazardMaps
+AnyMaps = Maps | HazardMaps | LiftedMaps
 MOST_CAUSES = 20
 # Survival counts as at least this when it is split, and a cause's curve when they are joined.
 SPLIT_FLOOR = {torch.float64: 1e-14, torch.float32: 1e-7}
@@ -95,9 +131,6 @@ LEAST_READ = {torch.float64: 1e-12, torch.float32: 1e-5, torch.float16: 1e-3, to
 # A last step from above the first to below the second was forced, as by a softmax. It ends there.
 FORCED_FROM, FORCED_TO = 1e-4, 1e-7
 MOST_TOTAL = 1 + 1e-4
-LEAST, MOST_BINS, MOST_LOG_FACTOR, RAMP_COUNT = 1e-6, 16, 20.0, 7
-# The rows of `HazardMaps.table`. A slope is followed by the bounds of its clamp.
-LEVEL, BY_STEP, BY_WHOLE, RAMPS, KNOTS, SETTLED, FALL, TABLE_ROWS = 0, 1, 4, 7, 14, 22, 23, 24
 
 
 class Ranking(NamedTuple):

@@ -5,8 +5,9 @@ from torch import Tensor
 
 from .._tensors import wide
 from . import back_ends, backward, compiled
-from .operands import AnyMaps, Call, Curves, Head, Lines, Maps, Ranking, Reading
+from .operands import AnyMaps, Call, Curves, Head, LiftedMaps, Lines, Maps, Ranking, Reading
 from .reference import heads, lines
+from .reference import operations as reference
 
 
 def on_grid(curves: Curves, maps: AnyMaps, cubic: bool = False) -> Reading:
@@ -68,4 +69,6 @@ def check(curves: Curves) -> Reading:
 
 
 def _run(call: Call) -> Reading:
+    if isinstance(call.maps, LiftedMaps):
+        return reference.run(call)
     return compiled.run(call) if torch.compiler.is_compiling() else back_ends.run(call)

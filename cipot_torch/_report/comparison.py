@@ -53,8 +53,14 @@ class Comparison(NamedTuple):
         design: dict[str, Any] = {"weight": weight, "entry": entry, "cause": self.cause}
         outcomes = read_scored_outcomes(event, duration, self.checks, self.values, **design)
         if isinstance(self.sides["raw"], OneCause):
-            read_causes(event, self.checks, self.values, self.causes)
+            if self.causes > 1:  # a model of one cause may leave the others out
+                read_causes(event, self.checks, self.values, self.causes)
             self.checks.run()
+            left_out = self.causes == 1 and bool((outcomes.ended & ~outcomes.event).any())
+            if left_out and self.given is not None:
+                raise ValueError(
+                    "`given` with `cause` needs the incidence [N, K, T] of all causes."
+                )
         rows, outcomes = settle(
             outcomes if self.given is None else from_landmark(outcomes, self.given)
         )

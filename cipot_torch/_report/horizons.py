@@ -19,12 +19,15 @@ from .cells import Cells
 from .records import Change, Horizon, Side
 
 _COARSE = 20  # up to this many grid times, what lies between them is ours and not the model's
+_CROWDED = 0.2  # the same holds within any one step that has this share of the events
+_PAST_THEIR_GRIDS = 0.02  # the share of the subjects whom a default time may take past their grids
 
 
 def default_times(outcomes: Outcomes, grid: Tensor, given: float | None = None) -> list[float]:
     """Up to three times among the events, on the `grid`, and while a tenth is still observed."""
     event, duration = outcomes.event, outcomes.duration
-    ordered, grid_end = in_order(duration), float(grid[:, -1].max())
+    ordered = in_order(duration)
+    grid_end = common_end(grid)
     start = given or 0.0
     grid_end = grid_end if given is None or grid_end > given else float(ordered[-1])
     last = min(float(ordered[-max(min(5, len(ordered)), len(ordered) // 10)]), grid_end)
@@ -34,16 +37,39 @@ def default_times(outcomes: Outcomes, grid: Tensor, given: float | None = None) 
         chosen = times[[int(share * (len(times) - 1)) for share in (0.3, 0.6, 0.95)]].tolist()
     cuts = grid[0].unique().cpu().double()
     cuts = cuts[(cuts > start) & (cuts <= ordered[-1])]
-    if 0 < len(cuts) <= _COARSE and (grid == grid[:1]).all():
+    is_shared = bool((grid == grid[:1]).all())
+    if 0 < len(cuts) <= _COARSE and is_shared:
         cuts = cuts[cuts <= max(last, float(cuts[0]))]
         if len(cuts) > 3:
             cuts = cuts[(cuts[:, None] - cuts.new_tensor(chosen)).abs().argmin(0)].unique()
         return cuts.tolist()
-    if len(times) == 0 or len(times.unique()) < len(times) / 2:
-        return sorted(set(chosen))  # between the ticks of rounded durations, nothing is observed
-    return sorted(
-        {near if start < (near := float(f"{own:.2g}")) <= last else own for own in chosen}
-    )
+    # Between the ticks of rounded durations, nothing is observed.
+    is_rounded = len(times) == 0 or len(times.unique()) < len(times) / 2
+    if not is_rounded:
+        chosen = [near if start < (near := float(f"{t:.2g}")) <= last else t for t in chosen]
+    if is_shared:
+        chosen = [_out_of_crowded_step(t, cuts[cuts <= last], times, is_rounded) for t in chosen]
+    return sorted(set(chosen))
+
+
+def common_end(grid: Tensor) -> float:
+    """The time up to which nearly every subject's grid goes."""
+    ends = in_order(grid[:, -1].cpu().double())
+    return float(ends[int(_PAST_THEIR_GRIDS * len(ends))])
+
+
+def _out_of_crowded_step(at: float, cuts: Tensor, times: Tensor, is_rounded: bool) -> float:
+    """The end of the grid's step that holds `at`, if many of the events' `times` lie in it too.
+
+    The risk within such a step is mostly the interpolation's, and not the model's.
+    """
+    step = int((cuts < at).sum())
+    if step == len(cuts):
+        return at
+    inside = times[(times > (cuts[step - 1] if step else 0)) & (times <= cuts[step])]
+    if len(inside) < _CROWDED * len(times) or len(inside.unique()) < 2:
+        return at
+    return float(inside[-1] if is_rounded else cuts[step])
 
 
 def measure_horizon(

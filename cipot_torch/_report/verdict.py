@@ -24,7 +24,13 @@ from .._warnings import warn
 from ..metrics._kaplan_meier import Steps, snap
 from .comparison import Comparison
 from .findings import find
-from .horizons import default_times, mean_with_interval, measure_horizon, numbers_at_risk
+from .horizons import (
+    common_end,
+    default_times,
+    mean_with_interval,
+    measure_horizon,
+    numbers_at_risk,
+)
 from .mistakes import missing_bin, ranking_mistake
 from .report import Report
 from .wording import BY_RISK_GROUPS, advice, cautions
@@ -54,11 +60,15 @@ def _kept_warnings(calibrator: Calibrator | None, cause: int | None) -> tuple[li
         return [], []
     method: Method = method_of(calibrator)
     fit: Any = fit_of(calibrator)
+    doubts = []
     if isinstance(method, ByCause):
+        doubts = doubts_of_fit(fit)
         method, fit = method.inner, fit.causes[(cause or 1) - 1]
-    if fit is None:
-        return [], []
-    return faults_of(fit, method), [f"{_IN_FITTING} {doubt}" for doubt in doubts_of_fit(fit)]
+    faults = []
+    if fit is not None:
+        faults = faults_of(fit, method)
+        doubts += doubts_of_fit(fit)
+    return faults, [f"{_IN_FITTING} {doubt}" for doubt in dict.fromkeys(doubts)]
 
 
 def _warn_of_doubts(
@@ -98,7 +108,7 @@ def add_verdict(
         query = torch.tensor([[time]], dtype=wide(device), device=device)
         return side.survival(query)[:, 0].cpu().double()
 
-    grid_end = float(grid[:, -1].max())
+    grid_end = common_end(grid)
     usual = default_times(outcomes, grid, start)
     times = usual if at is None else _read_times(at, duration)
     if start is not None and times and min(times) <= start:

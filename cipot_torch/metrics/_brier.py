@@ -55,7 +55,7 @@ def brier_score(
     )
     predictions = Predictions(batch, read_interpolation(interpolation))
     checks = Checks()
-    query, scalar = read_query("at", at, predictions.curves.values, checks)
+    query, scalar = read_query("at", at, predictions.curves.values, checks, suggest_column=False)
     checks.run()
     if len(query) != 1:
         raise ValueError(f"`at` must be a scalar or [M], got {list(query.shape)}.")

@@ -11,7 +11,7 @@ EXPECTED = pd.DataFrame(
         "days": [1200.0, 30, 7],
         "died": [1.0, 0, 1],
         "dose": [0.5, None, -12.25],
-        "site": ["Köln", "Nîmes", "Köln"],
+        "site": pd.Series(["Köln", "Nîmes", "Köln"], dtype=object),
     }
 )
 

@@ -12,7 +12,7 @@ from sksurv.util import Surv
 
 from benchmarks.simulation import cases, trials
 from cipot_torch import AutoCiPOT, CalibratedSurvivalCV, evaluate, functional, plots
-from cipot_torch._calibrators.auto import evidence, exposure, terms
+from cipot_torch._calibrators.auto import evidence, terms
 
 from ..helpers import assert_survival, close, cohort, seeded
 
@@ -48,9 +48,9 @@ def test_as_close_to_the_truth_as_the_best_other(error, rival):
 def test_with_flat_priors_it_is_a_poisson_regression(monkeypatch):
     for kind in terms.BELIEFS:
         flat = kind in ("level", "all features")
-        monkeypatch.setitem(terms.BELIEFS, kind, (1e30, 1e3, kind) if flat else (1e-30, 1e-9, kind))
+        odds, size = (1e30, 1e3) if flat else (1e-30, 1e-9)
+        monkeypatch.setitem(terms.BELIEFS, kind, terms.Belief(odds, size, kind))
     monkeypatch.setattr(evidence, "_SETTLED", 1e-8)
-    monkeypatch.setattr(exposure, "MIXED_IN", 0.0)
     data, x = cohort(hazard=0.7), torch.randint(2, (300, 2), generator=seeded(5)).double()
     hazard = -functional.survival_at(*data[:2], data.duration[:, None])[:, 0].log()
     plain = PoissonRegressor(alpha=0, tol=1e-10).fit(x, data.event / hazard, hazard)
@@ -226,7 +226,11 @@ def test_batches_with_grids_of_their_own():
         curves, times = data.curves[rows, :: k + 1], data.times[:: k + 1]
         grid = times.expand_as(curves) if k == 1 else times
         calibrator.update(curves, grid, data.event[rows], data.duration[rows])
-    close(calibrator.compute()(*data[:2]), AutoCiPOT().fit(*data)(*data[:2]), 1e-3)
+    row_grids = data.times * (
+        1 + 1e-15 * torch.arange(900.0).double()[:, None]
+    )  # so none is shared
+    at_once = AutoCiPOT().fit(*data._replace(times=row_grids))
+    close(calibrator.compute()(*data[:2]), at_once(*data[:2]), 1e-3)
 
 
 @pytest.mark.parametrize(("size", "repeats"), [(150, 1), (550, 1), (550, 3)])

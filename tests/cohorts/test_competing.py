@@ -105,8 +105,10 @@ def test_features_and_groups_reach_each_cause():
     wrong, _ = adapters.from_causes(
         split(SAMPLE.truth, Checks()) ** (0.5 + 1.5 * site[:, None, None]), TIMES
     )
+    event, duration = DATA[2:]
+    on_grid = event * (duration <= TIMES[-1]), duration.clip(max=TIMES[-1])
     for inner, name in [(AutoCiPOT(), "features"), (GroupCiPOT(censoring="iterated"), "group")]:
-        fitted = CompetingRisks(inner).fit(wrong, *DATA[1:], **{name: site})
+        fitted = CompetingRisks(inner).fit(wrong, TIMES, *on_grid, **{name: site})
         error = fitted(wrong, TIMES, **{name: site}) - SAMPLE.truth
         assert error.norm() < 0.6 * (wrong - SAMPLE.truth).norm()
         with pytest.raises(ValueError, match=name):

@@ -5,7 +5,7 @@ import pickle
 import pytest
 import torch
 
-from cipot_torch import AutoCiPOT, CiPOT, CompetingRisks
+from cipot_torch import AutoCiPOT, CiPOT, CompetingRisks, evaluate
 
 from ..helpers import close, seeded
 
@@ -79,3 +79,12 @@ def test_what_does_not_work_is_refused_by_name():
     ]:
         with pytest.raises(ValueError, match=words):
             call()
+
+
+def test_the_report_judges_it():
+    truth, wrong, *outcomes = simulate(1)
+    keys = {"cause": 1, "at": 1, "resamples": 0}
+    assert evaluate(truth, TIMES, *outcomes, **keys).verdict == "raw"
+    assert evaluate(wrong, TIMES, *outcomes, FITTED, **keys).verdict == "calibrated"
+    with pytest.raises(ValueError, match="of all causes"):
+        evaluate(truth, TIMES, *outcomes, given=0.3, **keys)

@@ -160,3 +160,12 @@ def test_harmless_events_past_the_grid_get_no_warning():
     quantiles = levels.log() / (curves[:, 1:2].log() / TIMES[1])
     curves = levels.expand_as(quantiles)
     assert harm(CiPOT().fit(curves, quantiles, event, duration), curves, quantiles) < 0.015
+
+
+def test_weights_that_balance_all_causes():
+    curves, times, event, duration = cohort(0.15, n=600)
+    incidence = (1 - curves[:, None]).expand(-1, 2, -1) / 2
+    data = incidence, times, event * (1 + torch.arange(600) % 2), duration
+    with pytest.warns(CiPOTWarning, match="balances rare events"):
+        fitted = CompetingRisks(CiPOT(censoring="iterated")).fit(*data, weight=1 + 2 * event)
+    assert_noted(evaluate(*data, fitted, cause=1, resamples=0, at=3), "balances rare events")

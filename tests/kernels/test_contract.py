@@ -1,5 +1,6 @@
 """Every back end gives what the reference gives, which other tests compare with SciPy."""
 
+import math
 from unittest import mock
 
 import pytest
@@ -8,6 +9,7 @@ import torch
 from cipot_torch import AutoCiPOT, CiPOT, LocalCiPOT, _kernels, functional
 from cipot_torch._calibrators.base import fit_of
 from cipot_torch._kernels import Curves, HazardMaps, Maps
+from cipot_torch._kernels import hazard_fields as field
 from cipot_torch._kernels.cpu import launch
 from cipot_torch._kernels.operands import Call
 from cipot_torch._kernels.reference import operations as reference
@@ -198,16 +200,23 @@ def test_a_grid_that_starts_at_the_smallest_float(back_end, choose):
 @pytest.fixture(scope="module")
 def hazard_maps():
     """Every term is at work, and the grids of `CASES` end before, among and after the edges."""
-    fit = fit_of(AutoCiPOT().fit(*cohort(600, hazard=1.5)))
-    table = fit.table.clone()
-    table[[0, 1, 4, *range(7, 14)]] += 0.1 * torch.randn(10, table.shape[1], generator=seeded())
-    return HazardMaps(2 * fit.edges, fit.lifts, table, torch.tensor([0.3, -0.5, 0]).double())
+    curves, times, event, duration = cohort(600, hazard=1.5)
+    fit = fit_of(AutoCiPOT().fit(curves[:, :12], 2 * times[:12], event, 2 * duration))
+    bins, constants = fit.bins.clone(), fit.constants.clone()
+    slopes = [field.LEVEL, field.BY_STEP, field.BY_WHOLE, *range(field.RAMPS, field.KNOTS)]
+    bins[slopes] += 0.1 * torch.randn(len(slopes), bins.shape[1], generator=seeded())
+    constants[[field.FLOOR, field.CEILING]] = constants.new_tensor([math.exp(-2.5), 2.5])
+    shift = constants.new_tensor([0.3, -0.5, 0])
+    background = 0.05 * (torch.arange(bins.shape[1]) % 3 == 1).double()
+    return HazardMaps(bins, fit.late_bins, constants, background, shift)
 
 
 @pytest.mark.parametrize("name", CASES)
 def test_hazard_maps_equal_the_reference(name, hazard_maps, back_end, choose):
     values, times, _, cubic = CASES[name]
     device, maps = choose(back_end), hazard_maps.select(slice(len(values)))
+    if name == "ties, linear":
+        maps = maps._replace(background=None, shift=None)
     queries = {"on_grid": None, "at_times": torch.linspace(0, 12, 11)[None]}
     queries["inverse"] = torch.tensor([[0, 0.05, 0.27, 0.55, 0.93, 1]])
     for operation, query in queries.items():

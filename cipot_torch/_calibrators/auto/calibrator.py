@@ -1,4 +1,4 @@
-"""AutoCiPOT's method, which serves its own fits and those of format version 2."""
+"""AutoCiPOT's method, which serves its own fits and those of older format versions."""
 
 from typing import Any, ClassVar
 
@@ -14,10 +14,11 @@ from ..method import Method, require_as_fitted
 from ..ranks import area_column, by_area
 from . import features
 from .by_rank import FitByRank, fit_by_rank, has_areas_alone, maps_by_rank
-from .in_time import FitInTime, fit_in_time, maps_in_time
+from .in_time import FitInTime, fit_in_time
+from .lifted import LiftedFit
 from .summary import summarize
 
-AutoFit = FitInTime | FitByRank
+AutoFit = FitInTime | LiftedFit | FitByRank
 
 
 class RegressedHazards(Method):
@@ -30,7 +31,9 @@ class RegressedHazards(Method):
     keeps_curves = True
 
     def open(self, saved: Tensors) -> AutoFit:
-        return FitByRank.of(saved) if "ranks" in saved else FitInTime.of(saved)
+        if "bins" in saved:
+            return FitInTime.of(saved)
+        return LiftedFit.of(saved) if "lifts" in saved else FitByRank.of(saved)
 
     def upgrade(self, columns: Columns) -> Columns:
         return with_sketches(columns) if "area" in columns else columns
@@ -58,7 +61,7 @@ class RegressedHazards(Method):
     def choose_maps(self, fit: AutoFit, subjects: Rows, checks: Checks) -> AnyMaps:
         if isinstance(fit, FitByRank):
             return maps_by_rank(fit, subjects.columns)
-        return maps_in_time(fit, subjects.columns)
+        return fit.maps(subjects.columns)
 
     def ranking(self, fit: AutoFit) -> Ranking | None:
         return by_area(fit) if isinstance(fit, FitByRank) and not self.needs(fit) else None
@@ -73,7 +76,8 @@ class AutoCiPOT(Calibrator, method=RegressedHazards):
     subject's standing at that time and on `features`. This method is the library's own, and has no
     finite-sample guarantee. Subjects may change order.
 
-    Past its grid, a calibrated curve goes on as a straight line, at its mean slope so far.
+    Past its grid, a calibrated curve follows the subjects who were followed that far. Past those
+    too, it goes on as a straight line, at its mean slope so far.
 
     >>> import torch
     >>> times, duration = torch.linspace(0, 5, 40), -torch.linspace(0.01, 0.99, 200).log()

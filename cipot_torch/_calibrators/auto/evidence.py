@@ -12,6 +12,7 @@ which that mean is its mode, so that Newton's steps can go on. Steps and such sw
 
 import math
 from collections.abc import Callable
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -41,6 +42,15 @@ class Posterior(NamedTuple):
 
     def covariance(self) -> Tensor:
         return torch.linalg.solve(_plus_one(self.prior @ self.curvature), self.prior)
+
+
+def priors_in_a_row(priors: list[Prior]) -> list[Prior]:
+    """For priors whose columns each count from 0: the same, with each after the one before."""
+    stops = accumulate(prior.columns.stop for prior in priors)
+    return [
+        prior._replace(columns=slice(stop - prior.columns.stop, stop))
+        for prior, stop in zip(priors, stops)
+    ]
 
 
 def solve(model: Model, priors: list[Prior], start: Posterior | None = None) -> Posterior:

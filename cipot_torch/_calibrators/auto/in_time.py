@@ -5,114 +5,192 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ... import _kernels as kernels
 from ..._kernels import HazardMaps
-from ..._kernels.operands import FALL
-from ..._kernels.reference.hazards import log_factors
+from ..._kernels import hazard_fields as field
+from ..._kernels.reference.hazards import log_factors, log_mean_rate
 from ..._kernels.reference.maps import Map
 from ..._state.fits import Fit
 from ..._tensors import quantiles
 from ...metrics._kaplan_meier import risk_table
 from ..conformal_set import Columns, Subjects
 from . import features
-from .exposure import Exposures, expose
-from .regression import Regression, expected_events, regress
+from .background import Split
+from .edges import event_times, settling_time
+from .exposure import Exposures, expose, outlasts
+from .late import default_late, fit_late
+from .regression import Regression, regress
 from .summary import KINDS, Described
-from .terms import Covariates, covariates
+from .terms import Covariates, covariates_of
 
 _LEAST_FALL = 0.5  # of a tail, as a share of the cohort's
 
 
 @dataclass(kw_only=True)
-class FitInTime(Fit, Described):
-    edges: Tensor  # these three are as in `HazardMaps`
-    lifts: Tensor
-    table: Tensor
+class FitWithFeatures(Fit, Described):
     feature_knots: Any = None  # these two are as in `broken_lines`
     feature_lines: Any = None
 
+    def shift(self, columns: Columns) -> Tensor | None:
+        """[N]: the features' part in each subject's log hazard."""
+        if self.feature_lines is None:
+            return None
+        table = features.one_hot(self, columns)
+        return kernels.broken_lines(table, self.feature_knots, self.feature_lines)
+
+
+@dataclass(kw_only=True)
+class FitInTime(FitWithFeatures):
+    """Its own fields are as in `HazardMaps`."""
+
+    bins: Tensor
+    late_bins: Tensor
+    constants: Tensor
+    background: Tensor | None = None
+
     def flaw(self) -> str | None:
-        return None if self.table.isfinite().all() else "its factors are not finite"
+        tables = [self.bins, self.late_bins, self.constants]
+        return None if all(t.isfinite().all() for t in tables) else "its factors are not finite"
 
-
-def maps_in_time(fit: FitInTime, columns: Columns) -> HazardMaps:
-    if fit.feature_lines is None:
-        return HazardMaps(fit.edges, fit.lifts, fit.table)
-    shift = kernels.broken_lines(
-        features.one_hot(fit, columns), fit.feature_knots, fit.feature_lines
-    )
-    return HazardMaps(fit.edges, fit.lifts, fit.table, shift)
+    def maps(self, columns: Columns) -> HazardMaps:
+        shift = self.shift(columns)
+        return HazardMaps(self.bins, self.late_bins, self.constants, self.background, shift)
 
 
 def fit_in_time(subjects: Subjects, cubic: bool, resolution: float, levels: Tensor) -> FitInTime:
     event = subjects.outcomes.event
-    found = expose(subjects, subjects.curves, cubic, resolution)
-    known, encoding, design = covariates(found), features.Encoding(), None
-    columns, sources = found.edges.new_zeros(len(event), 0), torch.zeros(0, dtype=torch.int64)
+    exposures = expose(subjects, cubic, resolution)
+    covariates = covariates_of(exposures)
+    encoding = features.Encoding()
+    columns = covariates.whole.new_zeros(len(event), 0)
+    sources = torch.zeros(0, dtype=torch.int64)
     if "features" in subjects.columns:
         encoding = features.fit_encoding(subjects)
-        design = features.design(table := features.one_hot(encoding, subjects.columns))
+        table = features.one_hot(encoding, subjects.columns)
+        design = features.design(table)
         columns, sources = design.values, design.sources
-    result = Regression(torch.zeros_like(known.centres), columns.new_zeros(len(sources)), {})
+
     if event.any():
-        result = regress(found, known, columns, sources)
+        result = regress(exposures, covariates, columns, sources)
+    else:
+        result = _unchanged(exposures, covariates, len(sources))
+    hazards, excess = _excess(exposures, covariates, result)
     chances = [max(result.chances.get(kind, [0])) for kind in KINDS]
-    hazards, excess = _excess(found, known, result, columns @ result.effects)
+    edges = exposures.edges
+    background = result.split.background / (edges.ends - edges.starts)
     fit = FitInTime(
         **vars(encoding),
-        edges=found.edges,
-        lifts=found.lifts,
-        table=known.table(result.coefficients),
+        bins=covariates.table(result.coefficients),
+        late_bins=default_late(edges.ends[-1:]).bins,
+        constants=exposures.constants,
+        background=background if background.any() else None,
         counts=torch.tensor([len(event), event.sum()]),
         chances=columns.new_tensor(chances + result.chances.get("one feature", [])),
         excess=excess,
+        unforeseen=columns.new_tensor(result.split.events),
+        past_the_grid=event.sum() - exposures.outcomes.event.sum(),
     )
-    settled = risk_table(subjects.outcomes).survival().at(found.edges[found.settled, None])
-    fit.table[FALL] = _LEAST_FALL * (1 - settled)
-    fit.percentiles = _percentiles(found, fit.table, known.whole, levels)
-    if design is not None:
-        fit.feature_knots, fit.feature_lines = design.knots, design.lines(result.effects)
-        high = (table >= design.knots[:, 6]) & (table > design.knots[:, 0])
-        low = (table <= design.knots[:, 4]) & (table < design.knots[:, -1])
-        fit.by_feature = torch.stack(
-            [_ratio(hazards @ m.double()) for m in (high, low, table.isnan())], 1
-        )
+    fit.percentiles = _percentiles(exposures, fit.bins, result.split, covariates.whole, levels)
+    if "features" in subjects.columns:
+        fit.feature_knots = design.knots
+        fit.feature_lines = design.lines(result.effects)
+        fit.by_feature = _excess_by_feature(hazards, table, design.knots)
+    _continue_past_grids(fit, subjects, exposures, cubic, resolution)
     return fit
 
 
+def _unchanged(exposures: Exposures, covariates: Covariates, feature_columns: int) -> Regression:
+    """What is learned without events."""
+    return Regression(
+        coefficients=torch.zeros_like(covariates.centres),
+        effects=covariates.centres.new_zeros(feature_columns),
+        chances={},
+        log_factors=[torch.zeros_like(bin_.exposure) for bin_ in exposures.bins],
+        split=Split(exposures.bins, torch.zeros_like(exposures.trace), 0.0),
+    )
+
+
+def _continue_past_grids(
+    fit: FitInTime, subjects: Subjects, exposures: Exposures, cubic: bool, resolution: float
+) -> None:
+    """Give the fit its late bins and its tail."""
+    outcomes, constants = subjects.outcomes, fit.constants
+    times = event_times(outcomes)
+    tail_time = settling_time(times) if len(times) else exposures.edges.ends[:1]
+    constants[field.TAIL_TIME] = tail_time
+    constants[field.LEAST_FALL] = _LEAST_FALL * (1 - risk_table(outcomes).survival().at(tail_time))
+    constants[field.LEAST_HAZARD] = exposures.trace.sum()
+
+    late = default_late(tail_time)
+    grid_ends = subjects.curves.ends()
+    if len(times) and (outlasts(outcomes, grid_ends) & (grid_ends < tail_time)).any():
+        maps = fit.maps(subjects.columns)
+        at_grid_end = torch.empty_like(grid_ends)
+        for rows, block in subjects.curves.in_blocks(field.MOST_BINS):
+            reading = kernels.at_times(block, maps.select(rows), block.times[:, -1:], cubic, False)
+            at_grid_end[rows] = reading.values[:, 0]
+        hazard = -at_grid_end.clamp(min=torch.finfo(torch.float32).tiny).log()
+        covariate = log_mean_rate(hazard, grid_ends, constants)
+        late = fit_late(outcomes, grid_ends, covariate, tail_time, resolution)
+    fit.late_bins = late.bins
+    constants[field.BY_MEAN_RATE] = late.slope
+
+
 def _ratio(hazards: Tensor) -> Tensor:
+    """Raw over calibrated, which lie along the first axis."""
     return (hazards[0] + 1e-9) / (hazards[1] + 1e-9)
 
 
 def _excess(
-    found: Exposures, known: Covariates, result: Regression, shift: Tensor
+    exposures: Exposures, covariates: Covariates, result: Regression
 ) -> tuple[Tensor, Tensor]:
     """Each subject's raw and calibrated expected events, [2, N], and `Described.excess`."""
-    lowest, highest = quantiles(known.whole, [0.2, 0.8])
-    middling = ((known.whole >= lowest) & (known.whole <= highest)).double()
-    hazards, in_bins = shift.new_zeros(2, len(shift)), []
-    for one, x, row in zip(found.bins, known.values, result.coefficients):
-        log_factor = row @ x + shift.index_select(0, one.rows)
-        fitted = expected_events(one, log_factor)
-        both = torch.stack([fitted * (-log_factor.clamp(-30, 30)).exp(), fitted])
-        hazards.index_add_(1, one.rows, both)
-        in_bins.append(both @ middling.index_select(0, one.rows))
-    passed = torch.stack(in_bins, 1).cumsum(1)
-    early, late = torch.searchsorted(
-        passed[1].contiguous(), passed[1, -1] * shift.new_tensor([0.2, 0.7])
-    )
-    parts = [hazards.sum(1), hazards @ (known.whole >= highest).double()]
-    parts += [hazards @ (known.whole <= lowest).double(), passed[:, early]]
-    parts.append(passed[:, -1] - (passed[:, late - 1] if late else 0))
+    whole = covariates.whole
+    lowest, highest = quantiles(whole, [0.2, 0.8])
+    is_middling = ((whole >= lowest) & (whole <= highest)).double()
+    hazards = whole.new_zeros(2, len(whole))
+    of_middling = []
+    for bin_, log_factor in zip(exposures.bins, result.log_factors):
+        calibrated = bin_.expected_events(log_factor)
+        both = torch.stack([calibrated * (-log_factor.clamp(-30, 30)).exp(), calibrated])
+        hazards.index_add_(1, bin_.rows, both)
+        of_middling.append(both @ is_middling.index_select(0, bin_.rows))
+
+    so_far = torch.stack(of_middling, 1).cumsum(1)
+    marks = so_far[1, -1] * whole.new_tensor([0.2, 0.7])
+    early_bin, late_bin = torch.searchsorted(so_far[1].contiguous(), marks)
+    parts = [
+        hazards.sum(1),
+        hazards @ (whole >= highest).double(),
+        hazards @ (whole <= lowest).double(),
+        so_far[:, early_bin],
+        so_far[:, -1] - (so_far[:, late_bin - 1] if late_bin else 0),
+    ]
     return hazards, _ratio(torch.stack(parts, 1))
 
 
-def _percentiles(found: Exposures, table: Tensor, whole: Tensor, levels: Tensor) -> Tensor:
-    """Of the subject at the median risk."""
-    steps = found.steps[:, whole.median(0).indices].exp()[None]
-    factors = log_factors(table, steps, steps.cumsum(1)).clamp(-20, 20).exp()
-    steps = torch.cat([0 * steps[:, :1], steps[:, :-1], steps[:, :1] + 1e12], 1)
-    raw, calibrated = steps.cumsum(1), (steps * torch.cat([factors[:, :1], factors], 1)).cumsum(1)
-    end = raw[0, -1] + calibrated[0, -1]  # as a map of [0, 1]
-    return (-end * Map(calibrated / end, raw / end).apply(-levels.log()[None] / end))[0].exp()
+def _excess_by_feature(hazards: Tensor, table: Tensor, knots: Tensor) -> Tensor:
+    """`Described.by_feature`, for the features [N, F] and their knots [F, Q]."""
+    middle = knots.shape[1] // 2
+    is_high = (table >= knots[:, middle + 1]) & (table > knots[:, 0])
+    is_low = (table <= knots[:, middle - 1]) & (table < knots[:, -1])
+    masks = is_high, is_low, table.isnan()
+    return torch.stack([_ratio(hazards @ mask.double()) for mask in masks], 1)
+
+
+def _percentiles(
+    exposures: Exposures, bins: Tensor, split: Split, whole: Tensor, levels: Tensor
+) -> Tensor:
+    """[L]: the raw chances that move to the `levels`, for the subject at the median risk."""
+    rises = exposures.rises[:, whole.median(0).indices]
+    factors = log_factors(bins, rises[None])[0]
+    factors = factors.clamp(-field.MOST_LOG_FACTOR, field.MOST_LOG_FACTOR).exp()
+    steps = rises + exposures.trace
+    steps[-1] = 1e12  # the last bin never ends
+    raw = pad(steps, (1, 0)).cumsum(0)[None]
+    calibrated = pad(steps * factors + split.background, (1, 0)).cumsum(0)[None]
+    scale = raw[0, -1] + calibrated[0, -1]  # which makes it a map of [0, 1]
+    to_raw = Map(calibrated / scale, raw / scale)
+    return (-scale * to_raw.apply(-levels.log()[None] / scale))[0].exp()

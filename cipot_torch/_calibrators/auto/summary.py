@@ -19,11 +19,18 @@ class Described(Encoding):
     chances: Any = None  # that an error of each of `KINDS` is present, then one of each feature
     excess: Any = None  # raw over calibrated hazard: overall, at high and low risk, early and late
     by_feature: Any = None  # [F, 3]: the same where it is high, where it is low, and where missing
+    unforeseen: Any = None  # the events that a background explains
+    past_the_grid: Any = None  # the events after the end of their subject's grid
 
 
 def summarize(fit: Described) -> str:
     subjects, events = fit.counts.tolist()
     head = f"Fitted on {subjects:,} subjects with {events:,} events."
+    if fit.past_the_grid:
+        head += (
+            f" Of those, {int(fit.past_the_grid):,} came after the end of the curves, and bear "
+            "only on later times."
+        )
     if events == 0:
         return f"{head} Nothing can be learned without events, so the curves are left as they are."
     if fit.chances is None:
@@ -48,6 +55,11 @@ def summarize(fit: Described) -> str:
         findings.append(
             f"The curves had the wrong shape: at middling risk, hazards were {_amount(early)} "
             f"early on the curve, and {_amount(late)} late."
+        )
+    if fit.unforeseen is not None and fit.unforeseen > 0.5:
+        findings.append(
+            f"The model gave far too little chance to about {float(fit.unforeseen):,.0f} of the "
+            "events, so everyone gets a small hazard at the times when they happened."
         )
     findings += _of_features(fit, "all features" in present, chances[len(KINDS) :])
     if present and not findings:

@@ -1,9 +1,9 @@
 """The kinds of error that the log factor f is a sum of, and what is believed of each.
 
-In a bin, f is linear in P = 3 + `RAMP_COUNT` covariates, which `HazardMaps` describes: 1, the log
-step, the whole curve's standing, and the ramps of the log hazard so far. Each but the first is
-taken less everyone's mean in that bin, and then has a mean of 0 over all events. A term is
-a few directions among those [B, P] coefficients.
+In a bin, f is linear in the P covariates that `HazardMaps` describes: 1, the log step, the whole
+curve's standing, and the ramps of the log hazard so far. Each but the first is taken less
+everyone's mean in that bin, and then has a mean of 0 over all events. A term is a few directions
+among those [B, P] coefficients.
 """
 
 from typing import NamedTuple
@@ -11,32 +11,41 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._kernels import operands
-from ..._kernels.operands import RAMP_COUNT
-from ..._tensors import allocate, sort_floats
+from ..._kernels import hazard_fields as field
+from ..._tensors import allocate, ratio, sort_floats
 from .exposure import Exposures
+from .within_steps import offsets_within_steps, same_step
 
-# For each term: the prior odds that it is present, its typical size, and its kind in a summary.
+
+class Belief(NamedTuple):
+    odds: float  # that the term is present
+    size: float  # of its coefficients, typically, if it is
+    kind: str  # under which a summary knows it
+
+
 # `benchmarks.simulation --tune` shows what scaling them does.
 BELIEFS = {
-    "level": (1 / 4, 0.6, "level"),
-    "tilt": (1 / 12, 0.3, "tilt"),
-    "walk": (1 / 24, 0.4, "shape"),
-    "between cuts": (1, 0.25, "interpolation"),
-    "between cuts, by step": (1, 0.1, "interpolation"),
-    "step": (1 / 12, 0.35, "slope"),
-    "step, walking": (1 / 32, 0.24, "slope by shape"),
-    "rank": (1 / 12, 0.35, "slope"),
-    "rank, walking": (1 / 32, 0.2, "slope by shape"),
-    "whole": (1 / 32, 0.35, "slope"),
-    "whole, walking": (1 / 32, 0.2, "slope by shape"),
-    "bends": (1 / 32, 0.25, "bend"),
-    "height": (1 / 16, 0.3, "tilt"),
-    "hinges": (1 / 24, 0.4, "bend"),
-    "all features": (1 / 100, 0.3, "all features"),
-    "one feature": (1 / 100, 0.4, "one feature"),
+    "level": Belief(1 / 4, 0.6, "level"),
+    "tilt": Belief(1 / 12, 0.3, "tilt"),
+    "walk": Belief(1 / 24, 0.4, "shape"),
+    "between cuts": Belief(1, 0.25, "interpolation"),
+    "between cuts, by step": Belief(1, 0.1, "interpolation"),
+    "step": Belief(1 / 12, 0.35, "slope"),
+    "step, walking": Belief(1 / 32, 0.24, "slope by shape"),
+    "rank": Belief(1 / 12, 0.35, "slope"),
+    "rank, walking": Belief(1 / 32, 0.2, "slope by shape"),
+    "whole": Belief(1 / 32, 0.35, "slope"),
+    "whole, walking": Belief(1 / 32, 0.2, "slope by shape"),
+    "bends": Belief(1 / 32, 0.25, "bend"),
+    "height": Belief(1 / 16, 0.3, "tilt"),
+    "hinges": Belief(1 / 24, 0.4, "bend"),
+    "all features": Belief(1 / 100, 0.3, "all features"),
+    "one feature": Belief(1 / 100, 0.4, "one feature"),
 }
+LEVEL, BY_STEP, BY_WHOLE, FIRST_RAMP = range(4)  # places among the covariates
+COVARIATES = FIRST_RAMP + field.RAMP_COUNT
 _SCORES = (-3.0, -2.0, -1.2, -0.4, 0.4, 1.2, 2.0, 3.0)  # the normal scores of the ramps' knots
+_HINGES = (-3.0, -2.0, -1.0, 0.0, 1.0)  # log hazards so far, at which a curve may bend
 _SAMPLE = 8192  # subjects who place the knots
 _IN_A_FOLD = 8  # subjects on average, at least
 
@@ -44,100 +53,132 @@ _IN_A_FOLD = 8  # subjects on average, at least
 class Covariates(NamedTuple):
     values: list[Tensor]  # for each bin, [P, subjects at risk]
     centres: Tensor  # [B, P]
-    bounds: Tensor  # [TABLE_ROWS, B]: a `HazardMaps.table` with its clamps alone
-    whole: Tensor  # [N], the log hazard up to the tenth last event
+    blank: Tensor  # `HazardMaps.bins`, with coefficients of 0
+    whole: Tensor  # [N], the log hazard up to the settling time
+    offsets: Tensor  # [B], see `offsets_within_steps`
 
     def table(self, coefficients: Tensor) -> Tensor:
-        """For coefficients [B, P]."""
-        table, slopes = self.bounds.clone(), [operands.BY_STEP, operands.BY_WHOLE]
-        table[[*slopes, *range(operands.RAMPS, operands.KNOTS)]] = coefficients[:, 1:].T
-        table[operands.LEVEL] = coefficients[:, 0] - (coefficients * self.centres).sum(1)
+        """`HazardMaps.bins` for coefficients [B, P]."""
+        table = self.blank.clone()
+        table[field.LEVEL] = coefficients[:, LEVEL] - (coefficients * self.centres).sum(1)
+        table[field.BY_STEP] = coefficients[:, BY_STEP]
+        table[field.BY_WHOLE] = coefficients[:, BY_WHOLE]
+        table[field.RAMPS : field.KNOTS] = coefficients[:, FIRST_RAMP:].T
         return table
 
 
-def covariates(found: Exposures) -> Covariates:
-    whole, count = found.so_far[found.settled], found.so_far.shape[1]
-    typical = torch.arange(count)
-    if count > _SAMPLE:  # by rank, so that the order of the rows does not matter
-        typical = sort_floats(whole)[1][torch.arange(_SAMPLE) * (count - 1) // (_SAMPLE - 1)]
-    shares = torch.special.ndtr(whole.new_tensor(_SCORES))
-    knots = found.so_far[:, typical].quantile(shares, 1)
-    knots[0], knots[-1] = found.so_far.aminmax(dim=1)
-    bounds = whole.new_zeros(operands.TABLE_ROWS, len(found.edges))
-    bounds[operands.SETTLED, : found.settled + 1] = 1
-    bounds[operands.KNOTS : operands.SETTLED] = knots
-    bounds[operands.BY_STEP + 1], bounds[operands.BY_STEP + 2] = found.steps.aminmax(dim=1)
-    bounds[operands.BY_WHOLE + 1], bounds[operands.BY_WHOLE + 2] = whole.aminmax()
+def covariates_of(exposures: Exposures) -> Covariates:
+    steps = exposures.rises + exposures.trace[:, None]
+    so_far = steps.cumsum(0).log_()
+    steps.log_()
+    whole = so_far[exposures.edges.settled].clone()
+    typical = _typical_subjects(whole)
+    knots = so_far[:, typical].quantile(torch.special.ndtr(whole.new_tensor(_SCORES)), 1)
+    knots[0], knots[-1] = so_far.aminmax(dim=1)
+    blank = _blank_table(exposures, steps, whole, knots)
+    steps = _within_folds(steps, exposures.folds)
 
-    steps = _within_folds(found.steps, found.grids)
-
-    def in_bin(k: int, rows: Tensor) -> Tensor:
-        x = allocate((3 + RAMP_COUNT, len(rows)), whole.dtype, whole.device)
-        x[0], x[1], x[2] = 1, steps[k].index_select(0, rows), whole.index_select(0, rows)
-        so_far = found.so_far[k].index_select(0, rows).expand_as(x[3:])
-        torch.clamp(so_far, knots[:-1, k, None], knots[1:, k, None], out=x[3:])
+    def in_bin(number: int, rows: Tensor) -> Tensor:
+        x = allocate((COVARIATES, len(rows)), whole.dtype, whole.device)
+        x[LEVEL] = 1
+        x[BY_STEP] = steps[number].index_select(0, rows)
+        x[BY_WHOLE] = whole.index_select(0, rows)
+        ramps = x[FIRST_RAMP:]
+        standing = so_far[number].index_select(0, rows).expand_as(ramps)
+        torch.clamp(standing, knots[:-1, number, None], knots[1:, number, None], out=ramps)
         return x
 
-    values = [in_bin(k, one.rows) for k, one in enumerate(found.bins)]
-    centres = torch.stack([in_bin(k, typical).mean(1) for k in range(len(values))])
-    at_events = [
-        x.gather(1, one.events.expand(len(x), -1)) - centre[:, None]
-        for x, one, centre in zip(values, found.bins, centres)
+    bins = exposures.bins
+    values = [in_bin(number, bin_.rows) for number, bin_ in enumerate(bins)]
+    centres = torch.stack([in_bin(number, typical).mean(1) for number in range(len(bins))])
+    over_events = [
+        (x[:, bin_.events] - centre[:, None]) @ bin_.shares
+        for x, bin_, centre in zip(values, bins, centres)
     ]
-    centres += torch.cat(at_events, 1).mean(1).nan_to_num()
-    centres[:, 0] = 0
-    return Covariates([x.sub_(c[:, None]) for x, c in zip(values, centres)], centres, bounds, whole)
+    centres += ratio(torch.stack(over_events).sum(0), _event_counts(exposures).sum())
+    centres[:, LEVEL] = 0
+    centred = [x.sub_(centre[:, None]) for x, centre in zip(values, centres)]
+    offsets = offsets_within_steps(exposures, centres[:, BY_STEP].exp())
+    return Covariates(centred, centres, blank, whole, offsets)
 
 
-def _within_folds(steps: Tensor, grids: Tensor) -> Tensor:
-    """Log steps without the way in which each fold's baseline differs in shape from the others'.
+def _typical_subjects(whole: Tensor) -> Tensor:
+    """A sample of the rows, by rank, so that their order does not matter."""
+    count = len(whole)
+    if count <= _SAMPLE:
+        return torch.arange(count)
+    _, order = sort_floats(whole)
+    return order[torch.arange(_SAMPLE) * (count - 1) // (_SAMPLE - 1)]
 
-    Many subjects to each of several grids are the mark of cross-fitting; see `regress`.
+
+def _blank_table(exposures: Exposures, steps: Tensor, whole: Tensor, knots: Tensor) -> Tensor:
+    """No covariate is followed beyond the range that it had in the conformal set."""
+    edges = exposures.edges
+    table = whole.new_zeros(field.BIN_FIELDS, len(edges.ends))
+    table[field.START] = edges.starts
+    table[field.END] = edges.ends
+    table[field.TRACE] = exposures.trace
+    table[field.IS_SETTLED, : edges.settled + 1] = 1
+    table[field.STEP_BOUNDS], table[field.STEP_BOUNDS + 1] = steps.aminmax(dim=1)
+    table[field.WHOLE_BOUNDS], table[field.WHOLE_BOUNDS + 1] = whole.aminmax()
+    table[field.KNOTS :] = knots
+    return table
+
+
+def _event_counts(exposures: Exposures) -> Tensor:
+    """[B]."""
+    return torch.stack([bin_.shares.sum() for bin_ in exposures.bins])
+
+
+def _within_folds(steps: Tensor, folds: Tensor | None) -> Tensor:
+    """Log steps [B, N], without the way in which each fold's baseline differs from the others'.
+
+    `regress` says why.
     """
-    sizes = grids.bincount()
-    if not 1 < len(sizes) <= len(grids) // _IN_A_FOLD:
+    if folds is None or folds.max() >= len(folds) // _IN_A_FOLD:
         return steps
-    means = steps.new_zeros(len(steps), len(sizes)).index_add_(1, grids, steps) / sizes
+    sizes = folds.bincount()
+    means = steps.new_zeros(len(steps), len(sizes)).index_add_(1, folds, steps) / sizes
     means -= steps.mean(1, keepdim=True)
-    return steps - (means - means.mean(0))[:, grids]
+    return steps - (means - means.mean(0))[:, folds]
 
 
-def directions(found: Exposures, known: Covariates) -> dict[str, Tensor]:
+def directions(exposures: Exposures, covariates: Covariates) -> dict[str, Tensor]:
     """For each term in time and standing, [B, P, columns] whose coefficients have a unit prior."""
-    count, knots = len(found.edges), known.bounds[operands.KNOTS : operands.SETTLED].T
-    events = knots.new_tensor([len(one.events) for one in found.bins])
-    unit = torch.eye(3 + RAMP_COUNT, dtype=torch.float64).expand(count, -1, -1)
+    edges = exposures.edges
+    count = len(edges.ends)
+    knots = covariates.blank[field.KNOTS :].T
+    scores = knots.new_tensor(_SCORES)
+    events = _event_counts(exposures) + 1e-9
+    unit = torch.eye(COVARIATES, dtype=torch.float64).expand(count, -1, -1)
+    level = unit[..., LEVEL, None]
 
     def in_time(columns: Tensor) -> Tensor:
+        """[B, 1, C] for functions [B, C] of the bin, less their mean over the events."""
         return (columns - events @ columns / events.sum())[:, None]
 
     def through(heights: Tensor) -> Tensor:
         """The broken lines in the log hazard so far that have these heights [B or 1, knots, C]."""
         widths = knots.diff()[..., None]
-        return unit[..., 3:] @ (heights.diff(dim=1) * widths / (widths.square() + 1e-4))
+        return unit[..., FIRST_RAMP:] @ (heights.diff(dim=1) * widths / (widths.square() + 1e-4))
 
     def along_the_curve(heights: Tensor) -> Tensor:
         """The same, as one function for all bins, without the centring in each."""
         lines = through(heights)
-        risen = (known.centres[:, 3:] - knots[:, :-1])[:, None] @ lines[:, 3:]
-        return lines + unit[..., :1] * in_time(heights[:, 0] + risen[:, 0])
+        climbed = covariates.centres[:, FIRST_RAMP:] - knots[:, :-1]
+        risen = (climbed[:, None] @ lines[:, FIRST_RAMP:])[:, 0]
+        return lines + level * in_time(heights[:, 0] + risen)
 
-    starts, scores = torch.cat([events.new_zeros(1), found.edges[:-1]]), knots.new_tensor(_SCORES)
     walk = in_time(knots.new_ones(count, count - 1).tril(-1) / (count / 4) ** 0.5)
-    level, tilt = unit[..., :1], in_time((found.edges + starts).log()[:, None])
-    # Moves hazard among the bins between two of a coarse model's cuts, and keeps their sum.
-    spans = torch.searchsorted(found.cuts, found.edges) if len(found.cuts) else torch.arange(count)
-    shares = (spans[:, None] == spans) * known.centres[:, 1].exp()
-    between = (torch.eye(count) - shares / shares.sum(1, keepdim=True))[:, None]
-    between = between[..., between.abs().amax((0, 1)) > 1e-9]
+    between = _between_cuts(exposures, covariates)
     lines = {
-        "step": unit[..., 1:2],
+        "step": unit[..., BY_STEP, None],
         "rank": through(scores[None, :, None]),
-        "whole": unit[..., 2:3] / known.whole.std(correction=0).clamp(min=0.01),
+        "whole": unit[..., BY_WHOLE, None] / covariates.whole.std(correction=0).clamp(min=0.01),
     }
     return {
         "level": level,
-        "tilt": level * tilt,
+        "tilt": level * in_time((edges.ends + edges.starts).log()[:, None]),
         "walk": level * walk,
         "between cuts": level * between,
         "between cuts, by step": lines["step"] * between,
@@ -145,7 +186,13 @@ def directions(found: Exposures, known: Covariates) -> dict[str, Tensor]:
         **{f"{name}, walking": line * walk for name, line in lines.items()},
         "bends": through((scores[None, :, None] - scores[1:-1]).abs() / 2),
         "height": along_the_curve(knots[..., None]),
-        "hinges": along_the_curve(
-            (knots[..., None] - knots.new_tensor([-3, -2, -1, 0, 1])).abs() / 2
-        ),
+        "hinges": along_the_curve((knots[..., None] - knots.new_tensor(_HINGES)).abs() / 2),
     }
+
+
+def _between_cuts(exposures: Exposures, covariates: Covariates) -> Tensor:
+    """[B, 1, columns] that move hazard among the bins of one step of a grid, and keep its sum."""
+    edges = exposures.edges
+    hazards = same_step(edges) * (covariates.centres[:, BY_STEP] + covariates.offsets).exp()
+    moves = torch.eye(len(edges.ends)) - hazards / hazards.sum(1, keepdim=True)
+    return moves[:, None, moves.abs().amax(0) > 1e-9]

@@ -7,9 +7,9 @@ import numpy as np
 from ..operands import LONGEST_STRETCH
 from .jobs import Job, helper, routine
 from .lanes import LANES, Pointer, Vector, cast, first_of, lane_numbers, load, past, where
-from .tiles import at_least, at_most, clamp, lanes_of, ratio
+from .tiles import at_least, at_most, clamp, is_float64, lanes_of, ratio
 
-PLANNED = 8  # numbers of `plan` for each place
+PLANNED = 9  # numbers in a slot of `plan`: six for `evaluate`, and three for `hazards`
 _TINY = float(np.finfo(np.float64).tiny)
 _COUNTED = 32  # up to this many shared values, counting beats a search
 Four = tuple[Vector, Vector, Vector, Vector]
@@ -154,27 +154,25 @@ def _solve(terms: tuple[Vector, Vector, Vector], target: Vector, halvings: int) 
 
 
 @routine
-def invert(job: Job, first: int, level: Vector, tilt: Vector, tilted: bool) -> Vector:
-    """The first time with S(t) <= level + tilt t."""
-    times, rows = past(job.times, first * job.times_step), lanes_of(job, first) * job.times_step
-    index, left, narrow = cast(0, rows), job.points, cast(level, job.tile)
+def invert(job: Job, first: int, level: Vector) -> Vector:
+    """The first time with S(t) <= `level`, which is in the curves' type."""
+    index = cast(0, np.int32)
+    left = job.points
     while left > 0:
         half = max(left >> 1, 1)
-        found = load(job.tile, (index + (half + 1)) * LANES + lane_numbers())
-        above = found > narrow
-        if tilted:
-            above = found > level + tilt * load(times, rows + index + (half - 1))
-        index, left = where(above, index + half, index), left - half
+        value = load(job.tile, (index + (half + 1)) * LANES + lane_numbers())
+        index = where(value > level, index + half, index)
+        left -= half
     t, y = _neighbours(job, first, index)
     width = t[2] - t[1]
-    drop, target = y[1] - y[2] + tilt * width, y[1] - level - tilt * t[1]
+    drop = y[1] - y[2]
+    target = y[1] - level
     u = ratio(target, drop)
     if job.cubic:
-        terms = _coefficients(_shape(t), y)
-        terms = terms[0] + tilt * width, terms[1], terms[2]
-        halvings = 26 if first_of(cast(1 + 1e-10, job.tile)) > 1 else 16  # float64, or float32
-        u = where(target < drop, _solve(terms, target, halvings), u)
-    u, fall = clamp(u, 0, 1), 1 - y[1] + tilt * t[1]
+        halvings = 26 if is_float64(job) else 16
+        u = where(target < drop, _solve(_coefficients(_shape(t), y), target, halvings), u)
+    u = clamp(u, 0, 1)
     inside = where(u < 0.5, t[1] + u * width, t[2] - width * (1 - u))  # exact at both ends
+    fall = 1 - y[1]
     tail = where(fall == 0, np.inf, t[1] + t[1] * ratio(target, fall))
     return where(index == job.points, tail, inside)

@@ -56,16 +56,18 @@ class Job(NamedTuple):
     heights_step: int = 0
     row: Pointer = 0
     share: Pointer = 0
-    edges: Pointer = 0
-    lifts: Pointer = 0
-    table: Pointer = 0
+    bins: Pointer = 0
+    late_bins: Pointer = 0
+    late_size: int = 0
+    constants: Pointer = 0
+    background: Pointer = 0
     shift: Pointer = 0
 
 
 LAYOUT = "".join("d" if name == "tolerance" else "q" for name in Job._fields)
 _SCRATCH = ("tile", "result", "plan", "spare")
 _REAL = ("tile", "result", "spare", "values", "out", "knots", "heights", "share")
-_DOUBLE = ("plan", "times", "query", "edges", "lifts", "table", "shift")
+_DOUBLE = ("plan", "times", "query", "bins", "late_bins", "constants", "background", "shift")
 
 
 @primitive
@@ -107,7 +109,9 @@ def compiled(work: Any, real: Any) -> Any:
     """A C function of a job's address, which each thread calls. `real` is the curves' type."""
     name = f"{work.__name__}_{real.__name__}"
     # Numba's cache notices a change to one file, or to what a function closes over.
-    sources = zlib.crc32(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py")))))
+    folder = Path(__file__).parent
+    files = sorted([*folder.glob("*.py"), *folder.parent.glob("*.py")])
+    sources = zlib.crc32(b"".join(map(Path.read_bytes, files)))
 
     def drain(words: Pointer) -> None:
         job = _open(words, _take(words, 1, 1 + 0 * sources), _real)

@@ -11,7 +11,7 @@ from torch import Tensor
 from ..._tensors import allocate, blocks
 from ..operands import TOLERANCE, Call, HazardMaps, Head, Lines, Reading
 from ..reference import heads as reference
-from . import causes, hazards, heads, queries, rows
+from . import causes, hazard_kernels, hazards, heads, queries, rows
 from .interpolation import PLANNED
 from .jobs import LAYOUT, Job, compiled
 from .lanes import LANES
@@ -26,8 +26,11 @@ _KERNELS = {
     name: getattr(rows, name) for name in ("on_grid", "on_grid_slopes", "on_grid_by_area", "area")
 }
 _KERNELS |= {"at_times": queries.at_times, "inverse": queries.inverse}
-_OF_HAZARDS = {"on_grid": hazards.hazards_on_grid}
-_OF_HAZARDS |= {"at_times": queries.hazards_at_times, "inverse": queries.hazards_inverse}
+_OF_HAZARDS = {
+    "on_grid": hazard_kernels.hazards_on_grid,
+    "at_times": hazard_kernels.hazards_at_times,
+    "inverse": hazard_kernels.hazards_inverse,
+}
 
 
 def run(call: Call) -> Reading:
@@ -124,6 +127,8 @@ def _start(
             fields[name] = table.data_ptr()
             if name in _STEPPED and table.shape[0] > 1:
                 fields[f"{name}_step"] = table.shape[1]
+            if name == "late_bins":
+                fields["late_size"] = table.shape[1]
     (count, points), width = values.shape, out.shape[1]
     threads, chunk = 1, count
     if count * (points + (_QUERY_COST * width if "query" in fields else width)) > _LEAST_WORK:

@@ -14,6 +14,7 @@ from .lanes import (
     Pointer,
     Vector,
     cast,
+    first_of,
     in_all,
     lane_numbers,
     load,
@@ -57,6 +58,20 @@ def lanes_of(job: Job, first: int) -> Vector:
 def column(job: Job, first: int, table: Pointer, step: int, j: Any) -> Vector:
     """The lanes' entries of a table with a row for each subject, or one for all."""
     return load(past(table, first * step), lanes_of(job, first) * step + j)
+
+
+@helper
+def query_of(job: Job, first: int, m: int) -> Vector:
+    """The lanes' m-th query."""
+    if job.query_step:
+        return column(job, first, job.query, job.query_step, m)
+    return cast(job.query[m], np.float64)
+
+
+@helper
+def is_float64(job: Job) -> bool:
+    """Whether the curves are. The compiler knows the answer."""
+    return first_of(cast(1 + 1e-10, job.tile)) > 1
 
 
 @routine

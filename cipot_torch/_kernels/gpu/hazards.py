@@ -4,25 +4,27 @@ import triton
 import triton.language as tl
 from triton.language import constexpr, tensor
 
-from .. import operands
-from .interpolation import evaluate, invert
+from .. import hazard_fields as field
+from .interpolation import evaluate, evaluate_anew, invert
 from .jobs import (
-    AT_SETTLED,
+    AT_ZERO,
+    BACKGROUND,
+    BACKGROUND_GAIN,
+    BEYOND,
     BIN,
     BINS,
     CALIBRATED,
-    END,
     FACTOR,
     FACTORS,
     FIELDS,
+    FIRST_QUERY,
+    FLOOR,
+    GRID_END_SLOT,
     GROUP,
-    GROWTH,
-    LIFTED,
+    LATE,
+    LONGER,
     RAW,
-    RISE,
-    SETTLED_TIME,
-    SLOPE,
-    START,
+    TAIL_TIME_SLOT,
     Job,
     at_least,
     at_most,
@@ -31,102 +33,285 @@ from .jobs import (
     ratio,
 )
 
-LEAST, MOST = constexpr(operands.LEAST), constexpr(operands.MOST_LOG_FACTOR)
-LEVEL, BY_STEP, BY_WHOLE = map(constexpr, (operands.LEVEL, operands.BY_STEP, operands.BY_WHOLE))
-RAMPS, KNOTS, RAMP_COUNT = map(constexpr, (operands.RAMPS, operands.KNOTS, operands.RAMP_COUNT))
-SETTLED, FALL = constexpr(operands.SETTLED), constexpr(operands.FALL)
+_BIN_BITS = constexpr((field.MOST_BINS - 1).bit_length())
+_TINY_32 = constexpr(2.0**-126)
+_TINY_64 = constexpr(2.0**-1022)
 
 
 @triton.jit
-def _raw_hazard(survival: tensor) -> tensor:
-    survival = at_least(survival, 0)
-    return -tl.log(survival + LEAST * (1 - survival))
+def _tiny(job: Job) -> tensor:
+    real: constexpr = job.curves.dtype.element_ty
+    return tl.full((), _TINY_64 if real == tl.float64 else _TINY_32, real)
 
 
 @triton.jit
-def _add_line(f: tensor, table: tensor, x: tensor, slope: constexpr, low: constexpr) -> tensor:
-    bounded = clamp(x, tl.load(table + low * BINS), tl.load(table + (low + 1) * BINS))
-    return tl.fma(tl.load(table + slope * BINS), bounded, f)
+def _bin_field(job: Job, name: constexpr, k: tensor) -> tensor:
+    return tl.load(job.bins + name * plain(job.size) + k)
+
+
+@triton.jit
+def _late_field(job: Job, name: constexpr, j: tensor) -> tensor:
+    return tl.load(job.late_bins + name * plain(job.late_size) + j)
+
+
+@triton.jit
+def _background(job: Job, k: tensor) -> tensor:
+    # Compared as a block: Triton's interpreter spreads a scalar comparison into integers.
+    return tl.load(job.background + k, tl.broadcast_to(plain(job.has_background), k.shape) > 0, 0)
+
+
+@triton.jit
+def _at_zero(job: Job, at: tensor) -> tensor:
+    """H of a curve that is at 0."""
+    elapsed = at_most(at / tl.load(job.constants + field.ZERO_TIME), field.LONGEST_RATIO)
+    return tl.load(job.constants + field.CEILING) * (1 + elapsed)
+
+
+@triton.jit
+def _raw_hazard(job: Job, survival: tensor, at_zero: tensor) -> tensor:
+    return tl.where(survival <= tl.load(job.fields + FLOOR), at_zero, -tl.log(survival))
+
+
+@triton.jit
+def copy_fields(job: Job) -> None:
+    """Fill `fields`, where the last bin is repeated up to `BINS`."""
+    column = tl.arange(0, BINS)
+    k = tl.minimum(column, plain(job.size) - 1)
+    is_bin = column < plain(job.size)
+    for name in range(field.BIN_FIELDS):
+        values = tl.load(job.bins + name * plain(job.size) + k)
+        is_summed = (name == field.TRACE) | (name == field.IS_SETTLED)
+        tl.store(job.fields + name * BINS + column, tl.where(is_summed & ~is_bin, 0, values))
+    width = _bin_field(job, field.END, k) - _bin_field(job, field.START, k)
+    tl.store(job.fields + BACKGROUND_GAIN + column, _background(job, k) * width)
+    floor = tl.load(job.constants + field.FLOOR).to(job.fields.dtype.element_ty)
+    tl.store(job.fields + FLOOR, at_least(floor, _tiny(job)))
+
+
+@triton.jit
+def plan_time(job: Job, plan: tensor, slot: tensor, at: tensor, grid_end: tensor) -> tensor:
+    """Fill a slot's fields for hazards, and return the time at which its curve is to be read.
+
+    A slot before `FIRST_QUERY` has an edge, the grid's end or the tail's time in place of `at`.
+    """
+    tail_time = tl.load(job.constants + field.TAIL_TIME)
+    edge = _bin_field(job, field.END, tl.minimum(slot, plain(job.size) - 1))
+    at = tl.where(slot < BINS, edge, tl.where(slot < FIRST_QUERY, tail_time, at))
+    inside = at_most(at, grid_end)
+    tl.store(plan + LONGER, ratio(at, at_least(inside, at / field.LONGEST_RATIO)))
+    overrun = at_least(at - at_least(grid_end, tail_time), 0)
+    tl.store(plan + BEYOND, at_most(overrun / tail_time, 1e30))
+    late = tl.zeros(at.shape, tl.float64)
+    for j in range(plain(job.late_size)):
+        start = at_least(grid_end, _late_field(job, field.START, j))
+        stop = at_most(at, _late_field(job, field.END, j))
+        late += at_least(stop - start, 0) * _late_field(job, field.RATE, j)
+    tl.store(plan + LATE, late)
+
+    inside = tl.where(slot == GRID_END_SLOT, grid_end, inside)
+    k = tl.zeros(at.shape, tl.int32)
+    for earlier in range(plain(job.size) - 1):
+        k += tl.where(inside > _bin_field(job, field.END, earlier), 1, 0)
+    tl.store(plan + BIN, k)
+    tl.store(plan + BACKGROUND, _background(job, k) * (inside - _bin_field(job, field.START, k)))
+    tl.store(plan + AT_ZERO, _at_zero(job, inside))
+    return inside
+
+
+@triton.jit
+def _add_line(f: tensor, fields: tensor, x: tensor, slope: constexpr, bounds: constexpr) -> tensor:
+    bounded = clamp(x, tl.load(fields + bounds * BINS), tl.load(fields + (bounds + 1) * BINS))
+    return tl.fma(tl.load(fields + slope * BINS), bounded, f)
 
 
 @triton.jit
 def find_factors(job: Job, first: tensor, rows: tensor, rough: tensor, CUBIC: constexpr) -> None:
     """Fill `factors`, with a lane for each row and bin. Lanes past the last row repeat it."""
-    k, points = tl.arange(0, BINS)[None, :], plain(job.points)
-    table, step = job.bins + k, plain(job.plan_step)
-    curves, plans = job.curves + first * points, job.plan + first * step
-    factors = job.factors + first * FACTORS
+    k = tl.arange(0, BINS)[None, :]
+    fields = job.fields + k
+    points = plain(job.points)
+    plan_step = plain(job.plan_step)
     for group in range(0, rows, GROUP):
         row = tl.minimum(group + tl.arange(0, GROUP), rows - 1)[:, None]
-        own, plan = factors + row * FACTORS, plans + (row * step + k * FIELDS)
-        raw = _raw_hazard(evaluate(job, curves + row * points, plan, rough, CUBIC, False))
-        tl.store(own + RAW + k + 1, raw)
-        tl.store(own + RAW, 0)
-        tl.store(own + CALIBRATED, 0)
+        factors = job.factors + first * FACTORS + row * FACTORS
+        plan = job.plan + first * plan_step + (row * plan_step + k * FIELDS)
+        curve = job.curves + first * points + row * points
+        survival = evaluate(job, curve, plan, rough, CUBIC, False)
+        raw = _raw_hazard(job, survival, tl.load(plan + AT_ZERO)) * tl.load(plan + LONGER)
+        tl.store(factors + RAW + k + 1, raw)
+        tl.store(factors + RAW, 0)
+        tl.store(factors + CALIBRATED, 0)
         tl.debug_barrier()
-        rise = at_least(raw - tl.load(own + RAW + k), 0) + tl.load(table + RISE * BINS)
-        settled, so_far = tl.load(table + SETTLED * BINS), tl.log(tl.cumsum(rise, 1))
-        whole = tl.log(tl.sum(rise * settled, 1))[:, None]
-        f = _add_line(tl.load(table + LEVEL * BINS), table, tl.log(rise), BY_STEP, BY_STEP + 1)
-        f = _add_line(f, table, whole, BY_WHOLE, BY_WHOLE + 1)
-        for q in tl.static_range(RAMP_COUNT):
-            f = _add_line(f, table, so_far, RAMPS + q, KNOTS + q)
-        # Compared as a block: Triton's interpreter spreads a scalar comparison into integers.
-        has_shift = tl.broadcast_to(plain(job.has_shift), row.shape) > 0
+
+        rise = at_least(raw - tl.load(factors + RAW + k), 0)
+        step = rise + tl.load(fields + field.TRACE * BINS)
+        so_far = tl.log(tl.cumsum(step, 1))
+        whole = tl.log(tl.sum(step * tl.load(fields + field.IS_SETTLED * BINS), 1))[:, None]
+        f = tl.load(fields + field.LEVEL * BINS)
+        f = _add_line(f, fields, tl.log(step), field.BY_STEP, field.STEP_BOUNDS)
+        f = _add_line(f, fields, whole, field.BY_WHOLE, field.WHOLE_BOUNDS)
+        for ramp in tl.static_range(field.RAMP_COUNT):
+            f = _add_line(f, fields, so_far, field.RAMPS + ramp, field.KNOTS + ramp)
+        has_shift = tl.broadcast_to(plain(job.has_shift), row.shape) > 0  # as in `_background`
         f += tl.load(job.shift + first + row, has_shift, 0).to(f.dtype)
-        factor = tl.where(k < plain(job.size), tl.exp(clamp(f, -MOST, MOST)), 0)
-        tl.store(own + FACTOR + k, factor)
-        tl.store(own + CALIBRATED + k + 1, tl.cumsum(factor * rise, 1))
-        tl.store(own + AT_SETTLED, tl.sum(factor * rise * settled, 1)[:, None])
+        factor = tl.exp(clamp(f, -field.MOST_LOG_FACTOR, field.MOST_LOG_FACTOR))
+        gain = factor * rise + tl.load(fields + BACKGROUND_GAIN)
+        tl.store(factors + FACTOR + k, factor)
+        tl.store(factors + CALIBRATED + k + 1, tl.cumsum(gain, 1))
     tl.debug_barrier()
 
 
 @triton.jit
-def apply(own: tensor, plan: tensor, survival: tensor) -> tensor:
-    """For S at a planned time, up to the tail's start, and the subject's `own` factors."""
-    at = own + tl.load(plan + BIN).to(tl.int32)
-    risen = at_least(_raw_hazard(survival) - tl.load(at + RAW), 0) + tl.load(plan + LIFTED)
-    return tl.exp(-(tl.load(at + CALIBRATED) + tl.load(at + FACTOR) * risen))
+def _hazard(job: Job, in_bin: tensor, survival: tensor, at_zero: tensor) -> tensor:
+    """Without the background since the bin's start. `in_bin` is the bin's place in `factors`."""
+    risen = at_least(_raw_hazard(job, survival, at_zero) - tl.load(in_bin + RAW), 0)
+    return tl.load(in_bin + CALIBRATED) + tl.load(in_bin + FACTOR) * risen
 
 
 @triton.jit
-def tail_fall(job: Job, own: tensor) -> tensor:
-    """How far the tail falls in the time u."""
-    return at_least(1 - tl.exp(-tl.load(own + AT_SETTLED)), tl.load(job.bins + FALL * BINS))
+def hazard_as_planned(job: Job, factors: tensor, plan: tensor, survival: tensor) -> tensor:
+    """The calibrated cumulative hazard, from S at a planned time and the subject's `factors`."""
+    in_bin = factors + tl.load(plan + BIN).to(tl.int32)
+    return _hazard(job, in_bin, survival, tl.load(plan + AT_ZERO)) + tl.load(plan + BACKGROUND)
 
 
 @triton.jit
-def time_of(job: Job, i: tensor, p: tensor, rough: tensor, CUBIC: constexpr) -> tensor:
-    points, last = plain(job.points), plain(job.size) - 1
+def _hazard_in_slot(
+    job: Job, i: tensor, slot: constexpr, rough: tensor, CUBIC: constexpr
+) -> tensor:
+    plan = job.plan + i * plain(job.plan_step) + slot * FIELDS
+    survival = evaluate(job, job.curves + i * plain(job.points), plan, rough, CUBIC, False)
+    return hazard_as_planned(job, job.factors + i * FACTORS, plan, survival)
+
+
+@triton.jit
+def _past_the_grid(
+    job: Job, i: tensor, at_grid_end: tensor, rough: tensor, CUBIC: constexpr
+) -> tuple[tensor, tensor, tensor]:
+    """What multiplies the late rates, all the late hazard, and the tail's fall in a time u."""
+    real: constexpr = at_grid_end.dtype
+    plan = job.plan + i * plain(job.plan_step) + TAIL_TIME_SLOT * FIELDS
+    least_hazard = tl.load(job.constants + field.LEAST_HAZARD).to(real)
+    log_mean_rate = tl.log((at_grid_end + least_hazard) * tl.load(plan + LONGER))
+    exponent = tl.load(job.constants + field.BY_MEAN_RATE).to(real) * log_mean_rate
+    scale = tl.exp(clamp(exponent, -field.MOST_LOG_FACTOR, field.MOST_LOG_FACTOR))
+    late = scale * tl.load(plan + LATE)
+    at_tail_time = _hazard_in_slot(job, i, TAIL_TIME_SLOT, rough, CUBIC) + late
+    fall = at_least(1 - tl.exp(-at_tail_time), tl.load(job.constants + field.LEAST_FALL))
+    return scale, late, fall
+
+
+@triton.jit
+def chance_at(
+    job: Job, i: tensor, plan: tensor, survival: tensor, rough: tensor, CUBIC: constexpr
+) -> tensor:
+    """The calibrated chance of the subjects `i` at a planned query, from the raw one."""
+    chance = tl.exp(-hazard_as_planned(job, job.factors + i * FACTORS, plan, survival))
+    late = tl.load(plan + LATE)
+    beyond = tl.load(plan + BEYOND)
+    if tl.max(late + beyond, 0) > 0:
+        at_grid_end = _hazard_in_slot(job, i, GRID_END_SLOT, rough, CUBIC)
+        scale, _, fall = _past_the_grid(job, i, at_grid_end, rough, CUBIC)
+        chance = chance * tl.exp(-scale * late) - fall * beyond
+    return chance
+
+
+@triton.jit
+def time_of(job: Job, i: tensor, chance: tensor, rough: tensor, CUBIC: constexpr) -> tensor:
+    """The first time at which the subjects `i` are at or below `chance`, in the type of `out`."""
     kind: constexpr = job.out.dtype.element_ty
-    y, t = job.curves + i * points, job.times + i * plain(job.times_step)
-    own, plan = job.factors + i * FACTORS, job.plan + i * plain(job.plan_step) + BINS * FIELDS
-    TINY: constexpr = 2.2250738585072014e-308 if p.dtype == tl.float64 else 1.1754944e-38
-    target, k = -tl.log(at_least(p, tl.full((), TINY, p.dtype))), tl.zeros(p.shape, tl.int32)
-    for bit in tl.static_range(4):
-        k += tl.where(tl.load(own + CALIBRATED + k + (8 >> bit)) < target, 8 >> bit, 0)
+    grid_end = tl.load(job.times + i * plain(job.times_step) + plain(job.points) - 1).to(kind)
+    chance = at_least(chance, _tiny(job))
+    target = -tl.log(chance)
+    time = _time_inside(job, i, target, grid_end, rough, CUBIC)
+    at_grid_end = _hazard_in_slot(job, i, GRID_END_SLOT, rough, CUBIC)
+    is_late = target > at_grid_end
+    if tl.max(is_late.to(tl.int32), 0) > 0:
+        scale, late, fall = _past_the_grid(job, i, at_grid_end, rough, CUBIC)
+        late_time = _late_time(job, grid_end, ratio(target - at_grid_end, scale).to(kind))
+        time = tl.where(is_late, late_time, time)
+        above = tl.exp(-(at_grid_end + late)) - chance
+        tail_time = tl.load(job.constants + field.TAIL_TIME).to(kind)
+        in_tail = at_least(grid_end, tail_time) + tail_time * ratio(above, fall).to(kind)
+        time = tl.where(above > 0, tl.where(fall > 0, in_tail, float("inf")), time)
+    return time
+
+
+@triton.jit
+def _late_time(job: Job, grid_end: tensor, exposure: tensor) -> tensor:
+    """When the late bins' rates, integrated from the grid's end, reach `exposure`."""
+    time = grid_end
+    for j in range(plain(job.late_size)):
+        start = at_least(grid_end, _late_field(job, field.START, j))
+        width = at_least(_late_field(job, field.END, j).to(time.dtype) - start, 0)
+        rate = _late_field(job, field.RATE, j).to(time.dtype)
+        time += clamp(ratio(exposure, rate), 0, width)
+        exposure -= rate * width
+    return time
+
+
+@triton.jit
+def _time_inside(
+    job: Job, i: tensor, target: tensor, grid_end: tensor, rough: tensor, CUBIC: constexpr
+) -> tensor:
+    """When the calibrated cumulative hazard reaches `target`, up to the grid's end."""
+    kind: constexpr = grid_end.dtype
+    real: constexpr = target.dtype
+    factors = job.factors + i * FACTORS
+    last = plain(job.size) - 1
+    k = tl.zeros(target.shape, tl.int32)
+    for bit in tl.static_range(1, _BIN_BITS + 1):
+        stride = BINS >> bit
+        k += tl.where(tl.load(factors + CALIBRATED + k + stride) < target, stride, 0)
     k = tl.minimum(k, last)
-    risen = ratio(target - tl.load(own + CALIBRATED + k), tl.load(own + FACTOR + k))
-    level, late = (
-        tl.exp(-(tl.load(own + RAW + k) + risen)),
-        target > tl.load(own + CALIBRATED + BINS),
-    )
-    table = job.bins + k
-    tilt, begin = (
-        tl.where(late, 0, level * tl.load(table + SLOPE * BINS)),
-        tl.load(table + START * BINS),
-    )
-    level = tl.where(late, level * tl.load(table + GROWTH * BINS), level - tilt * begin)
-    SCALE: constexpr = 1 / (1 - LEAST)
-    found = invert(
-        job, y, t, rough, level - (1 - level) * (LEAST * SCALE), tilt * SCALE, CUBIC, True
-    )
-    u = tl.load(job.bins + SETTLED_TIME * BINS).to(kind)
-    start = at_least(tl.load(t + points - 1).to(kind), u)
-    end = at_most(tl.where(k == last, start, tl.load(table + END * BINS).to(kind)), start)
-    above, fall = (
-        apply(own, plan, evaluate(job, y, plan, rough, CUBIC, False)) - p,
-        tail_fall(job, own),
-    )
-    beyond = tl.where(fall > 0, start + u * ratio(above, fall).to(kind), float("inf"))
-    return tl.where(above > 0, beyond, at_least(at_most(found, end), begin.to(kind)))
+    end = tl.where(k == last, grid_end, at_most(_bin_field(job, field.END, k).to(kind), grid_end))
+    start = at_most(_bin_field(job, field.START, k).to(kind), end)
+
+    risen = ratio(target - tl.load(factors + CALIBRATED + k), tl.load(factors + FACTOR + k))
+    raw = tl.load(factors + RAW + k) + risen
+    level = at_least(tl.exp(-raw), tl.load(job.fields + FLOOR))
+    curve = job.curves + i * plain(job.points)
+    times = job.times + i * plain(job.times_step)
+    at_zero = ratio(raw, tl.load(job.constants + field.CEILING).to(real)) - 1
+    at_zero = at_zero.to(kind) * tl.load(job.constants + field.ZERO_TIME).to(kind)
+    time = clamp(at_least(invert(job, curve, times, rough, level, CUBIC), at_zero), start, end)
+    if plain(job.has_background) > 0:
+        by_search = _bisect(job, i, k, target, start, end, rough, CUBIC)
+        time = tl.where(_background(job, k) > 0, by_search.to(kind), time)
+    return time
+
+
+@triton.jit
+def _hazard_in_bin(
+    job: Job, i: tensor, k: tensor, at: tensor, rough: tensor, CUBIC: constexpr
+) -> tensor:
+    curve = job.curves + i * plain(job.points)
+    survival = evaluate_anew(job, curve, job.times + i * plain(job.times_step), at, rough, CUBIC)
+    at_zero = _at_zero(job, at).to(survival.dtype)
+    background = _background(job, k) * (at - _bin_field(job, field.START, k))
+    in_bin = job.factors + i * FACTORS + k
+    return _hazard(job, in_bin, survival, at_zero) + background.to(survival.dtype)
+
+
+@triton.jit
+def _bisect(
+    job: Job,
+    i: tensor,
+    k: tensor,
+    target: tensor,
+    start: tensor,
+    end: tensor,
+    rough: tensor,
+    CUBIC: constexpr,
+) -> tensor:
+    """The same within the bin k, where a background leaves no closed form."""
+    HALVINGS: constexpr = field.HALVINGS_64 if target.dtype == tl.float64 else field.HALVINGS_32
+    early = start.to(tl.float64)
+    width = end.to(tl.float64) - early
+    for _ in range(HALVINGS):
+        width *= 0.5
+        is_early = _hazard_in_bin(job, i, k, early + width, rough, CUBIC) < target
+        early = tl.where(is_early, early + width, early)
+    low = _hazard_in_bin(job, i, k, early, rough, CUBIC)
+    high = _hazard_in_bin(job, i, k, early + width, rough, CUBIC)
+    return at_most(early + width * clamp(ratio(target - low, high - low), 0, 1), end)

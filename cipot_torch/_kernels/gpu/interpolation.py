@@ -82,19 +82,59 @@ def _cubic(u: tensor, start: tensor, end: tensor, drop: tensor) -> tensor:
 
 
 @triton.jit
+def segment_of(times: tensor, points: tensor, at: tensor) -> "tuple[tensor, tensor, Four]":
+    """The plan's INDEX, ALONG and SHAPE for the times `at`, in float64."""
+    index = count_times(times, points, at)
+    t0, t1, t2, t3 = times_around(times, points, index)
+    t0, t1, t2, t3 = t0.to(tl.float64), t1.to(tl.float64), t2.to(tl.float64), t3.to(tl.float64)
+    tiny = tl.full((), 2.0**-1022, tl.float64)
+    along = ratio(at - t1, tl.where(index == points, at_least(t1, tiny), t2 - t1))
+    early, early_share = beside(t2 - t1, t1 - t0)
+    late, late_share = beside(t2 - t1, t3 - t2)
+    return index, at_most(along, 1e30), (early, early_share, late, late_share)
+
+
+@triton.jit
 def evaluate(
     job: Job, y: tensor, plan: tensor, rough: tensor, CUBIC: constexpr, FALLING: constexpr
 ) -> tensor:
     """S at a planned time, in the plan's type. With `FALLING` no later time gives more."""
-    index, u, points = tl.load(plan + INDEX).to(tl.int32), tl.load(plan + ALONG), plain(job.points)
+    index = tl.load(plan + INDEX).to(tl.int32)
+    at = plan + SHAPE
+    shape = tl.load(at), tl.load(at + 1), tl.load(at + 2), tl.load(at + 3)
+    return _interpolate(job, y, index, tl.load(plan + ALONG), shape, rough, CUBIC, FALLING)
+
+
+@triton.jit
+def evaluate_anew(
+    job: Job, y: tensor, times: tensor, at: tensor, rough: tensor, CUBIC: constexpr
+) -> tensor:
+    """S(at) in the curves' type, for a time that has no plan."""
+    real: constexpr = y.dtype.element_ty
+    index, along, wide = segment_of(times, plain(job.points), at)
+    shape = wide[0].to(real), wide[1].to(real), wide[2].to(real), wide[3].to(real)
+    return _interpolate(job, y, index, along.to(real), shape, rough, CUBIC, True)
+
+
+@triton.jit
+def _interpolate(
+    job: Job,
+    y: tensor,
+    index: tensor,
+    u: tensor,
+    shape: "Four",
+    rough: tensor,
+    CUBIC: constexpr,
+    FALLING: constexpr,
+) -> tensor:
+    points = plain(job.points)
     y0, y1, y2, y3 = _values_around(y, points, index, rough)
     y0, y1, y2, y3 = y0.to(u.dtype), y1.to(u.dtype), y2.to(u.dtype), y3.to(u.dtype)
-    fallen = (y1 - y2) * u
+    drop = y1 - y2
+    fallen = drop * u
     if CUBIC:
-        at = plan + SHAPE
-        shape = tl.load(at), tl.load(at + 1), tl.load(at + 2), tl.load(at + 3)
         start, end = _end_slopes((y0, y1, y2, y3), shape)
-        drop, along = y1 - y2, at_most(u, 1)
+        along = at_most(u, 1)
         if FALLING:
             fallen = _cubic(
                 along.to(tl.float64), start.to(tl.float64), end.to(tl.float64), drop.to(tl.float64)
@@ -105,33 +145,23 @@ def evaluate(
 
 
 @triton.jit
-def _above(value: tensor, time: tensor, level: tensor, tilt: tensor, TILTED: constexpr) -> tensor:
-    if TILTED:
-        level += tilt * tl.load(time).to(level.dtype)
-    return value > level
-
-
-@triton.jit
-def _count_above(
-    y: tensor, t: tensor, points: tensor, level: tensor, tilt: tensor, TILTED: constexpr
-) -> tensor:
-    count, left = tl.zeros(level.shape, tl.int32), points
+def _count_above(y: tensor, points: tensor, level: tensor) -> tensor:
+    count = tl.zeros(level.shape, tl.int32)
+    left = points
     while left > 0:
         half = tl.maximum(left >> 1, 1)
-        j = count + (half - 1)
-        count += tl.where(_above(tl.load(y + j), t + j, level, tilt, TILTED), half, 0)
+        count += tl.where(tl.load(y + count + (half - 1)) > level, half, 0)
         left -= half
     return count
 
 
 @triton.jit
-def _count_mended(
-    y: tensor, t: tensor, points: tensor, level: tensor, tilt: tensor, TILTED: constexpr
-) -> tensor:
-    count, lowest = tl.zeros(level.shape, tl.int32), tl.full(level.shape, 1, level.dtype)
+def _count_mended(y: tensor, points: tensor, level: tensor) -> tensor:
+    count = tl.zeros(level.shape, tl.int32)
+    lowest = tl.full(level.shape, 1, level.dtype)
     for j in range(points):
         lowest = at_least(lower(lowest, tl.load(y + j)), 0)
-        count += _above(lowest, t + j, level, tilt, TILTED).to(tl.int32)
+        count += (lowest > level).to(tl.int32)
     return count
 
 
@@ -152,37 +182,28 @@ def _solve(start: tensor, end: tensor, drop: tensor, target: tensor) -> tensor:
 
 @triton.jit
 def invert(
-    job: Job,
-    y: tensor,
-    t: tensor,
-    rough: tensor,
-    level: tensor,
-    tilt: tensor,
-    CUBIC: constexpr,
-    TILTED: constexpr,
+    job: Job, y: tensor, t: tensor, rough: tensor, level: tensor, CUBIC: constexpr
 ) -> tensor:
-    """The first time with S(t) <= level + tilt t, in the type of `out`."""
+    """The first time with S(t) <= level, in the type of `out`."""
     points = plain(job.points)
     real: constexpr = level.dtype
     kind: constexpr = job.out.dtype.element_ty
-    if rough:
-        index = _count_mended(y, t, points, level, tilt, TILTED)
+    if rough:  # noqa: SIM108
+        index = _count_mended(y, points, level)
     else:
-        index = _count_above(y, t, points, level, tilt, TILTED)
+        index = _count_above(y, points, level)
     t0, t1, t2, t3 = times_around(t, points, index)
     y0, y1, y2, y3 = _values_around(y, points, index, rough)
     t0, t1, t2, t3 = t0.to(kind), t1.to(kind), t2.to(kind), t3.to(kind)
-    width, lean = (t2 - t1).to(real), tilt * t1.to(real)
-    rise, target = tilt * width, y1 - level - lean
-    drop = y1 - y2 + rise
+    width = (t2 - t1).to(real)
+    target = y1 - level
+    drop = y1 - y2
     u = ratio(target, drop)
     if CUBIC:
         early, early_share = beside(width, (t1 - t0).to(real))
         late, late_share = beside(width, (t3 - t2).to(real))
         start, end = _end_slopes((y0, y1, y2, y3), (early, early_share, late, late_share))
-        u = tl.where(target < drop, _solve(start + rise, end + rise, drop, target), u)
+        u = tl.where(target < drop, _solve(start, end, drop, target), u)
     inside = tl.where(u >= 1, t2, at_most(t1 + at_least(u, 0).to(kind) * (t2 - t1), t2))
-    tail = tl.where(
-        1 - y1 + lean == 0, float("inf"), t1 + t1 * ratio(target, 1 - y1 + lean).to(kind)
-    )
+    tail = tl.where(y1 == 1, float("inf"), t1 + t1 * ratio(target, 1 - y1).to(kind))
     return tl.where(index == points, tail, inside)

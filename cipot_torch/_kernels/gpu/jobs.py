@@ -11,17 +11,37 @@ import triton
 import triton.language as tl
 from triton.language import constexpr, tensor
 
+from .. import hazard_fields
+
 TILE, LANES, GROUP = constexpr(512), constexpr(128), constexpr(8)  # points, queries and rows a step
-BINS = constexpr(16)
-# The plan has these fields for each time. The shape of its segment takes four from SHAPE on.
-INDEX, ALONG, SHAPE, BIN, LIFTED, BEYOND, FIELDS = map(constexpr, (0, 1, 2, 6, 7, 8, 9))
-# For `HazardMaps` it starts with the edges and the tail's start.
-FIRST_QUERY = constexpr(17)
-# Each subject's `factors`: H and the calibrated hazard at each edge from 0 on, exp(f), and the
-# calibrated hazard at u.
-RAW, CALIBRATED, FACTOR, AT_SETTLED, FACTORS = map(constexpr, (0, 17, 34, 50, 52))
-# Rows that `bins` has after those of `HazardMaps.table`. The last two are the same in each bin.
-RISE, START, END, SLOPE, GROWTH, SETTLED_TIME = map(constexpr, range(24, 30))
+BINS = constexpr(hazard_fields.MOST_BINS)
+
+# The plan has a slot of these fields for each time.
+INDEX = constexpr(0)  # of the first point of the grid that is after it
+ALONG = constexpr(INDEX.value + 1)  # the share of its segment that has passed
+SHAPE = constexpr(ALONG.value + 1)  # four numbers from `beside`, for the two neighbouring segments
+BIN = constexpr(SHAPE.value + 4)  # from here on they serve `HazardMaps` alone
+BACKGROUND = constexpr(BIN.value + 1)  # its hazard since the bin's start
+AT_ZERO = constexpr(BACKGROUND.value + 1)  # H of a curve that is at 0
+LONGER = constexpr(AT_ZERO.value + 1)  # the time over the grid's end, or 1 within the grid
+LATE = constexpr(LONGER.value + 1)  # the late bins' rates, integrated from the grid's end
+BEYOND = constexpr(LATE.value + 1)  # how long the tail has fallen, in units of its time u
+FIELDS = constexpr(BEYOND.value + 1)
+# For `HazardMaps` the plan starts with a slot for each edge, and these two.
+GRID_END_SLOT = constexpr(BINS.value)
+TAIL_TIME_SLOT = constexpr(GRID_END_SLOT.value + 1)
+FIRST_QUERY = constexpr(TAIL_TIME_SLOT.value + 1)
+
+# Each subject's `factors` has H and the calibrated hazard at each edge from 0 on, and exp(f).
+RAW = constexpr(0)
+CALIBRATED = constexpr(RAW.value + BINS.value + 1)
+FACTOR = constexpr(CALIBRATED.value + BINS.value + 1)
+FACTORS = constexpr(FACTOR.value + BINS.value)
+
+# `fields` has `HazardMaps.bins`, then the background's hazard over each bin, and the floor.
+BACKGROUND_GAIN = constexpr(hazard_fields.BIN_FIELDS * BINS.value)
+FLOOR = constexpr(BACKGROUND_GAIN.value + BINS.value)
+FIELDS_SIZE = FLOOR.value + 1
 
 
 class Job(NamedTuple):
@@ -40,9 +60,12 @@ class Job(NamedTuple):
     heights: Any
     row: Any
     share: Any
-    bins: Any  # [30, BINS], in the curves' type
-    exact_bins: Any  # the same in float64
+    bins: Any
+    late_bins: Any
+    constants: Any
+    background: Any
     shift: Any
+    fields: Any  # scratch: [FIELDS_SIZE], in the curves' type
     factors: Any  # scratch: [N, FACTORS]
     tolerance: float
     count: int  # type: ignore[assignment]
@@ -50,6 +73,7 @@ class Job(NamedTuple):
     points: int
     width: int
     size: int  # of a map's knots, or of the bins
+    late_size: int
     first_query: int  # its slot in the plan
     slots: int
     times_step: int
@@ -59,6 +83,7 @@ class Job(NamedTuple):
     heights_step: int
     has_row: int
     has_shift: int
+    has_background: int
 
 
 def disguise(number: int) -> int:

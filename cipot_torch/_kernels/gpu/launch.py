@@ -7,13 +7,11 @@ from typing import Any
 import torch
 import triton
 from torch import Tensor
-from torch.nn.functional import pad
-from torch.utils.weak import WeakIdKeyDictionary
 
 from ..._tensors import working
 from ..._warnings import warn
 from ..back_ends import describe_failure
-from ..operands import SETTLED, TOLERANCE, Call, HazardMaps, Maps, Reading
+from ..operands import TOLERANCE, Call, HazardMaps, Maps, Reading
 from ..reference import operations as reference
 from . import jobs, programs
 from .jobs import Job, disguise
@@ -25,7 +23,6 @@ _SCRATCH = 2**26  # numbers of copies, plans and factors that one launch may use
 _LONGEST = 2**22  # points or queries. Past that, offsets in a run would overflow
 _GROUP, _FIELDS, _FACTORS = jobs.GROUP.value, jobs.FIELDS.value, jobs.FACTORS.value
 _works: dict[tuple[Any, ...], bool] = {}  # by variant
-_BINS = WeakIdKeyDictionary()
 
 
 def run(call: Call) -> Reading:
@@ -113,22 +110,30 @@ def _start(call: Call, out: Tensor, sound: Tensor) -> None:
         max(1, slots * _FIELDS * (count if by_row else 1)),
         dtype=torch.float64 if call.exact else real,
     )
-    tables: dict[str, Any] = dict.fromkeys(["knots", "heights", "share", "bins", "factors"], blank)
-    tables |= {"row": whole, "shift": wide, "exact_bins": wide}
+    tables: dict[str, Any] = dict.fromkeys(
+        ["knots", "heights", "share", "fields", "factors"], blank
+    )
+    tables |= dict.fromkeys(HazardMaps._fields, wide) | {"row": whole}
     sizes = dict.fromkeys(
         ["size", "first_query", "knots_step", "heights_step", "has_row", "has_shift"], 0
     )
+    sizes |= {"late_size": 0, "has_background": 0}
     if isinstance(maps, Maps):
         tables |= {name: _plain(own) for name, own in maps._asdict().items() if own is not None}
         sizes |= {"knots_step": _step(maps.knots), "heights_step": _step(maps.heights)}
         sizes |= {"size": maps.knots.shape[1], "has_row": maps.row is not None}
-    elif maps is not None:
-        bins = _bins(maps)
-        tables |= {"bins": bins[real], "exact_bins": bins[torch.float64]}
-        tables |= {"factors": values.new_empty(count, _FACTORS)}
-        tables |= {} if maps.shift is None else {"shift": _plain(maps.shift.double())}
-        sizes |= {"size": len(maps.edges), "first_query": jobs.FIRST_QUERY.value}
-        sizes |= {"has_shift": maps.shift is not None}
+    elif isinstance(maps, HazardMaps):
+        given = {name: table for name, table in maps._asdict().items() if table is not None}
+        tables |= {name: _plain(table.double()) for name, table in given.items()}
+        tables["fields"] = values.new_empty(jobs.FIELDS_SIZE)
+        tables["factors"] = values.new_empty(count, _FACTORS)
+        sizes |= {
+            "size": maps.bins.shape[1],
+            "late_size": maps.late_bins.shape[1],
+            "first_query": jobs.FIRST_QUERY.value,
+            "has_shift": "shift" in given,
+            "has_background": "background" in given,
+        }
     sizes |= {"count": count, "rows": rows_for(call), "points": points, "slots": slots}
     sizes |= {"width": call.layout()[0][1], "plan_step": slots * _FIELDS * by_row}
     sizes |= {"times_step": _step(times), "query_step": _step(query)}
@@ -168,16 +173,3 @@ def _step(table: Tensor) -> int:
 def _blank(device: torch.device, dtype: torch.dtype) -> Tensor:
     """Stands for a tensor that is absent, and is never read."""
     return torch.empty(4, dtype=dtype, device=device)
-
-
-def _bins(maps: HazardMaps) -> dict[torch.dtype, Tensor]:
-    """`Job.bins` in both types, made once for a fit. The last bin is repeated to fill `BINS`."""
-    if maps.table not in _BINS:
-        edges, lifts, table, _ = maps
-        starts, growth = pad(edges[:-1], (1, 0)), lifts / pad(lifts[:-1], (1, 0), value=1.0)
-        more = [growth.log().clamp(min=1e-12), starts, edges, (growth - 1) / (edges - starts)]
-        more += [own.expand_as(edges) for own in (growth[-1], (edges * table[SETTLED]).max())]
-        bins = torch.cat([table, torch.stack(more)]).detach()
-        bins = torch.cat([bins, bins[:, -1:].expand(-1, jobs.BINS.value - len(edges))], 1)
-        _BINS[table] = {torch.float64: bins, torch.float32: bins.float()}
-    return _BINS[maps.table]

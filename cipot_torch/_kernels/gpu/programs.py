@@ -5,24 +5,16 @@ import triton.language as tl
 from triton.language import constexpr, tensor
 
 from . import hazards, maps
-from .interpolation import beside, count_times, evaluate, invert, times_around
+from .interpolation import evaluate, invert, segment_of, times_around
 from .jobs import (
     ALONG,
-    BEYOND,
-    BIN,
-    BINS,
-    END,
     FACTORS,
     FIELDS,
     FIRST_QUERY,
     GROUP,
     INDEX,
     LANES,
-    LIFTED,
-    SETTLED_TIME,
     SHAPE,
-    SLOPE,
-    START,
     TILE,
     Job,
     at_least,
@@ -44,37 +36,21 @@ def locate(job: Job) -> None:
     total = tl.where(plain(job.plan_step) > 0, plain(job.count), 1) * slots
     place = tl.minimum(tl.program_id(0) * LANES + tl.arange(0, LANES), total - 1)
     i, slot = (place // slots).to(tl.int64), place % slots
-    t, bins, plan = job.times + i * plain(job.times_step), job.exact_bins, job.plan + place * FIELDS
+    t = job.times + i * plain(job.times_step)
+    plan = job.plan + place * FIELDS
     at = tl.load(job.query + i * plain(job.query_step) + slot - first, slot >= first, 0).to(
         tl.float64
     )
     refuse(job, ~((at >= 0) & (at < float("inf"))))
     if first > 0:
-        u = tl.load(bins + SETTLED_TIME * BINS)
-        start = at_least(tl.load(t + points - 1).to(tl.float64), u)
-        tl.store(plan + BEYOND, at_most(at_least(at - start, 0) / u, 1e30))
-        at = tl.where(slot < first, start, at_most(at, start))
-        at = tl.where(slot < BINS, tl.load(bins + END * BINS + slot % BINS), at)
-        k = tl.zeros(at.shape, tl.int32)
-        for bit in tl.static_range(4):
-            k += tl.where(tl.load(bins + START * BINS + k + (8 >> bit)) < at, 8 >> bit, 0)
-        k = tl.minimum(k, plain(job.size) - 1)
-        passed = at_most(at, tl.load(bins + END * BINS + k)) - tl.load(bins + START * BINS + k)
-        tl.store(plan + BIN, k)
-        tl.store(plan + LIFTED, tl.log(1 + tl.load(bins + SLOPE * BINS + k) * passed))
-    index = count_times(t, points, at)
-    t0, t1, t2, t3 = times_around(t, points, index)
-    t0, t1, t2, t3 = t0.to(tl.float64), t1.to(tl.float64), t2.to(tl.float64), t3.to(tl.float64)
-    tiny = tl.full((), 2.2250738585072014e-308, tl.float64)
-    along = ratio(at - t1, tl.where(index == points, at_least(t1, tiny), t2 - t1))
-    early, early_share = beside(t2 - t1, t1 - t0)
-    late, late_share = beside(t2 - t1, t3 - t2)
+        at = hazards.plan_time(job, plan, slot, at, tl.load(t + points - 1).to(tl.float64))
+        if tl.program_id(0) == 0:
+            hazards.copy_fields(job)
+    index, along, shape = segment_of(t, points, at)
     tl.store(plan + INDEX, index)
-    tl.store(plan + ALONG, at_most(along, 1e30))
-    tl.store(plan + SHAPE, early)
-    tl.store(plan + SHAPE + 1, early_share)
-    tl.store(plan + SHAPE + 2, late)
-    tl.store(plan + SHAPE + 3, late_share)
+    tl.store(plan + ALONG, along)
+    for part in tl.static_range(4):
+        tl.store(plan + SHAPE + part, shape[part])
 
 
 @triton.jit
@@ -95,7 +71,8 @@ def _map_run(
         if MAPS == HAZARDS:
             plan = job.plan + first * plain(job.plan_step) + FIRST_QUERY * FIELDS
             plan += row * plain(job.plan_step) + column * FIELDS
-            mapped = hazards.apply(job.factors + first * FACTORS + row * FACTORS, plan, y)
+            factors = job.factors + first * FACTORS + row * FACTORS
+            mapped = tl.exp(-hazards.hazard_as_planned(job, factors, plan, y))
         else:
             found |= rises(y, source + j, column, j < end)
             mapped = maps.apply(
@@ -161,10 +138,7 @@ def at_times(job: Job, MAPS: constexpr, CUBIC: constexpr) -> None:
         )
         found = evaluate(job, source + row * plain(job.points), plan, rough, CUBIC, True)
         if MAPS == HAZARDS:
-            own = job.factors + (first + row) * FACTORS
-            found = hazards.apply(own, plan, found) - hazards.tail_fall(job, own) * tl.load(
-                plan + BEYOND
-            )
+            found = hazards.chance_at(job, first + row, plan, found, rough, CUBIC)
         elif MAPS != NONE:
             found = maps.apply_with_tail(
                 job, maps.choose(job, first, row, MAPS == MIXED), found, MAPS == MIXED
@@ -195,7 +169,7 @@ def inverse(job: Job, MAPS: constexpr, CUBIC: constexpr) -> None:
                 source + row * plain(job.points),
                 job.times + (first + row) * plain(job.times_step),
             )
-            found = invert(job, y, t, rough, p, tl.zeros(p.shape, p.dtype), CUBIC, False) * stretch
+            found = invert(job, y, t, rough, p, CUBIC) * stretch
         tl.store(out, found)
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 
 from ..._tensors import on_host, working
-from .. import operands
+from .. import hazard_fields as field
 from ..operands import TOLERANCE, AnyMaps, Call, Curves, HazardMaps, Maps, Reading
 from ..reference import operations as reference
 
@@ -43,16 +43,36 @@ def _case(like: Call, rise: float) -> Call:
 
 def _maps(like: AnyMaps, real: torch.dtype) -> AnyMaps:
     if isinstance(like, HazardMaps):
-        edges = torch.tensor([0.1, 0.45, 0.9], dtype=torch.float64)
-        table = torch.linspace(-0.3, 0.4, 3 * operands.TABLE_ROWS, dtype=edges.dtype).view(-1, 3)
-        table[[operands.BY_STEP + 1, operands.BY_WHOLE + 1, operands.KNOTS]] = -5
-        table[operands.SETTLED] = edges < 0.5
-        return HazardMaps(edges, 1 + 1e-3 * edges, table, edges[:2])
+        return _hazard_maps()
     knots = torch.tensor([[0, 0.25, 0.5, 0.5, 0.875, 1]], dtype=real)
     heights = torch.tensor([[0, 0.1, 0.3, 0.4, 0.8, 1], [0.1, 0.4, 0.6, 0.7, 0.9, 1]], dtype=real)
     if like.share is None:
         return Maps(knots, heights, torch.tensor([1, 0]))
     return Maps(knots, heights, torch.tensor([0, 0]), torch.tensor([0.25, 1], dtype=real))
+
+
+def _hazard_maps() -> HazardMaps:
+    """Every term is at work, and the tail starts after the end of `_case`'s grid."""
+    bins = torch.linspace(-0.3, 0.4, 3 * field.BIN_FIELDS, dtype=torch.float64).view(-1, 3)
+    bins[field.START] = bins.new_tensor([0, 0.1, 0.45])
+    bins[field.END] = bins.new_tensor([0.1, 0.45, 1.1])
+    bins[field.TRACE] = 1e-4
+    bins[field.IS_SETTLED] = bins[field.END] < 0.5
+    bins[[field.STEP_BOUNDS, field.WHOLE_BOUNDS, field.KNOTS]] = -5
+    late_bins = bins.new_empty(field.LATE_FIELDS, 2)
+    late_bins[field.START] = bins.new_tensor([0, 1.1])
+    late_bins[field.END] = bins.new_tensor([1.1, 1.3])
+    late_bins[field.RATE] = bins.new_tensor([0.7, 1.2])
+    constants = bins.new_empty(field.CONSTANTS)
+    constants[field.CEILING] = 4
+    constants[field.FLOOR] = (-constants[field.CEILING]).exp()
+    constants[field.ZERO_TIME] = 0.45
+    constants[field.BY_MEAN_RATE] = 0.8
+    constants[field.LEAST_HAZARD] = 1e-4
+    constants[field.TAIL_TIME] = 1.3
+    constants[field.LEAST_FALL] = 0.3
+    background = bins.new_tensor([0.1, 0, 0.05])
+    return HazardMaps(bins, late_bins, constants, background, shift=bins.new_tensor([0.1, 0.45]))
 
 
 def _moved(call: Call, device: torch.device) -> Call:

@@ -6,47 +6,70 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..._tensors import ratio, search, take
-from .. import operands as rows
-from ..operands import LEAST, MOST_LOG_FACTOR, Curves, HazardMaps
+from ..._tensors import detach_tiny, ratio, search, take
+from .. import hazard_fields as field
+from ..operands import Curves, HazardMaps
 from .interpolation import evaluate, invert
 from .rows import mend
 
 
-def raw_hazard(survival: Tensor) -> Tensor:
-    """H: the cumulative hazard, which stays finite where a curve has reached 0."""
-    survival = survival.clamp(min=0)
-    return -(survival + LEAST * (1 - survival)).log()
+def floor_of(constants: Tensor, dtype: torch.dtype) -> Tensor:
+    """[1]: the chance at or below which a curve in `dtype` counts as being at 0."""
+    return constants[field.FLOOR, None].clamp(min=torch.finfo(dtype).tiny)
 
 
-def lift_at(edges: Tensor, lifts: Tensor, at: Tensor) -> tuple[Tensor, Tensor]:
-    """The bin of each time, and how far log L has risen there since the bin's start."""
-    starts, before = pad(edges[:-1], (1, 0)), pad(lifts[:-1], (1, 0), value=1.0)
-    at = at.to(edges.dtype)
-    index, slopes = search(edges[None, :-1], at.detach()), (lifts / before - 1) / (edges - starts)
-    return index, (slopes[index] * (at.minimum(edges[-1:]) - starts[index])).log1p()
+def raw_hazard(survival: Tensor, at: Tensor, constants: Tensor, floor: Tensor) -> Tensor:
+    """H, for the chances `survival` at the times `at`. It keeps rising where a curve is at 0."""
+    elapsed = (at / constants[field.ZERO_TIME]).clamp(max=field.LONGEST_RATIO)
+    at_zero = (constants[field.CEILING] * (1 + elapsed)).to(survival.dtype)
+    is_zero = survival <= floor.to(survival.dtype)
+    return torch.where(is_zero, at_zero, -detach_tiny(survival).masked_fill(is_zero, 1).log())
 
 
-def standings(raw: Tensor, lifts: Tensor) -> tuple[Tensor, Tensor]:
-    """For H at the edges [N, B]: M's rise in each bin, and M at its end."""
-    lifted = lifts.log()
-    own = (lifted - pad(lifted[:-1], (1, 0))).clamp(min=1e-12).to(raw.dtype)
-    steps = (raw - pad(raw[:, :-1], (1, 0))).clamp(min=0) + own
-    return steps, steps.cumsum(1)
+def hazards_at_edges(
+    curves: Curves, edges: Tensor, constants: Tensor, cubic: bool, survival: Tensor | None = None
+) -> Tensor:
+    """[N, B]: H at the `edges`, which goes on at its mean rate past a subject's grid.
+
+    `survival` has the curves at those times, or at the grid's end, if they have been read.
+    """
+    grid_end = curves.times[:, -1:].to(edges.dtype)
+    inside = edges.minimum(grid_end)
+    if survival is None:
+        survival = evaluate(curves, inside, cubic).to(curves.dtype)
+    hazards = raw_hazard(survival, inside, constants, floor_of(constants, curves.dtype))
+    return hazards * _times_longer(edges, inside).to(hazards.dtype)
 
 
-def log_factors(table: Tensor, steps: Tensor, totals: Tensor) -> Tensor:
-    """f [N, B], without the shift."""
+def rises_of(hazards: Tensor) -> Tensor:
+    """[N, B]: how far H rises in each bin, from its values at the edges."""
+    return (hazards - pad(hazards[:, :-1], (1, 0))).clamp(min=0)
 
-    def line(values: Tensor, slope: int, low: int) -> Tensor:
-        return table[slope] * values.maximum(table[low]).minimum(table[low + 1])
 
-    so_far, whole = totals.log(), (steps * table[rows.SETTLED]).sum(1, keepdim=True).log()
-    found = table[rows.LEVEL] + line(steps.log(), rows.BY_STEP, rows.BY_STEP + 1)
-    found = found + line(whole, rows.BY_WHOLE, rows.BY_WHOLE + 1)
-    for q in range(rows.RAMP_COUNT):
-        found = found + line(so_far, rows.RAMPS + q, rows.KNOTS + q)
-    return found
+def log_factors(bins: Tensor, rises: Tensor) -> Tensor:
+    """f [N, B] without the shift, from H's rise in each bin."""
+
+    def line(covariate: Tensor, slope: int, bounds: int) -> Tensor:
+        return bins[slope] * covariate.maximum(bins[bounds]).minimum(bins[bounds + 1])
+
+    steps = rises + bins[field.TRACE]
+    so_far = steps.cumsum(1).log()
+    whole = (steps * bins[field.IS_SETTLED]).sum(1, keepdim=True).log()
+    total = bins[field.LEVEL] + line(steps.log(), field.BY_STEP, field.STEP_BOUNDS)
+    total = total + line(whole, field.BY_WHOLE, field.WHOLE_BOUNDS)
+    for ramp in range(field.RAMP_COUNT):
+        total = total + line(so_far, field.RAMPS + ramp, field.KNOTS + ramp)
+    return total
+
+
+def log_mean_rate(hazard: Tensor, grid_end: Tensor, constants: Tensor) -> Tensor:
+    """The late bins' covariate, from the calibrated cumulative hazard at the grid's end."""
+    longer = _times_longer(constants[field.TAIL_TIME, None], grid_end)
+    return ((hazard + constants[field.LEAST_HAZARD]) * longer).log()
+
+
+def _times_longer(time: Tensor, than: Tensor) -> Tensor:
+    return time / than.maximum(time / field.LONGEST_RATIO)
 
 
 class Factors(NamedTuple):
@@ -58,59 +81,145 @@ class Factors(NamedTuple):
     raw: Tensor  # H at the bin's start
     calibrated: Tensor  # the calibrated cumulative hazard there
     factors: Tensor  # exp(f)
-    total: Tensor  # [N, 1]: the calibrated cumulative hazard at the last edge
-    settled: Tensor  # [N, 1]: and at u
 
     @staticmethod
     def of(curves: Curves, maps: HazardMaps, cubic: bool) -> "Factors":
-        raw = raw_hazard(evaluate(curves, maps.edges[None], cubic).to(curves.dtype))
-        steps, totals = standings(raw, maps.lifts)
-        found = log_factors(maps.table.to(raw.dtype), steps, totals)
-        found = found if maps.shift is None else found + maps.shift[:, None].to(found.dtype)
-        factors = found.clamp(-MOST_LOG_FACTOR, MOST_LOG_FACTOR).exp()
-        calibrated = (factors * steps).cumsum(1)
-        starts = pad(raw[:, :-1], (1, 0)), pad(calibrated[:, :-1], (1, 0))
-        settled = (calibrated * maps.table[rows.SETTLED].to(raw.dtype)).amax(1, keepdim=True)
-        return Factors(curves, maps, cubic, *starts, factors, calibrated[:, -1:], settled)
+        raw = hazards_at_edges(curves, maps.bins[field.END], maps.constants, cubic)
+        rises = rises_of(raw)
+        exponents = log_factors(maps.bins.to(raw.dtype), rises)
+        if maps.shift is not None:
+            exponents = exponents + maps.shift[:, None].to(raw.dtype)
+        factors = exponents.clamp(-field.MOST_LOG_FACTOR, field.MOST_LOG_FACTOR).exp()
+        gains = factors * rises
+        if maps.background is not None:
+            widths = maps.bins[field.END] - maps.bins[field.START]
+            gains = gains + (maps.background * widths).to(raw.dtype)
+        raw_before = pad(raw[:, :-1], (1, 0))
+        calibrated_before = pad(gains[:, :-1].cumsum(1), (1, 0))
+        return Factors(curves, maps, cubic, raw_before, calibrated_before, factors)
 
     def on_grid(self) -> Tensor:
+        """[N, T] calibrated curves."""
         values = self.curves.values.to(self.curves.dtype)
-        return mend(self._apply(values, self.curves.times))  # exp and log may wobble
+        hazard = self._hazard(values, self.curves.times.to(self.maps.bins.dtype))
+        return mend((-hazard).exp())  # exp and log may wobble
 
     def at_times(self, at: Tensor) -> Tensor:
-        at, (start, slope) = at.to(self.maps.edges.dtype), self._tail()
-        inside = at.minimum(start)
-        found = self._apply(evaluate(self.curves, inside, self.cubic).to(self.raw.dtype), inside)
-        return (found - slope * (at - inside)).clamp(min=0).to(found.dtype)
+        """[N, M] calibrated chances, for `at` [N or 1, M]."""
+        at = at.to(self.maps.bins.dtype)
+        # One reading serves the tail's time, the grid's end and the queries.
+        grid_end = self._grid_end.expand(self.raw.shape[0], 1)
+        times = torch.cat([self._tail_time + 0 * grid_end, grid_end, at + 0 * grid_end], 1)
+        inside = self._hazard_at(times.minimum(grid_end))
+        late = self._late_scale(inside[:, 1:2]) * self._late_exposure(times)
+        survival = (-(inside + late)).exp()
+        overrun = (at - grid_end.maximum(self._tail_time)).clamp(min=0)
+        return (survival[:, 2:] - self._tail_slope(survival[:, :1]) * overrun).clamp(min=0)
 
     def inverse(self, probs: Tensor) -> Tensor:
-        """In its bin, the time solves S(t) = level + tilt t, since L is a line there."""
-        edges, lifts, (start, slope) = self.maps.edges, self.maps.lifts, self._tail()
-        probs = probs.to(self.raw.dtype)
-        target = -probs.clamp(min=torch.finfo(probs.dtype).tiny).log()
+        """[N, M] first times at or below `probs` [N or 1, M]: on the grid, late, or in the tail."""
+        probs = probs.to(self.raw.dtype).clamp(min=torch.finfo(self.raw.dtype).tiny)
+        target = -probs.log()
+        grid_end = self._grid_end
+        inside = self._hazard_at(torch.cat([grid_end.minimum(self._tail_time), grid_end], 1))
+        at_grid_end = inside[:, 1:]
+        scale = self._late_scale(at_grid_end)
+        late = scale * self._late_exposure(self._tail_time[None])
+
+        above = (-(at_grid_end + late)).exp() - probs
+        slope = self._tail_slope((-(inside[:, :1] + late)).exp())
+        tail_start = grid_end.maximum(self._tail_time)
+        in_tail = torch.where(slope > 0, tail_start + ratio(above, slope), torch.inf)
+        in_late_bins = self._late_time((target - at_grid_end) / scale)
+        earlier = torch.where(target > at_grid_end, in_late_bins, self._time_inside(target))
+        return torch.where(above > 0, in_tail, earlier)
+
+    @property
+    def _grid_end(self) -> Tensor:
+        """[N or 1, 1]."""
+        return self.curves.times[:, -1:].to(self.maps.bins.dtype)
+
+    @property
+    def _tail_time(self) -> Tensor:
+        """[1]."""
+        return self.maps.constants[field.TAIL_TIME, None]
+
+    @property
+    def _floor(self) -> Tensor:
+        return floor_of(self.maps.constants, self.curves.dtype)
+
+    def _hazard(self, survival: Tensor, at: Tensor) -> Tensor:
+        """The calibrated cumulative hazard at times within the grid, from the raw chances there."""
+        bins = self.maps.bins
+        index = search(bins[None, field.END, :-1], at.detach())
+        raw = raw_hazard(survival, at, self.maps.constants, self._floor)
+        risen = (raw - take(self.raw, index)).clamp(min=0)
+        hazard = take(self.calibrated, index) + take(self.factors, index) * risen
+        if self.maps.background is None:
+            return hazard
+        elapsed = at - bins[field.START][index]
+        return hazard + (self.maps.background[index] * elapsed).to(hazard.dtype)
+
+    def _hazard_at(self, at: Tensor) -> Tensor:
+        return self._hazard(evaluate(self.curves, at, self.cubic).to(self.raw.dtype), at)
+
+    def _time_inside(self, target: Tensor) -> Tensor:
+        """[N, M]: when the calibrated cumulative hazard reaches `target`, up to the grid's end."""
+        bins, constants = self.maps.bins, self.maps.constants
         index = search(self.calibrated[:, 1:].detach(), target.detach())
+        is_last = index == bins.shape[1] - 1
+        end = torch.where(is_last, self._grid_end, bins[field.END][index].minimum(self._grid_end))
+        start = bins[field.START][index].minimum(end)
+
         risen = (target - take(self.calibrated, index)) / take(self.factors, index)
-        level = (-(take(self.raw, index) + risen).to(edges.dtype)).exp()
-        starts, growth = pad(edges[:-1], (1, 0)), lifts / pad(lifts[:-1], (1, 0), value=1.0)
-        late = target > self.total
-        tilt = torch.where(late, 0, level * ((growth - 1) / (edges - starts))[index])
-        level = torch.where(late, level * growth[-1], level - tilt * starts[index])
-        inside = invert(self.curves, (level - LEAST) / (1 - LEAST), self.cubic, tilt / (1 - LEAST))
-        ends = torch.where(index == edges.shape[0] - 1, start, edges[index])
-        inside = inside.minimum(ends.minimum(start)).maximum(starts[index])
-        above = self.at_times(start) - probs
-        beyond = torch.where(slope > 0, start + ratio(above.to(slope.dtype), slope), torch.inf)
-        return torch.where(above > 0, beyond, inside)
+        raw = (take(self.raw, index) + risen).to(bins.dtype)
+        time = invert(self.curves, (-raw).exp().maximum(self._floor), self.cubic)
+        at_zero = (raw / constants[field.CEILING] - 1) * constants[field.ZERO_TIME]
+        time = time.maximum(at_zero).clamp(start, end)
+        if self.maps.background is None:
+            return time
+        return torch.where(self.maps.background[index] > 0, self._bisect(target, start, end), time)
 
-    def _apply(self, survival: Tensor, at: Tensor) -> Tensor:
-        index, lifted = lift_at(self.maps.edges, self.maps.lifts, at)
-        risen = (raw_hazard(survival) - take(self.raw, index)).clamp(min=0)
-        risen = risen + lifted.to(survival.dtype)
-        return (-(take(self.calibrated, index) + take(self.factors, index) * risen)).exp()
+    def _bisect(self, target: Tensor, start: Tensor, end: Tensor) -> Tensor:
+        """The same between two times, where a background leaves no closed form."""
+        width = end - start
+        is_wide = self.curves.dtype == torch.float64
+        with torch.no_grad():
+            for _ in range(field.HALVINGS_64 if is_wide else field.HALVINGS_32):
+                width = width / 2
+                middle = start + width
+                start = torch.where(self._hazard_at(middle) < target, middle, start)
+        low = self._hazard_at(start)
+        high = self._hazard_at(start + width)
+        return (start + width * ratio(target - low, high - low).clamp(0, 1)).minimum(end)
 
-    def _tail(self) -> tuple[Tensor, Tensor]:
-        """Where it starts, [N or 1, 1], and how fast it falls, [N, 1]."""
-        settled = (self.maps.edges * self.maps.table[rows.SETTLED]).amax(0, keepdim=True)
-        fallen = 1 - (-self.settled.to(settled.dtype)).exp()
-        fallen = fallen.maximum(self.maps.table[rows.FALL, :1])
-        return self.curves.times[:, -1:].to(settled.dtype).maximum(settled), fallen / settled
+    def _late_scale(self, hazard_at_grid_end: Tensor) -> Tensor:
+        """[N, 1]: what multiplies the late bins' rates for each subject."""
+        constants = self.maps.constants
+        covariate = log_mean_rate(hazard_at_grid_end, self._grid_end, constants)
+        exponent = constants[field.BY_MEAN_RATE] * covariate
+        return exponent.clamp(-field.MOST_LOG_FACTOR, field.MOST_LOG_FACTOR).exp()
+
+    def _late_spans(self) -> tuple[Tensor, Tensor]:
+        """The start and the width of each late bin's part past the grid: [N or 1, 1, J] each."""
+        late_bins = self.maps.late_bins
+        starts = late_bins[field.START].maximum(self._grid_end[..., None])
+        return starts, (late_bins[field.END] - starts).clamp(min=0)
+
+    def _late_exposure(self, at: Tensor) -> Tensor:
+        """[N or 1, M]: the late bins' rates, integrated from the grid's end to `at`."""
+        starts, widths = self._late_spans()
+        passed = (at[..., None] - starts).clamp(min=0).minimum(widths)
+        return (passed * self.maps.late_bins[field.RATE]).sum(2)
+
+    def _late_time(self, exposure: Tensor) -> Tensor:
+        """The inverse of `_late_exposure`."""
+        _, widths = self._late_spans()
+        rates = self.maps.late_bins[field.RATE]
+        before = (rates * widths).cumsum(2) - rates * widths
+        passed = ((exposure[..., None] - before) / rates).clamp(min=0).minimum(widths)
+        return self._grid_end + passed.sum(2)
+
+    def _tail_slope(self, at_tail_time: Tensor) -> Tensor:
+        """[N, 1]: how fast the tail falls, from the calibrated chance at its time."""
+        return (1 - at_tail_time).maximum(self.maps.constants[field.LEAST_FALL]) / self._tail_time

@@ -4,9 +4,11 @@ import torch
 from torch import Tensor
 
 from ..._tensors import gather_blocks, ratio, tracks_grad
-from ..operands import TOLERANCE, Call, Curves, HazardMaps, Reading
+from ..hazard_fields import MOST_BINS
+from ..operands import TOLERANCE, Call, Curves, HazardMaps, LiftedMaps, Reading
 from .hazards import Factors
 from .interpolation import QUERY_COST, evaluate, invert
+from .lifted import LiftedFactors
 from .maps import spell_out
 from .rows import mend, row_blocks
 
@@ -24,8 +26,8 @@ def run(call: Call) -> Reading:
         return _compute(block._replace(curves=Curves(mended, block.curves.times))).to(dtype)
 
     width = values.shape[1] + (0 if call.query is None else QUERY_COST * call.query.shape[1])
-    if isinstance(call.maps, HazardMaps):
-        width += QUERY_COST * call.maps.edges.shape[0]
+    if isinstance(call.maps, (HazardMaps, LiftedMaps)):
+        width += QUERY_COST * MOST_BINS
     elif call.maps is not None and call.maps.row is not None:
         width += 2 * call.maps.heights.shape[1]
     result = gather_blocks(compute, row_blocks(values, width), values.shape[0])
@@ -36,8 +38,12 @@ def _compute(call: Call) -> Tensor:
     operation, curves, maps, query, cubic, exact = call
     if query is not None and query.shape[1] == 0:
         return query.expand(curves.values.shape[0], 0)
-    if isinstance(maps, HazardMaps):
-        factors = Factors.of(curves, maps, cubic)
+    if isinstance(maps, (HazardMaps, LiftedMaps)):
+        factors = (
+            Factors.of(curves, maps, cubic)
+            if isinstance(maps, HazardMaps)
+            else LiftedFactors.of(curves, maps, cubic)
+        )
         if query is None:
             return factors.on_grid()
         return factors.at_times(query) if operation == "at_times" else factors.inverse(query)

@@ -1,0 +1,124 @@
+"""Each subject's exposure and events in each bin of time.
+
+A subject's exposure in a bin is the rise of its raw cumulative hazard H while it was at risk there.
+If the calibrated hazard is exp(f) dH, the likelihood is a Poisson regression's:
+
+    the sum over subjects and bins of  event f - exposure exp(f).
+
+An event whose time is rounded has survived to its interval, over which H rises by its `span`. In
+place of f it then has log(1 - exp(-span exp(f))), which the bins share as they share that rise.
+Delayed entry shortens the exposure, and a weight multiplies a subject's terms.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._tensors import ratio
+
+_ROUNDING = 1e-5  # relative differences up to this are no differences
+
+
+class Histories(NamedTuple):
+    """What was seen of each subject, on the scale of its own H. Each is [N]."""
+
+    event: Tensor
+    last_bin: Tensor  # in which it was at risk
+    entered: Tensor | None  # H at its entry
+    survived: Tensor  # H when it was last known to be free of the event
+    failed: Tensor | None  # H at the end of an event's interval, if times are rounded
+    weight: Tensor | None
+
+
+class Bin(NamedTuple):
+    """Of those who were at risk in it."""
+
+    rows: Tensor  # [R], in the conformal set
+    exposure: Tensor  # [R]
+    events: Tensor  # [E], places among `rows`
+    shares: Tensor  # [E], of each of those events that this bin's factor answers for
+    spans: Tensor | None  # [E], if times are rounded
+    weights: Tensor | None  # [R]
+
+    @property
+    def event_weights(self) -> Tensor:
+        """[E]: for how many events each one counts here."""
+        return self.shares if self.weights is None else self.shares * self.weights[self.events]
+
+    def expected_events(self, log_factor: Tensor) -> Tensor:
+        """[R], weighted. A rounded event is exposed, by EM, to its mean time in its span."""
+        factor = log_factor.clamp(-30, 30).exp_()
+        expected = self.exposure * factor
+        if self.spans is not None:
+            inside = (self.spans * factor[self.events]).clamp(1e-300, 500)
+            expected.index_add_(0, self.events, self.shares * (1 - inside / inside.expm1()))
+        return expected if self.weights is None else expected * self.weights
+
+    def of_every(self, stride: int) -> tuple["Bin", Tensor]:
+        """For every so many subjects of the conformal set, and their places among `rows`."""
+        is_kept = self.rows % stride == 0
+        places = is_kept.nonzero()[:, 0]
+        kept_events = is_kept[self.events]
+        thinned = Bin(
+            rows=self.rows[places] // stride,
+            exposure=self.exposure[places],
+            events=torch.searchsorted(places, self.events[kept_events]),
+            shares=self.shares[kept_events],
+            spans=None if self.spans is None else self.spans[kept_events],
+            weights=None if self.weights is None else self.weights[places],
+        )
+        return thinned, places
+
+
+def into_bins(histories: Histories, hazards: Tensor) -> list[Bin]:
+    """`hazards` [B, N] has each subject's H at the end of each bin."""
+    histories = histories._replace(weight=_by_evidence(histories))
+    return [_bin(histories, hazards, number) for number in range(len(hazards))]
+
+
+def bins_by_hazard(histories: Histories, hazards: Tensor) -> Tensor:
+    """[N]: each subject's last bin, moved to the one in which `hazards` [B, N] put its end.
+
+    Where those were read from thinned curves, they differ from the true ones, and so would the
+    exposures from the events. On the scale of H, any cut that ignores the outcome is a fair one.
+    """
+    reached = histories.survived if histories.failed is None else histories.failed
+    earliest = (hazards[:-1] < reached * (1 - _ROUNDING)).sum(0)
+    latest = (hazards[:-1] <= reached * (1 + _ROUNDING)).sum(0)
+    return histories.last_bin.clamp(earliest, latest)
+
+
+def _bin(histories: Histories, hazards: Tensor, number: int) -> Bin:
+    rows = (histories.last_bin >= number).nonzero()[:, 0]
+    ends_here = histories.last_bin.index_select(0, rows) == number
+    top = hazards[number].index_select(0, rows).masked_fill_(ends_here, torch.inf)
+    bottom = hazards[number - 1].index_select(0, rows) if number else torch.zeros_like(top)
+    entered = bottom if histories.entered is None else bottom.maximum(histories.entered[rows])
+    survived = histories.survived.index_select(0, rows)
+    exposure = (survived.minimum(top) - entered).clamp_(min=0)
+    weights = None if histories.weight is None else histories.weight[rows]
+
+    had_event = histories.event.index_select(0, rows)
+    if histories.failed is None:
+        events = (had_event & ends_here).nonzero()[:, 0]
+        return Bin(rows, exposure, events, exposure.new_ones(len(events)), None, weights)
+    failed = histories.failed[rows]
+    spans = failed - survived
+    overlaps = failed.minimum(top) - survived.maximum(bottom)
+    shares = torch.where(spans > 0, ratio(overlaps, spans), ends_here)
+    events = (had_event & (shares > _ROUNDING)).nonzero()[:, 0]
+    return Bin(rows, exposure, events, shares[events], spans[events], weights)
+
+
+def _by_evidence(histories: Histories) -> Tensor | None:
+    """The weights, scaled so that the score's variance is its information, as without weights."""
+    weight = histories.weight
+    if weight is None:
+        return None
+    event = histories.event.double()
+    exposure = histories.survived
+    if histories.entered is not None:
+        exposure = exposure - histories.entered
+    squares = (event - exposure * ratio(weight @ event, weight @ exposure)).square() + 1e-12
+    return weight * (weight @ squares) / (weight.square() @ squares)

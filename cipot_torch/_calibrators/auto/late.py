@@ -1,0 +1,109 @@
+"""The hazard past the end of a subject's grid, where the model says nothing.
+
+By default a subject goes on at its mean calibrated hazard so far. Follow-up past the grid corrects
+that in a regression of its own, so it cannot move what the model did say.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._kernels import hazard_fields as field
+from ..._outcomes import Outcomes
+from . import evidence
+from .bins import Histories, into_bins
+from .edges import event_times
+from .evidence import Prior
+from .exposure import outlasts
+from .likelihood import Likelihood
+
+_EVENTS_IN_A_BIN = 20  # at least
+# For each term, the prior odds that it is present and its typical size. The default is only a
+# convention, so these are far looser than for a model's own errors.
+_BELIEFS = {"level": (4.0, 1.0), "tilt": (1.0, 0.5), "walk": (0.5, 0.5), "slope": (1.0, 0.3)}
+
+
+class Late(NamedTuple):
+    bins: Tensor  # `HazardMaps.late_bins`
+    slope: float  # BY_MEAN_RATE
+
+
+def default_late(tail_time: Tensor) -> Late:
+    """For the `tail_time` [1], as in `HazardMaps`."""
+    return Late(_table(tail_time, 1 / tail_time), 1.0)
+
+
+def fit_late(
+    outcomes: Outcomes, grid_ends: Tensor, covariate: Tensor, tail_time: Tensor, resolution: float
+) -> Late:
+    """From each subject's `grid_ends` and its `log_mean_rate` as the `covariate`, [N] each."""
+    rows = (outlasts(outcomes, grid_ends) & (grid_ends < tail_time)).nonzero()[:, 0]
+    if len(rows) == 0:
+        return default_late(tail_time)
+    outcomes = outcomes.select(rows).until(float(tail_time))
+    grid_ends, covariate = grid_ends[rows], covariate[rows]
+    ends = _edges(event_times(outcomes), tail_time)
+    rates = covariate.exp() / tail_time
+
+    def hazard(at: Tensor) -> Tensor:
+        return rates * (at - grid_ends).clamp(min=0)
+
+    last_free = outcomes.duration - resolution * outcomes.event
+    if outcomes.entry is not None:
+        last_free = last_free.maximum(outcomes.entry)
+    histories = Histories(
+        event=outcomes.event,
+        last_bin=torch.searchsorted(ends[:-1], outcomes.duration),
+        entered=None if outcomes.entry is None else hazard(outcomes.entry),
+        survived=hazard(last_free),
+        failed=hazard(outcomes.duration) if resolution else None,
+        weight=outcomes.weight,
+    )
+    bins = into_bins(histories, hazard(ends[:, None]))
+    centre = covariate.mean()
+    covariates = torch.stack([torch.ones_like(covariate), covariate - centre])
+
+    terms = _terms(ends)
+    priors = evidence.priors_in_a_row(
+        [Prior(slice(terms[name].shape[1]), *belief) for name, belief in _BELIEFS.items()]
+    )
+    likelihood = Likelihood(
+        bins=bins,
+        covariates=[covariates[:, bin_.rows] for bin_ in bins],
+        features=covariate.new_zeros(len(rows), 0),
+        design=torch.cat([terms[name] for name in _BELIEFS], 1),
+    )
+    coefficients, _ = likelihood.split(evidence.solve(likelihood.model(), priors).mean)
+    levels, slopes = coefficients.unbind(1)
+    return Late(_table(ends, (levels - slopes * centre).exp() / tail_time), 1 + float(slopes[0]))
+
+
+def _edges(times: Tensor, tail_time: Tensor) -> Tensor:
+    """[J]: quantiles of the ascending event `times`, and the `tail_time`."""
+    count = max(1, min(field.MOST_LATE_BINS, len(times) // _EVENTS_IN_A_BIN))
+    quantiles = times[torch.arange(1, count) * len(times) // count]
+    return torch.cat([quantiles, tail_time]).unique()
+
+
+def _terms(ends: Tensor) -> dict[str, Tensor]:
+    """For each term, [2 J, columns]: its part in the level and the slope of each bin."""
+    count = len(ends)
+    ones = ends.new_ones(count, 1)
+    log_time = ends.log()[:, None]
+    walk = ends.new_ones(count, count).tril(-1) / count**0.5
+    in_level, in_slope = torch.eye(2, dtype=ends.dtype)[:, :, None]
+    return {
+        "level": torch.kron(ones, in_level),
+        "tilt": torch.kron(log_time - log_time.mean(), in_level),
+        "walk": torch.kron(walk - walk.mean(0), in_level),
+        "slope": torch.kron(ones, in_slope),
+    }
+
+
+def _table(ends: Tensor, rates: Tensor) -> Tensor:
+    table = ends.new_zeros(field.LATE_FIELDS, len(ends))
+    table[field.START, 1:] = ends[:-1]
+    table[field.END] = ends
+    table[field.RATE] = rates
+    return table
