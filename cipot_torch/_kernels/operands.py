@@ -65,14 +65,13 @@ class HazardMaps(NamedTuple):
     The raw cumulative hazard is H(t) = -log S(t). A curve at or below FLOOR has underflowed, or
     was put at 0, and there H(t) = CEILING (1 + t / ZERO_TIME), so that its hazard goes on.
 
-    **On the grid**, in each of B bins of time, the calibrated hazard is exp(f) dH + background dt.
-    The last bin never ends. With `step` as H's rise in a bin plus TRACE, `so_far` as the sum of the
-    steps up to that bin, and `whole` as their sum over the bins that have IS_SETTLED:
+    **On the grid**, in each of B bins of time, of which the last never ends, the calibrated hazard
+    is exp(f) dH + exp(b) background dt. With `step` as H's rise in a bin plus TRACE, `so_far` as
+    the sum of the steps up to that bin, and `whole` as their sum over the bins with IS_SETTLED:
 
         f = LEVEL + BY_STEP clamp(log step) + BY_WHOLE clamp(log whole)
-            + the sum over q of RAMPS[q] clamp(log so_far, KNOTS[q], KNOTS[q + 1]) + shift.
-
-    The background is the same for everyone, so tiny risks keep their order under it.
+            + the sum over q of RAMPS[q] clamp(log so_far, KNOTS[q], KNOTS[q + 1]) + shift,
+        b = BACKGROUND_BY_WHOLE clamp(log whole) + BACKGROUND_BY_SHIFT shift.
 
     **Past the grid's end** e, the model says nothing. With C as the calibrated cumulative hazard
     there and u as TAIL_TIME, the hazard in each of J late bins, of which the last ends at u, is

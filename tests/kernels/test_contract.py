@@ -206,6 +206,7 @@ def hazard_maps():
     slopes = [field.LEVEL, field.BY_STEP, field.BY_WHOLE, *range(field.RAMPS, field.KNOTS)]
     bins[slopes] += 0.1 * torch.randn(len(slopes), bins.shape[1], generator=seeded())
     constants[[field.FLOOR, field.CEILING]] = constants.new_tensor([math.exp(-2.5), 2.5])
+    constants[[field.BACKGROUND_BY_WHOLE, field.BACKGROUND_BY_SHIFT]] = 0.7
     shift = constants.new_tensor([0.3, -0.5, 0])
     background = 0.05 * (torch.arange(bins.shape[1]) % 3 == 1).double()
     return HazardMaps(bins, fit.late_bins, constants, background, shift)

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._tensors import ratio
+from ..._tensors import dense_ranks, ratio
 
 _ROUNDING = 1e-5  # relative differences up to this are no differences
 
@@ -73,7 +73,7 @@ class Bin(NamedTuple):
 
 def into_bins(histories: Histories, hazards: Tensor) -> list[Bin]:
     """`hazards` [B, N] has each subject's H at the end of each bin."""
-    histories = histories._replace(weight=_by_evidence(histories))
+    histories = histories._replace(weight=_by_evidence(histories, hazards[-1]))
     return [_bin(histories, hazards, number) for number in range(len(hazards))]
 
 
@@ -111,14 +111,20 @@ def _bin(histories: Histories, hazards: Tensor, number: int) -> Bin:
     return Bin(rows, exposure, events, shares[events], spans[events], weights)
 
 
-def _by_evidence(histories: Histories) -> Tensor | None:
-    """The weights, scaled so that the score's variance is its information, as without weights."""
+def _by_evidence(histories: Histories, standing: Tensor) -> Tensor | None:
+    """The weights, scaled so that the score's variance is its information, as without weights.
+
+    That is for the score of one level, or for that of a slope on the rank of `standing` [N], if it is noisier.
+    """
     weight = histories.weight
     if weight is None:
         return None
+    ranks = dense_ranks(standing)[0].double()
     event = histories.event.double()
     exposure = histories.survived
     if histories.entered is not None:
         exposure = exposure - histories.entered
     squares = (event - exposure * ratio(weight @ event, weight @ exposure)).square() + 1e-12
-    return weight * (weight @ squares) / (weight.square() @ squares)
+    by_standing = squares * (ranks - ranks @ weight / weight.sum()).square() + 1e-12
+    scales = [(weight @ terms) / (weight.square() @ terms) for terms in (squares, by_standing)]
+    return weight * min(scales)

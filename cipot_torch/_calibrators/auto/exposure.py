@@ -32,6 +32,8 @@ class Exposures(NamedTuple):
     constants: Tensor  # of `HazardMaps`, with those that `raw_hazard` reads
     trace: Tensor  # [B]
     rises: Tensor  # [B, N]: of H in each bin
+    paces: Tensor  # [B, N]: the same, but at the pace of a bin's own part of the grid if that ends
+    resolution: float
     bins: list[Bin]
     folds: Tensor | None  # see `KeptCurves.folds`
     is_one_grid: bool
@@ -82,13 +84,16 @@ def expose(subjects: Subjects, cubic: bool, resolution: float) -> Exposures:
     if not all(batch.is_whole for batch in curves.batches):
         histories = histories._replace(last_bin=bins_by_hazard(histories, hazards))
 
+    rises = rises_of(hazards.T).T
     return Exposures(
         edges=edges,
         outcomes=outcomes,
         constants=constants,
         trace=(TRACE * _cohort_hazards(outcomes, edges)).clamp(min=_LEAST_TRACE),
         bins=into_bins(histories, hazards),
-        rises=rises_of(hazards.T).T,
+        rises=rises,
+        paces=_paces(hazards, rises, edges, grid_ends),
+        resolution=resolution,
         folds=curves.folds(),
         is_one_grid=curves.shared_grid() is not None,
     )
@@ -143,6 +148,17 @@ def _hazards_at_edges(curves: KeptCurves, ends: Tensor, constants: Tensor, cubic
         survival = kernels.at_times(block, None, inside, cubic, True).values
         hazards[:, rows] = hazards_at_edges(block, ends, constants, cubic, survival).T
     return hazards
+
+
+def _paces(hazards: Tensor, rises: Tensor, edges: Edges, grid_ends: Tensor) -> Tensor:
+    """[B, N]. Past its grid H goes on at its mean rate, which would hide that a curve ends flat."""
+    if grid_ends.min() >= edges.ends[-1]:
+        return rises
+    starts, ends = edges.starts[:, None], edges.ends[:, None]
+    within_grid = rises - hazards * (1 - grid_ends / ends)
+    share = (grid_ends - starts) / (ends - starts)
+    is_cut = (share > 0) & (share < 1)
+    return torch.where(is_cut, within_grid.clamp(min=0) / share, rises)
 
 
 def _cohort_hazards(outcomes: Outcomes, edges: Edges) -> Tensor:

@@ -78,12 +78,14 @@ def fit_in_time(subjects: Subjects, cubic: bool, resolution: float, levels: Tens
         result = _unchanged(exposures, covariates, len(sources))
     hazards, excess = _excess(exposures, covariates, result)
     chances = [max(result.chances.get(kind, [0])) for kind in KINDS]
-    edges = exposures.edges
-    background = result.split.background / (edges.ends - edges.starts)
+    background = result.split.rates
+    exposures.constants[[field.BACKGROUND_BY_WHOLE, field.BACKGROUND_BY_SHIFT]] = (
+        result.split.slopes
+    )
     fit = FitInTime(
         **vars(encoding),
         bins=covariates.table(result.coefficients),
-        late_bins=default_late(edges.ends[-1:]).bins,
+        late_bins=default_late(exposures.edges.ends[-1:]).bins,
         constants=exposures.constants,
         background=background if background.any() else None,
         counts=torch.tensor([len(event), event.sum()]),
@@ -108,7 +110,7 @@ def _unchanged(exposures: Exposures, covariates: Covariates, feature_columns: in
         effects=covariates.centres.new_zeros(feature_columns),
         chances={},
         log_factors=[torch.zeros_like(bin_.exposure) for bin_ in exposures.bins],
-        split=Split(exposures.bins, torch.zeros_like(exposures.trace), 0.0),
+        split=Split.without_background(exposures.bins),
     )
 
 
@@ -184,13 +186,16 @@ def _percentiles(
     exposures: Exposures, bins: Tensor, split: Split, whole: Tensor, levels: Tensor
 ) -> Tensor:
     """[L]: the raw chances that move to the `levels`, for the subject at the median risk."""
-    rises = exposures.rises[:, whole.median(0).indices]
+    standing, subject = whole.median(0)
+    rises = exposures.rises[:, subject]
+    widths = exposures.edges.ends - exposures.edges.starts
+    background = split.rates * widths * (split.slopes[0] * standing).exp()
     factors = log_factors(bins, rises[None])[0]
     factors = factors.clamp(-field.MOST_LOG_FACTOR, field.MOST_LOG_FACTOR).exp()
     steps = rises + exposures.trace
     steps[-1] = 1e12  # the last bin never ends
     raw = pad(steps, (1, 0)).cumsum(0)[None]
-    calibrated = pad(steps * factors + split.background, (1, 0)).cumsum(0)[None]
+    calibrated = pad(steps * factors + background, (1, 0)).cumsum(0)[None]
     scale = raw[0, -1] + calibrated[0, -1]  # which makes it a map of [0, 1]
     to_raw = Map(calibrated / scale, raw / scale)
     return (-scale * to_raw.apply(-levels.log()[None] / scale))[0].exp()

@@ -63,8 +63,8 @@ def _regress(
     # A feature has two coefficients: one in a term of all, and one in a term of its own.
     of_features = torch.eye(len(sources)).repeat(1, 2)
     design = torch.block_diag(torch.cat([*terms.values()], 1), of_features)
-    bins = without_unforeseen(exposures)
-    likelihood = Likelihood(bins, covariates.values, features, design, covariates.offsets)
+    split = without_unforeseen(exposures)
+    likelihood = Likelihood(split.bins, covariates.values, features, design, covariates.offsets)
 
     with progress("Fitting") as advance:
         posterior = None
@@ -74,7 +74,8 @@ def _regress(
             posterior = evidence.solve(likelihood.model(advance), priors, posterior)
             coefficients, effects = likelihood.split(_keep_the_order(posterior, covariates, design))
             log_factors = likelihood.log_factors(coefficients, effects)
-            split = split_events(exposures, log_factors)
+            standings = torch.stack([covariates.whole, features @ effects], 1)
+            split = split_events(exposures, log_factors, standings, split.slopes)
             if round_ == 0 and not split.events:
                 break
             likelihood = likelihood._replace(bins=split.bins)

@@ -59,7 +59,7 @@ def summarize(fit: Described) -> str:
     if fit.unforeseen is not None and fit.unforeseen > 0.5:
         findings.append(
             f"The model gave far too little chance to about {float(fit.unforeseen):,.0f} of the "
-            "events, so everyone gets a small hazard at the times when they happened."
+            "events, so a hazard is added at the times when they happened."
         )
     findings += _of_features(fit, "all features" in present, chances[len(KINDS) :])
     if present and not findings:

@@ -24,13 +24,15 @@ from .lanes import (
 from .tiles import at_least, at_most, clamp, column, is_float64, ratio
 
 # Offsets in `spare`. First come tiles with a column for each bin: H and the calibrated hazard at
-# its start, exp(f), and H's rise. Then, in the curves' type, each bin's fields and the floor.
+# its start, exp(f), and H's rise. Then exp(b) and, in the curves' type, each bin's fields
+# and the floor.
 _TILE = (MOST_BINS + 1) * LANES
 _RAW = 0
 _CALIBRATED = _RAW + _TILE
 _FACTOR = _CALIBRATED + _TILE
 _RISE = _FACTOR + _TILE
-_FIELDS = _RISE + _TILE
+_BACKGROUND_SCALE = _RISE + _TILE
+_FIELDS = _BACKGROUND_SCALE + LANES
 _FLOOR = _FIELDS + BIN_FIELDS * MOST_BINS
 SPARE = _FLOOR + 1
 
@@ -138,6 +140,13 @@ def find_factors(job: Job, first: int, planned: bool) -> None:
             f = f + _line(fields, log_so_far, field.RAMPS + ramp, field.KNOTS + ramp)
         store(spare, _FACTOR + k * LANES, clamp(f + shift, -MOST_LOG_FACTOR, MOST_LOG_FACTOR))
 
+    scale = zero
+    if present(job.background):
+        bounds = past(spare, _FIELDS + field.WHOLE_BOUNDS)
+        by_whole = job.constants[field.BACKGROUND_BY_WHOLE] * clamp(log_whole, bounds[0], bounds[1])
+        scale = exp(by_whole + job.constants[field.BACKGROUND_BY_SHIFT] * shift)
+    store(spare, _BACKGROUND_SCALE, scale)
+
     calibrated = zero
     for k in range(job.size):
         factor = exp(load(spare, _FACTOR + k * LANES))
@@ -146,7 +155,7 @@ def find_factors(job: Job, first: int, planned: bool) -> None:
         calibrated = calibrated + factor * load(spare, _RISE + k * LANES)
         if present(job.background):
             width = job.bins[field.END * job.size + k] - job.bins[field.START * job.size + k]
-            calibrated = calibrated + job.background[k] * width
+            calibrated = calibrated + scale * (job.background[k] * width)
 
 
 @helper
@@ -155,7 +164,8 @@ def _hazard(
 ) -> Vector:
     raw = _raw_hazard(spare, survival, at_zero)
     risen = at_least(raw - load(spare, _RAW + place), 0)
-    return load(spare, _CALIBRATED + place) + load(spare, _FACTOR + place) * risen + background
+    hazard = load(spare, _CALIBRATED + place) + load(spare, _FACTOR + place) * risen
+    return hazard + load(spare, _BACKGROUND_SCALE) * background
 
 
 @helper

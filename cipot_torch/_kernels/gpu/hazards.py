@@ -10,6 +10,7 @@ from .jobs import (
     AT_ZERO,
     BACKGROUND,
     BACKGROUND_GAIN,
+    BACKGROUND_SCALE,
     BEYOND,
     BIN,
     BINS,
@@ -34,6 +35,7 @@ from .jobs import (
 )
 
 _BIN_BITS = constexpr((field.MOST_BINS - 1).bit_length())
+_RAMP_COUNT = constexpr(field.RAMP_COUNT)
 _TINY_32 = constexpr(2.0**-126)
 _TINY_64 = constexpr(2.0**-1022)
 
@@ -125,6 +127,15 @@ def _add_line(f: tensor, fields: tensor, x: tensor, slope: constexpr, bounds: co
 
 
 @triton.jit
+def _background_scale(job: Job, whole: tensor, shift: tensor) -> tensor:
+    bounds = job.fields + field.WHOLE_BOUNDS * BINS
+    standing = clamp(whole, tl.load(bounds), tl.load(bounds + BINS))
+    by_whole = tl.load(job.constants + field.BACKGROUND_BY_WHOLE).to(whole.dtype)
+    by_shift = tl.load(job.constants + field.BACKGROUND_BY_SHIFT).to(whole.dtype)
+    return tl.exp(by_whole * standing + by_shift * shift)
+
+
+@triton.jit
 def find_factors(job: Job, first: tensor, rows: tensor, rough: tensor, CUBIC: constexpr) -> None:
     """Fill `factors`, with a lane for each row and bin. Lanes past the last row repeat it."""
     k = tl.arange(0, BINS)[None, :]
@@ -150,12 +161,14 @@ def find_factors(job: Job, first: tensor, rows: tensor, rough: tensor, CUBIC: co
         f = tl.load(fields + field.LEVEL * BINS)
         f = _add_line(f, fields, tl.log(step), field.BY_STEP, field.STEP_BOUNDS)
         f = _add_line(f, fields, whole, field.BY_WHOLE, field.WHOLE_BOUNDS)
-        for ramp in tl.static_range(field.RAMP_COUNT):
+        for ramp in tl.static_range(_RAMP_COUNT):
             f = _add_line(f, fields, so_far, field.RAMPS + ramp, field.KNOTS + ramp)
         has_shift = tl.broadcast_to(plain(job.has_shift), row.shape) > 0  # as in `_background`
-        f += tl.load(job.shift + first + row, has_shift, 0).to(f.dtype)
-        factor = tl.exp(clamp(f, -field.MOST_LOG_FACTOR, field.MOST_LOG_FACTOR))
-        gain = factor * rise + tl.load(fields + BACKGROUND_GAIN)
+        shift = tl.load(job.shift + first + row, has_shift, 0).to(f.dtype)
+        factor = tl.exp(clamp(f + shift, -field.MOST_LOG_FACTOR, field.MOST_LOG_FACTOR))
+        scale = _background_scale(job, whole, shift)
+        gain = factor * rise + scale * tl.load(fields + BACKGROUND_GAIN)
+        tl.store(factors + BACKGROUND_SCALE, scale)
         tl.store(factors + FACTOR + k, factor)
         tl.store(factors + CALIBRATED + k + 1, tl.cumsum(gain, 1))
     tl.debug_barrier()
@@ -172,7 +185,8 @@ def _hazard(job: Job, in_bin: tensor, survival: tensor, at_zero: tensor) -> tens
 def hazard_as_planned(job: Job, factors: tensor, plan: tensor, survival: tensor) -> tensor:
     """The calibrated cumulative hazard, from S at a planned time and the subject's `factors`."""
     in_bin = factors + tl.load(plan + BIN).to(tl.int32)
-    return _hazard(job, in_bin, survival, tl.load(plan + AT_ZERO)) + tl.load(plan + BACKGROUND)
+    background = tl.load(factors + BACKGROUND_SCALE) * tl.load(plan + BACKGROUND)
+    return _hazard(job, in_bin, survival, tl.load(plan + AT_ZERO)) + background
 
 
 @triton.jit
@@ -289,8 +303,9 @@ def _hazard_in_bin(
     survival = evaluate_anew(job, curve, job.times + i * plain(job.times_step), at, rough, CUBIC)
     at_zero = _at_zero(job, at).to(survival.dtype)
     background = _background(job, k) * (at - _bin_field(job, field.START, k))
-    in_bin = job.factors + i * FACTORS + k
-    return _hazard(job, in_bin, survival, at_zero) + background.to(survival.dtype)
+    factors = job.factors + i * FACTORS
+    scale = tl.load(factors + BACKGROUND_SCALE)
+    return _hazard(job, factors + k, survival, at_zero) + scale * background.to(survival.dtype)
 
 
 @triton.jit

@@ -32,11 +32,13 @@ GRID_END_SLOT = constexpr(BINS.value)
 TAIL_TIME_SLOT = constexpr(GRID_END_SLOT.value + 1)
 FIRST_QUERY = constexpr(TAIL_TIME_SLOT.value + 1)
 
-# Each subject's `factors` has H and the calibrated hazard at each edge from 0 on, and exp(f).
+# Each subject's `factors` has H and the calibrated hazard at each edge from 0 on, exp(f) in each
+# bin, and exp(b).
 RAW = constexpr(0)
 CALIBRATED = constexpr(RAW.value + BINS.value + 1)
 FACTOR = constexpr(CALIBRATED.value + BINS.value + 1)
-FACTORS = constexpr(FACTOR.value + BINS.value)
+BACKGROUND_SCALE = constexpr(FACTOR.value + BINS.value)
+FACTORS = constexpr(BACKGROUND_SCALE.value + 1)
 
 # `fields` has `HazardMaps.bins`, then the background's hazard over each bin, and the floor.
 BACKGROUND_GAIN = constexpr(hazard_fields.BIN_FIELDS * BINS.value)

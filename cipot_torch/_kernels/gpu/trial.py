@@ -67,6 +67,8 @@ def _hazard_maps() -> HazardMaps:
     constants[field.CEILING] = 4
     constants[field.FLOOR] = (-constants[field.CEILING]).exp()
     constants[field.ZERO_TIME] = 0.45
+    constants[field.BACKGROUND_BY_WHOLE] = 0.6
+    constants[field.BACKGROUND_BY_SHIFT] = 0.9
     constants[field.BY_MEAN_RATE] = 0.8
     constants[field.LEAST_HAZARD] = 1e-4
     constants[field.TAIL_TIME] = 1.3

@@ -54,12 +54,25 @@ def log_factors(bins: Tensor, rises: Tensor) -> Tensor:
 
     steps = rises + bins[field.TRACE]
     so_far = steps.cumsum(1).log()
-    whole = (steps * bins[field.IS_SETTLED]).sum(1, keepdim=True).log()
     total = bins[field.LEVEL] + line(steps.log(), field.BY_STEP, field.STEP_BOUNDS)
-    total = total + line(whole, field.BY_WHOLE, field.WHOLE_BOUNDS)
+    total = total + bins[field.BY_WHOLE] * _log_whole(bins, rises)
     for ramp in range(field.RAMP_COUNT):
         total = total + line(so_far, field.RAMPS + ramp, field.KNOTS + ramp)
     return total
+
+
+def _log_whole(bins: Tensor, rises: Tensor) -> Tensor:
+    """[N, 1]: the covariate of each subject's whole curve, within its bounds."""
+    whole = ((rises + bins[field.TRACE]) * bins[field.IS_SETTLED]).sum(1, keepdim=True).log()
+    return whole.maximum(bins[field.WHOLE_BOUNDS, :1]).minimum(bins[field.WHOLE_BOUNDS + 1, :1])
+
+
+def _backgrounds(maps: HazardMaps, background: Tensor, rises: Tensor) -> Tensor:
+    """[N, B]: the background's rates for each subject."""
+    exponent = maps.constants[field.BACKGROUND_BY_WHOLE] * _log_whole(maps.bins, rises)
+    if maps.shift is not None:
+        exponent = exponent + maps.constants[field.BACKGROUND_BY_SHIFT] * maps.shift[:, None]
+    return background * exponent.exp()
 
 
 def log_mean_rate(hazard: Tensor, grid_end: Tensor, constants: Tensor) -> Tensor:
@@ -81,6 +94,7 @@ class Factors(NamedTuple):
     raw: Tensor  # H at the bin's start
     calibrated: Tensor  # the calibrated cumulative hazard there
     factors: Tensor  # exp(f)
+    backgrounds: Tensor | None  # their rates
 
     @staticmethod
     def of(curves: Curves, maps: HazardMaps, cubic: bool) -> "Factors":
@@ -91,12 +105,14 @@ class Factors(NamedTuple):
             exponents = exponents + maps.shift[:, None].to(raw.dtype)
         factors = exponents.clamp(-field.MOST_LOG_FACTOR, field.MOST_LOG_FACTOR).exp()
         gains = factors * rises
+        backgrounds = None
         if maps.background is not None:
+            backgrounds = _backgrounds(maps, maps.background, rises)
             widths = maps.bins[field.END] - maps.bins[field.START]
-            gains = gains + (maps.background * widths).to(raw.dtype)
+            gains = gains + (backgrounds * widths).to(raw.dtype)
         raw_before = pad(raw[:, :-1], (1, 0))
         calibrated_before = pad(gains[:, :-1].cumsum(1), (1, 0))
-        return Factors(curves, maps, cubic, raw_before, calibrated_before, factors)
+        return Factors(curves, maps, cubic, raw_before, calibrated_before, factors, backgrounds)
 
     def on_grid(self) -> Tensor:
         """[N, T] calibrated curves."""
@@ -155,10 +171,10 @@ class Factors(NamedTuple):
         raw = raw_hazard(survival, at, self.maps.constants, self._floor)
         risen = (raw - take(self.raw, index)).clamp(min=0)
         hazard = take(self.calibrated, index) + take(self.factors, index) * risen
-        if self.maps.background is None:
+        if self.backgrounds is None:
             return hazard
         elapsed = at - bins[field.START][index]
-        return hazard + (self.maps.background[index] * elapsed).to(hazard.dtype)
+        return hazard + (take(self.backgrounds, index) * elapsed).to(hazard.dtype)
 
     def _hazard_at(self, at: Tensor) -> Tensor:
         return self._hazard(evaluate(self.curves, at, self.cubic).to(self.raw.dtype), at)
