@@ -123,7 +123,7 @@ def _tally(studies: pd.DataFrame) -> dict[str, float]:
 
 def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.simulation", description=__doc__)
-    parser.add_argument("--repeats", type=int, help="default 10; --designs 20; --harm 500")
+    parser.add_argument("--repeats", type=int, help="default 10; --designs 20; --harm 300")
     parser.add_argument("--sizes", type=int, nargs="+", help="default 100 and 3000, or 4000")
     parser.add_argument("--censored", type=float, nargs="+", default=[0.5, 0.8])
     parser.add_argument("--errors", nargs="+", choices=CASES, default=[*CASES], metavar="ERROR")
@@ -142,7 +142,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser.add_argument("--output", type=Path, help="write the means as CSV here")
     options = parser.parse_args(arguments)
     if options.repeats is None:
-        options.repeats = 500 if options.harm else 20 if options.designs else 10
+        options.repeats = 300 if options.harm else 20 if options.designs else 10
     options.sizes = options.sizes or ([4000] if options.designs else [100, 3000])
     if min(options.repeats, *options.sizes) < 1 or not all(0 < c < 1 for c in options.censored):
         parser.error("repeats and sizes must be positive, and --censored between 0 and 1")

@@ -102,18 +102,20 @@ def _worth(study: Study, cohort: Cohort) -> float:
 
 
 def _is_refused(study: Study, cohort: Cohort) -> bool:
-    data = predictions(study, cohort), cohort.times, cohort.event, cohort.duration
+    curves = predictions(study, cohort)
     landmark = _GIVEN * study.span
     if study.ticks:  # between two ticks nobody is known to be alive
         landmark = math.floor(_GIVEN * study.ticks) * study.resolution
     options: dict[str, Any] = {
         "interpolation": study.interpolation,
         "resolution": study.resolution,
+        "resamples": 0,
+        **cohort.design,
         "cause": 1 if study.has_causes else None,
         "given": landmark if study.has_given else None,
     }
     with warnings.catch_warnings(action="ignore"):
-        report = evaluate(*data, resamples=0, **options, **cohort.design)
+        report = evaluate(curves, cohort.times, cohort.event, cohort.duration, **options)
     return report.verdict == "neither"
 
 

@@ -136,6 +136,29 @@ def test_a_chance_of_one_moves_where_events_happen():
     close(calibrator(curves[:1], times, calibrator.inverse(curves[:1], times, probs))[0], probs)
 
 
+def test_a_flat_stretch_gets_each_subjects_own_hazard():
+    truth, times, *outcomes = study(lambda t: t, torch.linspace(0, 2, 41).double(), 2)
+    curves = truth.maximum(truth[:, 10:11])
+    assert points_apart(AutoCiPOT().fit(curves, times, *outcomes)(curves, times), truth) < 2
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_baseline_that_ends_flat_at_the_end_of_its_grid(seed):
+    truth, times, *outcomes = study(lambda t: t, torch.linspace(0, 1.5, 100).double(), 2, seed=seed)
+    curves = truth.maximum(truth[:, 92:93])
+    assert points_apart(AutoCiPOT().fit(curves, times, *outcomes)(curves, times), truth) < 1
+
+
+def test_a_coarse_grid_keeps_its_values_while_the_times_between_are_mended():
+    fine = torch.linspace(0, 5, 51).double()
+    truth, _, *outcomes = study(lambda t: 0.5 * t**0.4, fine, 5)
+    curves, times = truth[:, 10::10], fine[10::10]
+    calibrator = AutoCiPOT().fit(curves, times, *outcomes)
+    assert points_apart(calibrator(curves, times), curves) < 1
+    assert points_apart(functional.survival_at(curves, times, fine[1:10]), truth[:, 1:10]) > 8
+    assert points_apart(calibrator(curves, times, fine[1:10]), truth[:, 1:10]) < 3
+
+
 def test_few_distinct_rows_of_times_are_no_folds():
     generator = seeded()
     kind = torch.randint(6, (6000,), generator=generator)

@@ -114,7 +114,7 @@ def _bin(histories: Histories, hazards: Tensor, number: int) -> Bin:
 def _by_evidence(histories: Histories, standing: Tensor) -> Tensor | None:
     """The weights, scaled so that the score's variance is its information, as without weights.
 
-    That is for the score of one level, or for that of a slope on the rank of `standing` [N], if it is noisier.
+    That is the score of one level, or if it is noisier, of a slope on the rank of `standing` [N].
     """
     weight = histories.weight
     if weight is None:

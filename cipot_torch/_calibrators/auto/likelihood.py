@@ -21,7 +21,7 @@ class Likelihood(NamedTuple):
     covariates: list[Tensor]  # for each bin, [P, subjects at risk]. The first is 1
     features: Tensor  # [N, C], where C may be 0
     design: Tensor  # [B P + C, D], from the terms' coefficients to those of bins and features
-    offsets: Tensor | float = 0.0  # [B], a fixed part of f
+    offsets: Tensor | float = 0.0  # [B, P], a fixed part of the coefficients
 
     def model(self, advance: Callable[[], None] = lambda: None) -> Model:
         """`advance` is called once in each step."""
@@ -39,9 +39,7 @@ class Likelihood(NamedTuple):
         """The coefficients of the bins, [B, P], and the features' effects, [C]."""
         merged = self.design @ of_terms
         of_bins = len(merged) - self.features.shape[1]
-        coefficients = merged[:of_bins].view(len(self.bins), -1)
-        coefficients[:, 0] += self.offsets
-        return coefficients, merged[of_bins:]
+        return merged[:of_bins].view(len(self.bins), -1) + self.offsets, merged[of_bins:]
 
     def log_factors(self, coefficients: Tensor, effects: Tensor) -> list[Tensor]:
         """For each bin, f of those who are at risk."""

@@ -45,7 +45,7 @@ def regress(
         if BELIEFS[name].odds and columns.numel()
     }
     result = _regress(terms, exposures, covariates, features, sources)
-    has_leaked = result.coefficients[:, BY_STEP].mean() < _LEAKED
+    has_leaked = (result.coefficients - covariates.offsets)[:, BY_STEP].mean() < _LEAKED
     if has_leaked and exposures.is_one_grid and "step" in terms:
         del terms["step"]
         return _regress(terms, exposures, covariates, features, sources)

@@ -55,7 +55,7 @@ class Covariates(NamedTuple):
     centres: Tensor  # [B, P]
     blank: Tensor  # `HazardMaps.bins`, with coefficients of 0
     whole: Tensor  # [N], the log hazard up to the settling time
-    offsets: Tensor  # [B], see `offsets_within_steps`
+    offsets: Tensor  # [B, P], see `offsets_within_steps`
 
     def table(self, coefficients: Tensor) -> Tensor:
         """`HazardMaps.bins` for coefficients [B, P]."""
@@ -90,7 +90,8 @@ def covariates_of(exposures: Exposures) -> Covariates:
 
     bins = exposures.bins
     values = [in_bin(number, bin_.rows) for number, bin_ in enumerate(bins)]
-    centres = torch.stack([in_bin(number, typical).mean(1) for number in range(len(bins))])
+    of_typical = torch.stack([in_bin(number, typical) for number in range(len(bins))])
+    centres = of_typical.mean(2)
     over_events = [
         (x[:, bin_.events] - centre[:, None]) @ bin_.shares
         for x, bin_, centre in zip(values, bins, centres)
@@ -98,7 +99,7 @@ def covariates_of(exposures: Exposures) -> Covariates:
     centres += ratio(torch.stack(over_events).sum(0), _event_counts(exposures).sum())
     centres[:, LEVEL] = 0
     centred = [x.sub_(centre[:, None]) for x, centre in zip(values, centres)]
-    offsets = offsets_within_steps(exposures, centres[:, BY_STEP].exp())
+    offsets = offsets_within_steps(exposures, typical, of_typical - centres[..., None])
     return Covariates(centred, centres, blank, whole, offsets)
 
 
@@ -193,6 +194,7 @@ def directions(exposures: Exposures, covariates: Covariates) -> dict[str, Tensor
 def _between_cuts(exposures: Exposures, covariates: Covariates) -> Tensor:
     """[B, 1, columns] that move hazard among the bins of one step of a grid, and keep its sum."""
     edges = exposures.edges
-    hazards = same_step(edges) * (covariates.centres[:, BY_STEP] + covariates.offsets).exp()
+    usual = covariates.centres[:, BY_STEP] + covariates.offsets[:, LEVEL]
+    hazards = same_step(edges) * usual.exp()
     moves = torch.eye(len(edges.ends)) - hazards / hazards.sum(1, keepdim=True)
     return moves[:, None, moves.abs().amax(0) > 1e-9]

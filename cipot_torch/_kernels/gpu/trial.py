@@ -42,7 +42,7 @@ def _case(like: Call, rise: float) -> Call:
 
 
 def _maps(like: AnyMaps, real: torch.dtype) -> AnyMaps:
-    if isinstance(like, HazardMaps):
+    if not isinstance(like, Maps):
         return _hazard_maps()
     knots = torch.tensor([[0, 0.25, 0.5, 0.5, 0.875, 1]], dtype=real)
     heights = torch.tensor([[0, 0.1, 0.3, 0.4, 0.8, 1], [0.1, 0.4, 0.6, 0.7, 0.9, 1]], dtype=real)

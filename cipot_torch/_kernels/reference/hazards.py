@@ -124,8 +124,9 @@ class Factors(NamedTuple):
         """[N, M] calibrated chances, for `at` [N or 1, M]."""
         at = at.to(self.maps.bins.dtype)
         # One reading serves the tail's time, the grid's end and the queries.
-        grid_end = self._grid_end.expand(self.raw.shape[0], 1)
-        times = torch.cat([self._tail_time + 0 * grid_end, grid_end, at + 0 * grid_end], 1)
+        grid_end = self._grid_end
+        rows = torch.zeros_like(grid_end + at[:, :1])
+        times = torch.cat([rows + self._tail_time, rows + grid_end, rows + at], 1)
         inside = self._hazard_at(times.minimum(grid_end))
         late = self._late_scale(inside[:, 1:2]) * self._late_exposure(times)
         survival = (-(inside + late)).exp()
