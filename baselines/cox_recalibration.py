@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from cipot_torch import functional
-from cipot_torch._outcomes import Outcomes
-from cipot_torch.metrics._cox import RiskSets, fit_cox
-from cipot_torch.metrics._kaplan_meier import risk_table
+from cipot_torch._statistics.cox import RiskSets, fit_cox
+from cipot_torch._statistics.outcomes import Outcomes
+from cipot_torch._statistics.risk_tables import risk_table
 
 _HORIZONS = 12  # at quantiles of the events, and as many evenly spaced
 

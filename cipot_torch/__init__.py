@@ -9,14 +9,14 @@ from ._calibrators.cipot import CiPOT
 from ._calibrators.competing import CompetingRisks
 from ._calibrators.group import GroupCiPOT
 from ._calibrators.local import LocalCiPOT
+from ._legacy import pickles as _old_pickles
 from ._report.evaluate import evaluate
 from ._report.report import Report as Report  # for pickles
-from ._state import old_pickles as _old_pickles
-from ._warnings import CiPOTWarning
+from ._support.warnings import CiPOTWarning
 
 if TYPE_CHECKING:
     from ._callback.callback import CiPOTCallback
-    from ._cross_fitting import CalibratedSurvivalCV as CalibratedSurvivalCV
+    from ._sklearn.estimator import CalibratedSurvivalCV as CalibratedSurvivalCV
 
 # Without CalibratedSurvivalCV, so that `import *` does not need scikit-learn.
 __all__ = [
@@ -39,7 +39,7 @@ _old_pickles.register_names()
 
 def __getattr__(name: str) -> Any:
     # Lightning and scikit-learn take seconds to import, so they load on first use.
-    homes = {"CiPOTCallback": "._callback.callback", "CalibratedSurvivalCV": "._cross_fitting"}
+    homes = {"CiPOTCallback": "._callback.callback", "CalibratedSurvivalCV": "._sklearn.estimator"}
     if name in homes:
         return getattr(_importlib.import_module(homes[name], __name__), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

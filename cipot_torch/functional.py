@@ -10,18 +10,16 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ._docstrings import documented
+from ._curves.predictions import Predictions
 from ._inputs.arrays import ArrayLike, is_frame, to_floats
 from ._inputs.checks import Checks
 from ._inputs.curves import read_curves
 from ._inputs.options import read_choice, read_flag, read_interpolation
-from ._predictions import Predictions
-from ._tensors import working
+from ._support.tensors import working
 
 __all__ = ["inverse_survival", "make_monotonic", "restricted_mean", "survival_at"]
 
 
-@documented
 def survival_at(
     curves: ArrayLike,
     times: ArrayLike,
@@ -32,6 +30,18 @@ def survival_at(
     given: ArrayLike | None = None,
 ) -> Tensor:
     """Read raw curves at any times.
+
+    Args:
+        curves: [N, T] chances that the event has not happened, with one subject in each
+            row. With `times` [N, T] it may be one row [T] for all.
+        times: [T] or [N, T], the ascending times of those columns, in the unit of the
+            durations.
+        at: times, as a scalar, [M] for all subjects or [N, M] for each.
+        interpolation: "pchip" or "linear", between the times of the grid.
+        validate: False skips the checks that read values. Shapes are still checked.
+        given: a time that the subject is known to have survived, as a scalar or [N, 1]. A
+            curve is then 1 up to that time, and S(t) / S(given) after it, or 0 if S(given)
+            is 0.
 
     Returns:
         Chances of survival: [N] for a scalar `at`, and else [N, M].
@@ -47,7 +57,6 @@ def survival_at(
     )
 
 
-@documented
 def inverse_survival(
     curves: ArrayLike,
     times: ArrayLike,
@@ -58,6 +67,18 @@ def inverse_survival(
     given: ArrayLike | None = None,
 ) -> Tensor:
     """The first time at which `survival_at` is at or below `probs`, or inf if it never is.
+
+    Args:
+        curves: [N, T] chances that the event has not happened, with one subject in each
+            row. With `times` [N, T] it may be one row [T] for all.
+        times: [T] or [N, T], the ascending times of those columns, in the unit of the
+            durations.
+        probs: chances of survival, as a scalar, [M] for all subjects or [N, M] for each.
+        interpolation: "pchip" or "linear", between the times of the grid.
+        validate: False skips the checks that read values. Shapes are still checked.
+        given: a time that the subject is known to have survived, as a scalar or [N, 1]. A
+            curve is then 1 up to that time, and S(t) / S(given) after it, or 0 if S(given)
+            is 0.
 
     Returns:
         Times: [N] for a scalar `probs`, and else [N, M].
@@ -70,7 +91,6 @@ def inverse_survival(
     return raw.after(given, checks).answer_inverse(probs, checks)
 
 
-@documented
 def restricted_mean(
     curves: ArrayLike,
     times: ArrayLike,
@@ -80,6 +100,15 @@ def restricted_mean(
     validate: bool = True,
 ) -> Tensor:
     """The expected time without the event up to a horizon, which is the area under `survival_at`.
+
+    Args:
+        curves: [N, T] chances that the event has not happened, with one subject in each
+            row. With `times` [N, T] it may be one row [T] for all.
+        times: [T] or [N, T], the ascending times of those columns, in the unit of the
+            durations.
+        up_to: the horizon, as a scalar, [M] for all subjects or [N, M] for each.
+        interpolation: "pchip" or "linear", between the times of the grid.
+        validate: False skips the checks that read values. Shapes are still checked.
 
     Returns:
         Times: [N] for a scalar `up_to`, and else [N, M].
@@ -91,7 +120,6 @@ def restricted_mean(
     return Predictions(read_curves(curves, times, checks), interpolation).answer_mean(up_to, checks)
 
 
-@documented
 def make_monotonic(
     values: ArrayLike, method: str, increasing: bool = False, *, validate: bool = True
 ) -> Tensor:
@@ -99,10 +127,13 @@ def make_monotonic(
 
     Args:
         values: numbers of any shape, such as curves [N, T].
-        method: "ceil" is the lowest monotone sequence at or above the values, and "floor" the
-            highest at or below them. "rearrange" sorts them, which is the limit of resampling
-            equally likely quantiles (Chernozhukov, Fernandez-Val and Galichon, 2010).
-        increasing: True makes them rise, as quantiles do. By default they fall, as curves do.
+        method: "ceil" is the lowest monotone sequence at or above the values, and "floor"
+            the highest at or below them. "rearrange" sorts them, which is the limit of
+            resampling equally likely quantiles (Chernozhukov, Fernandez-Val and Galichon,
+            2010).
+        increasing: True makes them rise, as quantiles do. By default they fall, as curves
+            do.
+        validate: False skips the checks that read values. Shapes are still checked.
 
     Returns:
         A tensor of the same shape.

@@ -14,19 +14,18 @@ import torch
 from torch import Tensor
 
 from ._calibrators.base import Calibrator
-from ._docstrings import documented
 from ._inputs.arrays import ArrayLike, to_tensor
 from ._inputs.metrics import read_groups
 from ._inputs.options import MOST_LEVELS, read_count, read_number, read_unit
-from ._outcomes import Outcomes
 from ._report.comparison import compare
 from ._report.figure import COLOURS, IDEAL, decisions, pyplot
 from ._report.horizons import decision_curves, usual_thresholds
 from ._report.tables import when
-from ._tensors import mean_of, on_host
-from ._warnings import warn
+from ._statistics.outcomes import Outcomes
+from ._statistics.risk_tables import cohort_weights, snap_one
+from ._support.tensors import mean_of, on_host
+from ._support.warnings import warn
 from .metrics._calibration import flatness, level_values, mean_excess
-from .metrics._kaplan_meier import cohort_weights, snap_one
 from .metrics._net_benefit import read_thresholds
 from .metrics._observed import observe
 
@@ -36,7 +35,6 @@ if TYPE_CHECKING:
 __all__ = ["d_calibration", "decision_curve", "pp_plot", "predicted_vs_observed", "survival_curves"]
 
 
-@documented
 def survival_curves(
     curves: ArrayLike,
     times: ArrayLike,
@@ -52,7 +50,16 @@ def survival_curves(
     """Draw curves before and after calibration.
 
     Args:
+        curves: [N, T] chances that the event has not happened, with one subject in each
+            row. With `times` [N, T] it may be one row [T] for all.
+        times: [T] or [N, T], the ascending times of those columns, in the unit of the
+            durations.
+        calibrator: a fitted calibrator, whose results are shown beside the raw curves.
         subjects: the rows to draw; by default five, from high risk to low.
+        group: [N] labels, which a `GroupCiPOT` needs.
+        covariate: [N], for a `LocalCiPOT` that was fitted with it.
+        ax: the matplotlib axes to draw on; by default new ones.
+        features: [N, F] or a data frame, for an `AutoCiPOT` that was fitted with it.
         cause: under competing risks, the cause whose incidence is drawn, from 1 on.
 
     Returns:
@@ -81,7 +88,6 @@ def survival_curves(
     return ax
 
 
-@documented
 def pp_plot(
     curves: ArrayLike,
     times: ArrayLike,
@@ -100,8 +106,24 @@ def pp_plot(
     """Draw the share of scores at or below each level. A calibrated model is on the diagonal.
 
     Args:
+        curves: [N, T] chances that the event has not happened, with one subject in each
+            row. With `times` [N, T] it may be one row [T] for all.
+        times: [T] or [N, T], the ascending times of those columns, in the unit of the
+            durations.
+        event: [N], true or 1 where the event happened, and false or 0 where follow-up ended
+            first.
+        duration: [N], the time of the event or of the end of follow-up, in the unit of the
+            times.
+        calibrator: a fitted calibrator, whose results are shown beside the raw curves.
         group: [N] labels, or a mapping from names to masks, for a line each.
+        covariate: [N], for a `LocalCiPOT` that was fitted with it.
         resolution: as in a calibrator; by default that of `calibrator`, or 0.
+        ax: the matplotlib axes to draw on; by default new ones.
+        features: [N, F] or a data frame, for an `AutoCiPOT` that was fitted with it.
+        weight: [N] sampling weights of 0 or more. Their scale does not matter, and 0 leaves
+            a subject out.
+        entry: [N], for subjects who came under observation late: each is at risk from its
+            entry to its duration. Both are on the curves' clock.
 
     Returns:
         The axes.
@@ -135,7 +157,6 @@ def pp_plot(
     return ax
 
 
-@documented
 def d_calibration(
     curves: ArrayLike,
     times: ArrayLike,
@@ -155,8 +176,25 @@ def d_calibration(
     """The histogram of scores, which is flat for a calibrated model, with the test's p-value.
 
     Args:
+        curves: [N, T] chances that the event has not happened, with one subject in each
+            row. With `times` [N, T] it may be one row [T] for all.
+        times: [T] or [N, T], the ascending times of those columns, in the unit of the
+            durations.
+        event: [N], true or 1 where the event happened, and false or 0 where follow-up ended
+            first.
+        duration: [N], the time of the event or of the end of follow-up, in the unit of the
+            times.
+        calibrator: a fitted calibrator, whose results are shown beside the raw curves.
         bins: their number.
+        group: [N] labels, which a `GroupCiPOT` needs.
+        covariate: [N], for a `LocalCiPOT` that was fitted with it.
         resolution: as in a calibrator; by default that of `calibrator`, or 0.
+        ax: the matplotlib axes to draw on; by default new ones.
+        features: [N, F] or a data frame, for an `AutoCiPOT` that was fitted with it.
+        weight: [N] sampling weights of 0 or more. Their scale does not matter, and 0 leaves
+            a subject out.
+        entry: [N], for subjects who came under observation late: each is at risk from its
+            entry to its duration. Both are on the curves' clock.
 
     Returns:
         The axes.
@@ -182,7 +220,6 @@ def d_calibration(
     return ax
 
 
-@documented
 def predicted_vs_observed(
     curves: ArrayLike,
     times: ArrayLike,
@@ -205,9 +242,26 @@ def predicted_vs_observed(
     Bars are 95% log-log intervals. A bin whose follow-up ends before `at` is left out.
 
     Args:
+        curves: [N, T] chances that the event has not happened, with one subject in each
+            row. With `times` [N, T] it may be one row [T] for all.
+        times: [T] or [N, T], the ascending times of those columns, in the unit of the
+            durations.
+        event: [N], true or 1 where the event happened, and false or 0 where follow-up ended
+            first.
+        duration: [N], the time of the event or of the end of follow-up, in the unit of the
+            times.
         at: one time within follow-up.
+        calibrator: a fitted calibrator, whose results are shown beside the raw curves.
         bins: their number.
+        group: [N] labels, which a `GroupCiPOT` needs.
+        covariate: [N], for a `LocalCiPOT` that was fitted with it.
+        ax: the matplotlib axes to draw on; by default new ones.
+        features: [N, F] or a data frame, for an `AutoCiPOT` that was fitted with it.
         cause: as in `evaluate`.
+        weight: [N] sampling weights of 0 or more. Their scale does not matter, and 0 leaves
+            a subject out.
+        entry: [N], for subjects who came under observation late: each is at risk from its
+            entry to its duration. Both are on the curves' clock.
 
     Returns:
         The axes.
@@ -236,7 +290,6 @@ def predicted_vs_observed(
     return ax
 
 
-@documented
 def decision_curve(
     curves: ArrayLike,
     times: ArrayLike,
@@ -260,10 +313,27 @@ def decision_curve(
     At each threshold, the highest line is the best policy. See `metrics.net_benefit`.
 
     Args:
+        curves: [N, T] chances that the event has not happened, with one subject in each
+            row. With `times` [N, T] it may be one row [T] for all.
+        times: [T] or [N, T], the ascending times of those columns, in the unit of the
+            durations.
+        event: [N], true or 1 where the event happened, and false or 0 where follow-up ended
+            first.
+        duration: [N], the time of the event or of the end of follow-up, in the unit of the
+            times.
         at: one time within follow-up.
+        calibrator: a fitted calibrator, whose results are shown beside the raw curves.
         thresholds: [M] risks from 0 to below 1; by default up to the highest predictions.
+        group: [N] labels, which a `GroupCiPOT` needs.
+        covariate: [N], for a `LocalCiPOT` that was fitted with it.
+        ax: the matplotlib axes to draw on; by default new ones.
         time_unit: a word such as "years", for the title.
+        features: [N, F] or a data frame, for an `AutoCiPOT` that was fitted with it.
         cause: as in `evaluate`.
+        weight: [N] sampling weights of 0 or more. Their scale does not matter, and 0 leaves
+            a subject out.
+        entry: [N], for subjects who came under observation late: each is at risk from its
+            entry to its duration. Both are on the curves' clock.
 
     Returns:
         The axes.

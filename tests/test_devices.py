@@ -23,7 +23,7 @@ from cipot_torch import (
     metrics,
     plots,
 )
-from cipot_torch._tensors import wide
+from cipot_torch._support.tensors import wide
 
 from . import standin
 from .helpers import close, cohort

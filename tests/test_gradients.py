@@ -4,8 +4,8 @@ import pytest
 import torch
 
 from cipot_torch import CiPOT, LocalCiPOT, adapters, functional
+from cipot_torch._curves.predictions import Predictions
 from cipot_torch._kernels import Curves
-from cipot_torch._predictions import Predictions
 
 from .helpers import close, cohort
 

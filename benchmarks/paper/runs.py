@@ -16,7 +16,7 @@ import torch
 
 from baselines import MODELS
 from cipot_torch import functional
-from cipot_torch._warnings import MISTAKE
+from cipot_torch._support.warnings import MISTAKE
 
 from .datasets import Dataset
 from .files import write_whole

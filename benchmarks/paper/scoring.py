@@ -13,10 +13,10 @@ from baselines.cox_recalibration import CoxRecalibration
 from baselines.csd import CSD
 from baselines.ksp import KSP
 from cipot_torch import AutoCiPOT, CiPOT, LocalCiPOT, evaluate, functional, metrics
-from cipot_torch._outcomes import Outcomes
 from cipot_torch._report.comparison import compare
+from cipot_torch._statistics.outcomes import Outcomes
+from cipot_torch._statistics.risk_tables import risk_table
 from cipot_torch.metrics._brier import default_horizon
-from cipot_torch.metrics._kaplan_meier import risk_table
 from cipot_torch.metrics._ranking import antolini
 
 from .datasets import Dataset

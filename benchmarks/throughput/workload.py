@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from cipot_torch import AutoCiPOT, CiPOT, GroupCiPOT, LocalCiPOT, functional, metrics
-from cipot_torch._tensors import allocate
+from cipot_torch._support.tensors import allocate
 
 from .measure import Work
 

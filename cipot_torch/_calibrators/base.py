@@ -9,19 +9,19 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from .._distributed import on_all_ranks, several_processes
+from .._curves.predictions import Predictions
 from .._inputs.arrays import ArrayLike
 from .._inputs.checks import Checks
 from .._inputs.curves import accept, read_curves
 from .._inputs.options import read_flag
 from .._inputs.subjects import read_outcomes
 from .._kernels import Curves, Maps, on_grid_by_area
-from .._predictions import Predictions
-from .._state import old_pickles
+from .._legacy import pickles as old_pickles
 from .._state.formats import State, Tensors
 from .._state.holder import FitHolder
 from .._state.module import FittedModule
-from .._tensors import on_host, working
+from .._support.distributed import on_all_ranks, several_processes
+from .._support.tensors import on_host, working
 from .conformal_set import ConformalSet, Pooled, Rows, pool
 from .method import KINDS, Method
 from .signatures import with_arguments

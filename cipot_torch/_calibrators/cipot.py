@@ -7,13 +7,12 @@ from typing import ClassVar
 
 import torch
 
-from .._docstrings import documented
 from .._inputs.arrays import ArrayLike
 from .._inputs.options import read_choice, read_levels, read_repetitions
 from .._kernels.reference.maps import Map
-from .._scores import Intervals
 from .._state.fits import MapFit
 from .._state.public_names import pickled_from
+from .._statistics.scores import Intervals
 from .base import Calibrator
 from .conformal_set import Subjects
 from .iteration import iterate
@@ -48,13 +47,24 @@ class OneMap(Method):
 
 
 @pickled_from("cipot_torch")
-@documented
 class CiPOT(Calibrator, method=OneMap):
     """Calibrate survival curves with one increasing map of [0, 1] (Qi, Yu and Greiner, 2024).
 
     A subject's score is its curve at its observed time. For each level rho, `fit` finds the
     conformal percentile q of the scores, and the map moves height q of every curve to rho.
     Subjects keep their order at every time.
+
+    Args:
+        levels: k for the levels 1/(k+1) ... k/(k+1), or the levels themselves; 1,000 at
+            most.
+        repetitions: R for the paper's N x R scores, from 2 to 1,000,000; None for their
+            limit.
+        interpolation: "pchip" or "linear", between the times of the grid.
+        censoring: "blur" spreads a censored score evenly below S(t), as the paper does.
+            "iterated" spreads it by the calibrated model, until that settles.
+        resolution: r if an event recorded at t happened in (t - r, t], as with whole
+            months.
+        validate: False skips the checks that read values. Shapes are still checked.
 
     >>> import torch
     >>> curves = torch.tensor([[1.0, 0.6], [1.0, 0.7], [1.0, 0.8]])

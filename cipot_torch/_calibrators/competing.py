@@ -8,8 +8,9 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
-from .._event_free import EventFree
-from .._incidences import Incidences
+from .._curves.event_free import EventFree
+from .._curves.incidences import Incidences
+from .._curves.predictions import Predictions
 from .._inputs.arrays import ArrayLike
 from .._inputs.checks import Checks
 from .._inputs.curves import read_given, read_query
@@ -19,12 +20,11 @@ from .._inputs.subjects import read_causes, read_outcomes
 from .._inputs.weights import balancing_mistake
 from .._kernels import Curves
 from .._kernels.operands import MOST_CAUSES
-from .._predictions import Predictions
 from .._state.fits import Fit
 from .._state.formats import Tensors, text_tensor
 from .._state.public_names import pickled_from
-from .._tensors import working
-from .._warnings import warn
+from .._support.tensors import working
+from .._support.warnings import warn
 from .auto.calibrator import AutoCiPOT, RegressedHazards
 from .auto.summary import summarize
 from .base import Calibrator, fit_for, options_of

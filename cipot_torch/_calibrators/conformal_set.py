@@ -12,10 +12,10 @@ from .._inputs.metrics import settle
 from .._inputs.subjects import require_subjects, require_weight
 from .._inputs.units import unit_totals
 from .._kernels import Curves
-from .._outcomes import Outcomes
-from .._scores import Intervals
 from .._state.formats import pack, unpack
-from .._tensors import allocate, blocks, wide
+from .._statistics.outcomes import Outcomes
+from .._statistics.scores import Intervals
+from .._support.tensors import allocate, blocks, wide
 from .kept_curves import Batch, KeptCurves
 
 # The scores "low" and "high", the curve's "last" value and its "end", the fields of `Outcomes`, and

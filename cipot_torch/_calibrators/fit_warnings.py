@@ -21,7 +21,7 @@ from .._inputs.weights import balancing_mistake, counts_mistake
 from .._kernels.reference.maps import spell_out
 from .._state.fits import Fit, MapFit
 from .._state.formats import text_of, text_tensor
-from .._warnings import warn
+from .._support.warnings import warn
 from .conformal_set import Rows, Subjects
 from .method import Method
 

@@ -9,19 +9,18 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from .._docstrings import documented
 from .._inputs.arrays import ArrayLike
 from .._inputs.checks import Checks
 from .._inputs.labels import Names
 from .._inputs.options import MOST_GROUPS, read_count
 from .._inputs.subjects import read_labels
 from .._kernels import Curves, Maps
-from .._progress import progress
 from .._state.fits import MapFit
 from .._state.formats import text_tensor
 from .._state.public_names import pickled_from
-from .._tensors import search
-from .._warnings import warn
+from .._support.progress import progress
+from .._support.tensors import search
+from .._support.warnings import warn
 from .base import Calibrator
 from .cipot import OneMap
 from .conformal_set import Rows, Subjects
@@ -105,7 +104,6 @@ def _listed(labels: Tensor, names: Names) -> str:
 
 
 @pickled_from("cipot_torch")
-@documented
 class GroupCiPOT(Calibrator, method=GroupMaps):
     """CiPOT inside each group, so that its guarantee holds for each.
 
@@ -114,6 +112,16 @@ class GroupCiPOT(Calibrator, method=GroupMaps):
     map and a warning. Subjects of different groups may change order.
 
     Args:
+        levels: k for the levels 1/(k+1) ... k/(k+1), or the levels themselves; 1,000 at
+            most.
+        repetitions: R for the paper's N x R scores, from 2 to 1,000,000; None for their
+            limit.
+        interpolation: "pchip" or "linear", between the times of the grid.
+        censoring: "blur" spreads a censored score evenly below S(t), as the paper does.
+            "iterated" spreads it by the calibrated model, until that settles.
+        resolution: r if an event recorded at t happened in (t - r, t], as with whole
+            months.
+        validate: False skips the checks that read values. Shapes are still checked.
         min_size: the fewest subjects for which a group gets a map of its own.
 
     >>> curves, site = [[0.6], [0.7], [0.8], [0.2], [0.3], [0.4]], ["a"] * 3 + ["b"] * 3

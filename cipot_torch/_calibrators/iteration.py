@@ -15,10 +15,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._progress import counted
-from .._scores import Intervals
-from .._tensors import blocks
-from .._warnings import warn
+from .._statistics.scores import Intervals
+from .._support.progress import counted
+from .._support.tensors import blocks
+from .._support.warnings import warn
 
 MOST_STEPS = 200
 TOLERANCE = 1e-11

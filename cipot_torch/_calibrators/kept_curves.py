@@ -14,7 +14,7 @@ from torch import Tensor
 from .. import _kernels as kernels
 from .._kernels import Curves
 from .._state.formats import pack, unpack
-from .._tensors import allocate, blocks, rows_of
+from .._support.tensors import allocate, blocks, rows_of
 
 BUDGET = 2**26  # chances of survival, over all subjects. At least half of it is used
 FEWEST_INTERVALS = 64  # between the kept columns, however many subjects there are

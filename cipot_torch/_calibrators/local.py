@@ -7,7 +7,6 @@ from typing import Any, ClassVar
 
 import torch
 
-from .._docstrings import documented
 from .._inputs.arrays import ArrayLike
 from .._inputs.checks import Checks
 from .._inputs.options import read_count
@@ -64,7 +63,6 @@ class LocalMaps(OneMap):
 
 
 @pickled_from("cipot_torch")
-@documented
 class LocalCiPOT(Calibrator, method=LocalMaps):
     """Correct errors that differ along one covariate, such as a model too sure of its ranking.
 
@@ -76,7 +74,15 @@ class LocalCiPOT(Calibrator, method=LocalMaps):
     default is each curve's restricted mean, up to the latest grid time seen in fitting.
 
     Args:
+        levels: k for the levels 1/(k+1) ... k/(k+1), or the levels themselves; 1,000 at
+            most.
+        repetitions: R for the paper's N x R scores, from 2 to 1,000,000; None for their
+            limit.
+        interpolation: "pchip" or "linear", between the times of the grid.
         censoring: how the pooled map is fitted, as in `CiPOT`.
+        resolution: r if an event recorded at t happened in (t - r, t], as with whole
+            months.
+        validate: False skips the checks that read values. Shapes are still checked.
         anchors: the number of maps along the covariate, from 2 to 100.
 
     >>> curves, age = [[0.6], [0.7], [0.8]], [50, 60, 70]

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._scores import Intervals
-from .._tensors import blocks, ratio, sort_floats, suffix_sums, wide
+from .._statistics.scores import Intervals
+from .._support.tensors import blocks, ratio, sort_floats, suffix_sums, wide
 
 # torch.quantile refuses more values than this.
 QUANTILE_LIMIT = 2**24

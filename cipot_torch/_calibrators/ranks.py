@@ -9,7 +9,7 @@ from .. import _kernels as kernels
 from .._inputs.checks import Checks
 from .._kernels import Curves, Ranking
 from .._state.fits import MapFit, Record
-from .._tensors import in_order, ratio, search, wide
+from .._support.tensors import in_order, ratio, search, wide
 from .conformal_set import Columns
 
 RANK_POINTS = 256  # quantiles of the covariate that are kept, to rank new subjects

@@ -7,12 +7,12 @@ from typing import Any
 
 import torch
 
+from .._curves.predictions import Predictions
 from .._inputs.checks import Checks, offenders
 from .._inputs.repeats import outcome_checksum
 from .._kernels import Curves
 from .._kernels.reference.maps import Map
-from .._outcomes import Outcomes
-from .._predictions import Predictions
+from .._statistics.outcomes import Outcomes
 from .conformal_set import Rows, Subjects
 from .fit_warnings import warn_of_fit
 from .method import KINDS, Method

@@ -9,8 +9,8 @@ are then at risk at t with the chance G(t) / G(d), which is Fine and Gray's weig
 import torch
 from torch import Tensor
 
-from .._scores import Intervals
-from ..metrics._kaplan_meier import risk_table
+from .._statistics.risk_tables import risk_table
+from .._statistics.scores import Intervals
 from .conformal_set import Columns, Subjects
 
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly over [0, 1), in any run of them

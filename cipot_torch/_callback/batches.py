@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._distributed import describe
 from .._inputs.arrays import to_tensor
+from .._support.distributed import describe
 from ..adapters import Breslow
 from .cox import is_cox, require_room_for_baseline
 from .optional_keys import announce

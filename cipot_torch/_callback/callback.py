@@ -13,15 +13,15 @@ from pytorch_lightning import LightningModule
 from .._calibrators.base import Calibrator, blank_copy
 from .._calibrators.cipot import CiPOT
 from .._calibrators.competing import CompetingRisks
-from .._distributed import describe, on_all_ranks
 from .._inputs.options import read_choice, read_flag
+from .._legacy import pickles as old_pickles
 from .._report.report import Report
-from .._state import old_pickles
 from .._state.fingerprints import fingerprint
 from .._state.formats import FORMAT_VERSION, check_version
 from .._state.module import holder_of, tie
 from .._state.public_names import pickled_from
 from .._state.weights import CHANGED, TiedFitHolder, withdrawn
+from .._support.distributed import describe, on_all_ranks
 from ..adapters import Breslow
 from . import averaging, records
 from .attachment import Attachment

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch.utils import data
 
-from .._warnings import MISTAKE
+from .._support.warnings import MISTAKE
 from .soft_warnings import warn
 
 _MOST_EPOCHS = 40

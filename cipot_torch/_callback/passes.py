@@ -13,13 +13,13 @@ from tqdm.auto import tqdm
 from .._calibrators.base import Calibrator, blank_copy, fit_on, method_of, score
 from .._calibrators.competing import CompetingRisks
 from .._calibrators.conformal_set import ConformalSet
-from .._distributed import on_all_ranks, several_processes
 from .._inputs.arrays import to_tensor
 from .._inputs.checks import Checks
 from .._inputs.subjects import read_outcomes, read_values
 from .._state.fingerprints import fingerprint, plain_name
 from .._state.holder import NotFittedError
-from .._warnings import warn
+from .._support.distributed import on_all_ranks, several_processes
+from .._support.warnings import warn
 from .batches import BatchReader, ModelError, Step
 from .loaders import Source
 from .stages import Stage, in_stage

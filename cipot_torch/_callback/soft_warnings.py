@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from .._warnings import CiPOTWarning
+from .._support.warnings import CiPOTWarning
 
 
 def warn(message: str | Warning) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._tensors import moved, wide
+from .._support.tensors import moved, wide
 
 
 class Column(Protocol):

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._tensors import eager_cpu
-from .._warnings import warn
+from .._support.tensors import eager_cpu
+from .._support.warnings import warn
 from .order import disorder
 from .provenance import labels_of
 

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from .. import _kernels as kernels
 from .._kernels import TOLERANCE, Curves, Reading
-from .._tensors import wide
-from .._warnings import MISTAKE, warn
+from .._support.tensors import wide
+from .._support.warnings import MISTAKE, warn
 from .arrays import ArrayLike, is_frame, to_floats, to_tensor
 from .checks import Checks, not_finite, offenders
 

@@ -2,9 +2,9 @@
 
 import torch
 
-from .._outcomes import Outcomes
-from .._tensors import in_order
-from .._warnings import warn
+from .._statistics.outcomes import Outcomes
+from .._support.tensors import in_order
+from .._support.warnings import warn
 
 _ENOUGH = 20  # subjects at risk
 _HIDDEN_RISK = 0.05  # that may have passed unseen by then

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._tensors import eager_cpu, wide
+from .._support.tensors import eager_cpu, wide
 from .arrays import is_frame, to_floats
 from .checks import Checks, offenders
 from .labels import Names, is_categorical, label_codes

@@ -7,7 +7,7 @@ from .._kernels import TOLERANCE, Head
 from .._kernels.operands import MOST_CAUSES, MOST_TOTAL
 from .._kernels.reference.causes import mend
 from .._kernels.reference.vanished import go_on
-from .._tensors import eager_cpu, wide
+from .._support.tensors import eager_cpu, wide
 from .arrays import ArrayLike, to_floats
 from .checks import Checks, not_finite, offenders
 from .curves import read_grid

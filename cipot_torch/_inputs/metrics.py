@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from .._kernels import TOLERANCE, Curves
-from .._outcomes import Outcomes
-from .._scores import Intervals, to_intervals
-from .._tensors import wide, working
+from .._statistics.outcomes import Outcomes
+from .._statistics.scores import Intervals, to_intervals
+from .._support.tensors import wide, working
 from .arrays import ArrayLike, to_column, to_tensor
 from .checks import Checks, offenders
 from .curves import read_verified

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._warnings import MISTAKE
+from .._support.warnings import MISTAKE
 
 
 def disorder(first: tuple[str, Any], second: tuple[str, Any]) -> str | None:

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from .._outcomes import Outcomes
-from .._tensors import blocks
-from .._warnings import MISTAKE
+from .._statistics.outcomes import Outcomes
+from .._support.tensors import blocks
+from .._support.warnings import MISTAKE
 
 _FAR, _ROWS = 25, 8192  # a lag at which rows are of other subjects; the rows that are looked at
 

@@ -2,8 +2,8 @@
 
 from torch import Tensor
 
-from .._outcomes import Outcomes
-from .._warnings import MISTAKE
+from .._statistics.outcomes import Outcomes
+from .._support.warnings import MISTAKE
 
 _FEWEST_EVENTS = 5
 _SHARE_OF_EVENTS = 0.05  # a few events on the day of entry are common, and do little harm

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from .._kernels.operands import MOST_CAUSES
-from .._outcomes import Outcomes
-from .._tensors import moved, wide
+from .._statistics.outcomes import Outcomes
+from .._support.tensors import moved, wide
 from .arrays import ArrayLike, to_column, to_floats, to_tensor
 from .checks import Checks, not_finite, offenders
 from .labels import Names, is_categorical, label_codes

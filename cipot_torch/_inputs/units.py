@@ -7,9 +7,9 @@ must also be wrong threefold, in the direction that the ranges predict.
 import torch
 from torch import Tensor
 
-from .._outcomes import Outcomes
-from .._tensors import wide
-from .._warnings import MISTAKE
+from .._statistics.outcomes import Outcomes
+from .._support.tensors import wide
+from .._support.warnings import MISTAKE
 
 _RANGES, _EVENTS = 2.5, 3.0  # the factors by which each must differ
 

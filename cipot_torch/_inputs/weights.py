@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from .._outcomes import Outcomes
-from .._warnings import MISTAKE
+from .._statistics.outcomes import Outcomes
+from .._support.warnings import MISTAKE
 
 _FEWEST_ROWS = 10  # of each kind, to judge by
 _OVERLAP = 0.1  # the share of each side whose weights may lie among those of the other side

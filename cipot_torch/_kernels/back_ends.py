@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from .._tensors import tracks_grad
-from .._warnings import CiPOTWarning, warn
+from .._support.tensors import tracks_grad
+from .._support.warnings import CiPOTWarning, warn
 from .operands import Call, Head, Lines, Reading
 from .reference import heads, lines
 from .reference import operations as reference

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._tracing import constant_while_tracing, exporting
+from .._support.tracing import constant_while_tracing, exporting
 from . import back_ends
 from .operands import Call, Curves, HazardMaps, Maps, Reading
 from .reference import operations as reference

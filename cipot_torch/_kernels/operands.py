@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._tensors import rows_of, wide, working
+from .._support.tensors import rows_of, wide, working
 
 # How far rounding may push a curve up or out of [0, 1]. float64 allows for float32's rounding,
 # because such values often arrive widened, in lists and frames.

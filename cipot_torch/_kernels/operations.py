@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._tensors import wide
+from .._support.tensors import wide
 from . import back_ends, backward, compiled
 from .operands import AnyMaps, Call, Curves, Head, LiftedMaps, Lines, Maps, Ranking, Reading
 from .reference import heads, lines

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from .._outcomes import Outcomes
-from .._tensors import blocks
+from .._statistics.outcomes import Outcomes
+from .._support.tensors import blocks
 
 MOST_DRAWN = 20_000  # subjects. Past that a resample's means are drawn from their normal limit
 

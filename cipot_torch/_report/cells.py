@@ -6,10 +6,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .._outcomes import Outcomes
-from .._tensors import dense_ranks, in_order, mean_of
-from ..metrics._cox import RiskSets
-from ..metrics._kaplan_meier import cohort_weights
+from .._statistics.cox import RiskSets
+from .._statistics.outcomes import Outcomes
+from .._statistics.risk_tables import cohort_weights
+from .._support.tensors import dense_ranks, in_order, mean_of
 from ..metrics._observed import Z, observe
 from .records import Cell
 

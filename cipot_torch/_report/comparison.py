@@ -7,7 +7,8 @@ from torch import Tensor
 
 from .._calibrators.base import Calibrator, fit_of, method_of, predictions
 from .._calibrators.competing import CompetingRisks, incidences
-from .._incidences import OneCause
+from .._curves.incidences import OneCause
+from .._curves.predictions import Predictions
 from .._inputs.arrays import ArrayLike, to_floats, to_tensor
 from .._inputs.checks import Checks
 from .._inputs.curves import read_given, read_verified
@@ -17,11 +18,10 @@ from .._inputs.options import read_count, read_interpolation, read_number
 from .._inputs.provenance import doubts_of
 from .._inputs.subjects import read_causes
 from .._kernels import Curves
-from .._outcomes import Outcomes
-from .._predictions import Predictions
-from .._scores import Intervals
-from .._warnings import MISTAKE
-from ..metrics._kaplan_meier import snap_one
+from .._statistics.outcomes import Outcomes
+from .._statistics.risk_tables import snap_one
+from .._statistics.scores import Intervals
+from .._support.warnings import MISTAKE
 
 
 class Comparison(NamedTuple):

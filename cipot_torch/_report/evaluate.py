@@ -8,14 +8,13 @@ from typing import Any
 import torch
 
 from .._calibrators.base import Calibrator
-from .._docstrings import documented
 from .._inputs.arrays import ArrayLike, to_floats, to_tensor
 from .._inputs.metrics import read_groups, read_numeric_features, read_training, settle
 from .._inputs.options import read_count, read_number, read_seed, read_unit
-from .._progress import progress
-from .._tensors import on_host
+from .._statistics.risk_tables import risk_table
+from .._support.progress import progress
+from .._support.tensors import on_host
 from ..metrics._brier import default_horizon, require_weights
-from ..metrics._kaplan_meier import risk_table
 from .comparison import compare, from_landmark
 from .report import Report
 from .verdict import add_verdict
@@ -23,7 +22,6 @@ from .whole_curves import STEPS, WholeCurves
 
 
 @torch.no_grad()
-@documented
 def evaluate(
     curves: ArrayLike,
     times: ArrayLike,
@@ -53,23 +51,41 @@ def evaluate(
     Use subjects that neither the model nor the calibrator has seen.
 
     Args:
-        features: [N, F] or a data frame. It adds Cal_ws, and is passed on to an `AutoCiPOT` that
-            was fitted with it.
-        group: [N] labels, or a mapping from names to masks. It adds the risks of each group, and is
-            passed on to a `GroupCiPOT`.
-        at: one time, or up to 100, at which risks are compared. The default is up to three that the
-            follow-up supports, and on a coarse grid these are grid times. An empty list leaves out
-            the horizons and the verdict.
+        curves: [N, T] chances that the event has not happened, with one subject in each
+            row. With `times` [N, T] it may be one row [T] for all.
+        times: [T] or [N, T], the ascending times of those columns, in the unit of the
+            durations.
+        event: [N], true or 1 where the event happened, and false or 0 where follow-up ended
+            first.
+        duration: [N], the time of the event or of the end of follow-up, in the unit of the
+            times.
+        calibrator: a fitted calibrator, whose results are shown beside the raw curves.
+        features: [N, F] or a data frame. It adds Cal_ws, and is passed on to an `AutoCiPOT`
+            that was fitted with it.
+        group: [N] labels, or a mapping from names to masks. It adds the risks of each
+            group, and is passed on to a `GroupCiPOT`.
+        at: one time, or up to 100, at which risks are compared. The default is up to three
+            that the follow-up supports, and on a coarse grid these are grid times. An empty
+            list leaves out the horizons and the verdict.
+        covariate: [N], for a `LocalCiPOT` that was fitted with it.
+        train_event: [K], the events of other subjects, from whom the censoring is
+            estimated. By default it is estimated from the subjects who are scored.
+        train_duration: [K], their durations.
         horizon: the end of the IBS; by default the last event.
         interpolation: by default the calibrator's, or "pchip".
         resolution: as in a calibrator; by default that of `calibrator`, or 0.
-        resamples: of the paired bootstrap for the change in Cal_margin and IBS; 0 skips it. Past
-            20,000 subjects their means are drawn from the normal limit.
-        given: one time, a landmark. Those who are still at risk then are judged, by their chances
-            given survival so far. All other times stay on the curves' clock.
+        resamples: of the paired bootstrap for the change in Cal_margin and IBS; 0 skips it.
+            Past 20,000 subjects their means are drawn from the normal limit.
+        seed: of a generator that leaves the global random state alone.
+        given: one time, a landmark. Those who are still at risk then are judged, by their
+            chances given survival so far. All other times stay on the curves' clock.
         time_unit: a word such as "years", for the text and the figures.
-        cause: under competing risks, the cause to judge, from 1 on. `curves` is then the incidence
-            [N, K, T], and `event` is 0 for censoring or the cause that happened.
+        cause: under competing risks, the cause to judge, from 1 on. `curves` is then the
+            incidence [N, K, T], and `event` is 0 for censoring or the cause that happened.
+        weight: [N] sampling weights of 0 or more. Their scale does not matter, and 0 leaves
+            a subject out.
+        entry: [N], for subjects who came under observation late: each is at risk from its
+            entry to its duration. Both are on the curves' clock.
 
     Returns:
         A `Report`. Print it, or read `verdict`, `cautions` and `conclusive`.

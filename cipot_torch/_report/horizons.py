@@ -6,12 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._outcomes import Outcomes
-from .._tensors import in_order, quantiles
+from .._statistics.outcomes import Outcomes
+from .._statistics.risk_tables import Steps
+from .._support.tensors import in_order, quantiles
 from ..metrics import UndefinedMetricError
 from ..metrics._brier import weighted_errors
 from ..metrics._horizon import calibration_at
-from ..metrics._kaplan_meier import Steps
 from ..metrics._net_benefit import benefits
 from ..metrics._observed import Z
 from ..metrics._ranking import auroc_with_influence

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from .._kernels import Curves
-from .._outcomes import Outcomes
-from .._tensors import in_order
-from .._warnings import MISTAKE
+from .._statistics.outcomes import Outcomes
+from .._statistics.risk_tables import risk_table
+from .._support.tensors import in_order
+from .._support.warnings import MISTAKE
 from ..metrics import UndefinedMetricError
-from ..metrics._kaplan_meier import risk_table
 from ..metrics._ranking import harrell
 
 

@@ -10,6 +10,7 @@ from .._calibrators.base import Calibrator, fit_of, method_of
 from .._calibrators.competing import ByCause
 from .._calibrators.fit_warnings import doubts_of_fit, faults_of
 from .._calibrators.method import Method
+from .._curves.predictions import Predictions
 from .._inputs.arrays import ArrayLike, to_floats
 from .._inputs.checks import Checks
 from .._inputs.entries import warn_of_thin_start
@@ -17,11 +18,10 @@ from .._inputs.repeats import outcome_checksum, repeat_mistake
 from .._inputs.rounding import rounding_mistake
 from .._inputs.units import unit_mistake, unit_totals
 from .._inputs.weights import balancing_mistake, counts_mistake
-from .._outcomes import Outcomes
-from .._predictions import Predictions
-from .._tensors import sort_floats, wide
-from .._warnings import warn
-from ..metrics._kaplan_meier import Steps, snap
+from .._statistics.outcomes import Outcomes
+from .._statistics.risk_tables import Steps, snap
+from .._support.tensors import sort_floats, wide
+from .._support.warnings import warn
 from .comparison import Comparison
 from .findings import find
 from .horizons import (

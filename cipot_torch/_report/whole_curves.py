@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from .._inputs.options import read_seed
-from .._outcomes import Outcomes
+from .._statistics.outcomes import Outcomes
+from .._statistics.risk_tables import RiskTable
 from ..metrics import UndefinedMetricError
 from ..metrics._brier import integrated_errors
 from ..metrics._calibration import excess, flatness, level_values, margin, mean_excess
-from ..metrics._kaplan_meier import RiskTable
 from ..metrics._pseudo_observations import absolute_error
 from ..metrics._ranking import antolini, harrell
 from ..metrics._slab import search

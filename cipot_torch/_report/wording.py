@@ -1,6 +1,6 @@
 """The findings as sentences: the advice, and the cautions that go with it."""
 
-from .._warnings import MISTAKE
+from .._support.warnings import MISTAKE
 from .findings import Findings, Gap
 from .records import Horizon
 from .tables import label, percent, span, when

@@ -10,8 +10,8 @@ from typing import Any
 import torch
 
 from .._inputs.checks import Checks
-from .._tensors import wide
-from .._tracing import constant_while_tracing, exporting
+from .._support.tensors import wide
+from .._support.tracing import constant_while_tracing, exporting
 from .formats import Tensors, pack
 
 _CPU = torch.device("cpu")

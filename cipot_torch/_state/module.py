@@ -5,7 +5,7 @@ from typing import Any, Self
 
 from torch import Tensor, nn
 
-from . import old_pickles
+from .._legacy import pickles as old_pickles
 from .fingerprints import Fingerprint
 from .formats import FORMAT_VERSION, State, check_version, decode, encode, to_bytes
 from .holder import FitHolder

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from .._inputs.checks import Checks
-from .._tracing import constant_while_tracing, exporting
-from .._warnings import warn
+from .._support.tracing import constant_while_tracing, exporting
+from .._support.warnings import warn
 from .fingerprints import Fingerprint, fingerprint, matches
 from .formats import State, Tensors, decode, to_bytes
 from .holder import FitHolder, NotFittedError, checksum_of

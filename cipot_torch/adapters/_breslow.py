@@ -10,7 +10,6 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .. import _kernels as kernels
-from .._docstrings import documented
 from .._inputs.arrays import ArrayLike, to_tensor
 from .._inputs.checks import Checks, offenders
 from .._inputs.curves import read_grid
@@ -27,14 +26,14 @@ from .._inputs.subjects import (
     require_weight,
 )
 from .._kernels import Head
-from .._outcomes import Outcomes
 from .._state.fits import Record
 from .._state.formats import Tensors
 from .._state.module import FittedModule
 from .._state.public_names import pickled_from
-from .._tensors import blocks, gather_blocks, on_host, search, working
-from .._warnings import MISTAKE, warn
-from ..metrics._cox import RiskSets
+from .._statistics.cox import RiskSets
+from .._statistics.outcomes import Outcomes
+from .._support.tensors import blocks, gather_blocks, on_host, search, working
+from .._support.warnings import MISTAKE, warn
 
 _RATIOS = (
     f"{MISTAKE} `log_hz` looks like hazard ratios, as XGBoost predicts them: all are positive, "
@@ -77,7 +76,6 @@ class Breslow(FittedModule):
 
     _kind = "Breslow"
 
-    @documented
     def fit(
         self,
         log_hz: ArrayLike,
@@ -92,7 +90,15 @@ class Breslow(FittedModule):
 
         Args:
             log_hz: [N] or [N, 1] log hazards, and not hazard ratios.
+            event: [N], true or 1 where the event happened, and false or 0 where follow-up ended
+                first.
+            duration: [N], the time of the event or of the end of follow-up, in the unit of the
+                times.
             strata: [N] integers or names, of 10,000 strata at most. Each gets its own baseline.
+            weight: [N] sampling weights of 0 or more. Their scale does not matter, and 0 leaves
+                a subject out.
+            entry: [N], for subjects who came under observation late: each is at risk from its
+                entry to its duration. Both are on the curves' clock.
 
         Returns:
             This baseline.
@@ -121,7 +127,6 @@ class Breslow(FittedModule):
         self._fit_holder.put(fit.saved())
         return self
 
-    @documented
     def forward(
         self, log_hz: ArrayLike, times: ArrayLike | None = None, *, strata: ArrayLike | None = None
     ) -> tuple[Tensor, Tensor]:
@@ -129,9 +134,9 @@ class Breslow(FittedModule):
 
         Args:
             log_hz: [N] or [N, 1] log hazards, and not hazard ratios.
-            times: [T], where to read the baseline, which is a step function. The default is every
-                distinct training duration, so pass this when there are many. Past its follow-up a
-                baseline stays level, and reading far past it gets a warning.
+            times: [T], where to read the baseline, which is a step function. The default is
+                every distinct training duration, so pass this when there are many. Past its
+                follow-up a baseline stays level, and reading far past it gets a warning.
             strata: [N], if it was fitted with them.
 
         Returns:

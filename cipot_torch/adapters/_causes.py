@@ -4,13 +4,11 @@ from __future__ import annotations
 
 from torch import Tensor
 
-from .._docstrings import documented
 from .._inputs.arrays import ArrayLike
 from .._inputs.checks import Checks
 from .._inputs.incidence import join, read_by_cause
 
 
-@documented
 def from_causes(curves: ArrayLike, times: ArrayLike) -> tuple[Tensor, Tensor]:
     """The chance of each cause, from models that each treat the other causes as censoring.
 
@@ -19,6 +17,8 @@ def from_causes(curves: ArrayLike, times: ArrayLike) -> tuple[Tensor, Tensor]:
 
     Args:
         curves: [N, K, T], the survival curves of the K models, on one grid.
+        times: [T] or [N, T], the ascending times of those columns, in the unit of the
+            durations.
 
     Returns:
         The incidence [N, K, T], and its times.

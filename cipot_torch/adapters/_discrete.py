@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from .. import _kernels as kernels
-from .._docstrings import documented
 from .._inputs.arrays import ArrayLike, to_floats
 from .._inputs.checks import Checks, offenders
 from .._inputs.curves import read_grid
@@ -15,7 +14,6 @@ from .._kernels import TOLERANCE, Head
 from .._kernels.reference.heads import wrong_sums
 
 
-@documented
 def from_hazards(
     hazards: ArrayLike, cuts: ArrayLike, logits: bool = False
 ) -> tuple[Tensor, Tensor]:
@@ -23,6 +21,7 @@ def from_hazards(
 
     Args:
         hazards: [N, K] chances of an event in each bin, for a subject who has reached it.
+        cuts: [K] or [N, K], the time at which each bin ends, in the unit of the durations.
         logits: True if a sigmoid has yet to give those chances.
 
     Returns:
@@ -34,13 +33,13 @@ def from_hazards(
     return _curves("hazards", hazards, cuts, logits, (0,))
 
 
-@documented
 def from_pmf(pmf: ArrayLike, cuts: ArrayLike, logits: bool = False) -> tuple[Tensor, Tensor]:
     """Curves from the chances of the event falling in each bin.
 
     Args:
-        pmf: [N, K] chances, which may leave a rest for later, or [N, K + 1] with a bin after the
-            last cut. pycox's DeepHit has such a bin, whose logit it fixes at 0.
+        pmf: [N, K] chances, which may leave a rest for later, or [N, K + 1] with a bin
+            after the last cut. pycox's DeepHit has such a bin, whose logit it fixes at 0.
+        cuts: [K] or [N, K], the time at which each bin ends, in the unit of the durations.
         logits: True if a softmax has yet to give those chances.
 
     Returns:

@@ -8,14 +8,12 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, TransformedDistribution
 
-from .._docstrings import documented
 from .._inputs.arrays import ArrayLike
 from .._inputs.checks import Checks
 from .._inputs.curves import read_grid
-from .._tensors import tracks_grad, working
+from .._support.tensors import tracks_grad, working
 
 
-@documented
 def from_distribution(distribution: Distribution, times: ArrayLike) -> tuple[Tensor, Tensor]:
     """Curves 1 - cdf(times) from an object of `torch.distributions`.
 

@@ -9,25 +9,23 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._docstrings import documented
 from .._inputs.arrays import ArrayLike, is_frame, to_floats
 from .._inputs.order import looks_regrouped, repeats
 from .._inputs.provenance import remember_doubt, remember_labels
 from .._inputs.subjects import require_subjects
-from .._warnings import MISTAKE, warn
+from .._support.warnings import MISTAKE, warn
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
 
-@documented
 def from_frame(frame: DataFrame, index: ArrayLike | None = None) -> tuple[Tensor, Tensor]:
     """Curves from a data frame of lifelines or pycox.
 
     Args:
         frame: [T, N], with the times as its index and the subjects as its columns.
-        index: the subjects in the order that you want. A stratified lifelines model reorders them,
-            so pass `X.index`.
+        index: the subjects in the order that you want. A stratified lifelines model
+            reorders them, so pass `X.index`.
 
     Returns:
         Curves [N, T] and times [T].
@@ -91,7 +89,6 @@ def _looks_transposed(frame: Any, curves: Tensor) -> bool:
     return fractional or list(frame.index) == [0]
 
 
-@documented
 def from_sksurv(step_functions: Iterable[Any]) -> tuple[Tensor, Tensor]:
     """Curves from the step functions of scikit-survival.
 

@@ -6,15 +6,13 @@ import torch
 from torch import Tensor
 
 from .. import _kernels as kernels
-from .._docstrings import documented
 from .._inputs.arrays import ArrayLike, to_floats
 from .._inputs.checks import Checks
 from .._inputs.curves import read_grid
 from .._kernels import Head
-from .._tensors import wide, working
+from .._support.tensors import wide, working
 
 
-@documented
 def from_quantiles(quantile_times: ArrayLike, quantile_levels: ArrayLike) -> tuple[Tensor, Tensor]:
     """Curves from predicted quantiles of the event time.
 
@@ -46,12 +44,12 @@ def from_quantiles(quantile_times: ArrayLike, quantile_levels: ArrayLike) -> tup
     return checks.guard((1 - levels).to(working(times.dtype))), times
 
 
-@documented
 def from_weibull(log_params: ArrayLike, times: ArrayLike) -> tuple[Tensor, Tensor]:
     """Curves exp(-(t / scale) ** shape) from the parameters of a Weibull model.
 
     Args:
-        log_params: [N, 2], torchsurv's log scale and log shape. With [N] or [N, 1] the shape is 1.
+        log_params: [N, 2], torchsurv's log scale and log shape. With [N] or [N, 1] the
+            shape is 1.
         times: [T] or [N, T], the ascending times at which to read the curves.
 
     Returns:

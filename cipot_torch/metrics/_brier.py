@@ -7,20 +7,18 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._docstrings import documented
+from .._curves.predictions import Predictions
 from .._inputs.arrays import ArrayLike
 from .._inputs.checks import Checks
 from .._inputs.curves import read_query
 from .._inputs.metrics import read_scored, read_training
 from .._inputs.options import read_count, read_interpolation, read_number
-from .._outcomes import Outcomes
-from .._predictions import Predictions
-from .._tensors import blocks, ratio
-from ._kaplan_meier import RiskTable, Steps, risk_table, snap
+from .._statistics.outcomes import Outcomes
+from .._statistics.risk_tables import RiskTable, Steps, risk_table, snap
+from .._support.tensors import blocks, ratio
 from ._undefined import UndefinedMetricError
 
 
-@documented
 def brier_score(
     curves: ArrayLike,
     times: ArrayLike,
@@ -42,7 +40,26 @@ def brier_score(
     weighs as an event does, and counts as free of this cause.
 
     Args:
+        curves: [N, T] chances that the event has not happened, with one subject in each
+            row. With `times` [N, T] it may be one row [T] for all.
+        times: [T] or [N, T], the ascending times of those columns, in the unit of the
+            durations.
+        event: [N], true or 1 where the event happened, and false or 0 where follow-up ended
+            first.
+        duration: [N], the time of the event or of the end of follow-up, in the unit of the
+            times.
         at: a time within follow-up, or [M] of them.
+        train_event: [K], the events of other subjects, from whom the censoring is
+            estimated. By default it is estimated from the subjects who are scored.
+        train_duration: [K], their durations.
+        interpolation: "pchip" or "linear", between the times of the grid.
+        cause: under competing risks, the cause to judge, from 1 on. `event` is then 0 for
+            censoring or the cause that happened, and survival means 1 less that cause's
+            incidence.
+        weight: [N] sampling weights of 0 or more. Their scale does not matter, and 0 leaves
+            a subject out.
+        entry: [N], for subjects who came under observation late: each is at risk from its
+            entry to its duration. Both are on the curves' clock.
 
     Returns:
         A tensor: 0-d for a scalar `at`, and [M] for [M]. Lower is better.
@@ -69,7 +86,6 @@ def brier_score(
     return (total[0] if scalar else total) / len(batch.values)
 
 
-@documented
 def integrated_brier_score(
     curves: ArrayLike,
     times: ArrayLike,
@@ -88,8 +104,27 @@ def integrated_brier_score(
     """IBS: the mean Brier score from 0 to `horizon`.
 
     Args:
+        curves: [N, T] chances that the event has not happened, with one subject in each
+            row. With `times` [N, T] it may be one row [T] for all.
+        times: [T] or [N, T], the ascending times of those columns, in the unit of the
+            durations.
+        event: [N], true or 1 where the event happened, and false or 0 where follow-up ended
+            first.
+        duration: [N], the time of the event or of the end of follow-up, in the unit of the
+            times.
+        train_event: [K], the events of other subjects, from whom the censoring is
+            estimated. By default it is estimated from the subjects who are scored.
+        train_duration: [K], their durations.
         horizon: by default the time of the last training event.
         points: the number of evenly spaced times, for the trapezoid rule.
+        interpolation: "pchip" or "linear", between the times of the grid.
+        cause: under competing risks, the cause to judge, from 1 on. `event` is then 0 for
+            censoring or the cause that happened, and survival means 1 less that cause's
+            incidence.
+        weight: [N] sampling weights of 0 or more. Their scale does not matter, and 0 leaves
+            a subject out.
+        entry: [N], for subjects who came under observation late: each is at risk from its
+            entry to its duration. Both are on the curves' clock.
 
     Returns:
         A 0-d tensor on the device of the input. Lower is better.

@@ -8,14 +8,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._docstrings import documented
 from .._inputs.arrays import ArrayLike
 from .._inputs.metrics import read_groups, read_scores
 from .._inputs.options import MOST_LEVELS, read_count, read_levels
-from .._outcomes import effective_count
-from .._scores import Intervals
 from .._state.public_names import pickled_from
-from .._tensors import blocks, wide
+from .._statistics.outcomes import effective_count
+from .._statistics.scores import Intervals
+from .._support.tensors import blocks, wide
 
 
 @pickled_from("cipot_torch.metrics")
@@ -25,7 +24,6 @@ class DCalibration(NamedTuple):
     p_value: Tensor
 
 
-@documented
 def marginal_calibration(
     scores: ArrayLike,
     event: ArrayLike,
@@ -38,6 +36,16 @@ def marginal_calibration(
 
     A censored score is spread evenly below itself, and a rounded event between it and `upper`.
 
+    Args:
+        scores: [N], each subject's curve at its own duration.
+        event: [N], true or 1 where the event happened, and false or 0 where follow-up ended
+            first.
+        levels: k for the levels 1/(k+1) ... k/(k+1), or the levels themselves; 1,000 at
+            most.
+        upper: [N], the curve at t - r, if durations t are rounded up by at most r.
+        weight: [N] sampling weights of 0 or more. Their scale does not matter, and 0 leaves
+            a subject out.
+
     Returns:
         A 0-d tensor on the device of the input. Lower is better.
 
@@ -48,7 +56,6 @@ def marginal_calibration(
     return margin(intervals, level_values(levels, intervals))
 
 
-@documented
 def group_calibration(
     scores: ArrayLike,
     event: ArrayLike,
@@ -61,7 +68,16 @@ def group_calibration(
     """Cal_margin inside each group.
 
     Args:
-        group: [N] numbers or strings, or a mapping from names to masks [N], which may overlap.
+        scores: [N], each subject's curve at its own duration.
+        event: [N], true or 1 where the event happened, and false or 0 where follow-up ended
+            first.
+        group: [N] numbers or strings, or a mapping from names to masks [N], which may
+            overlap.
+        levels: k for the levels 1/(k+1) ... k/(k+1), or the levels themselves; 1,000 at
+            most.
+        upper: [N], the curve at t - r, if durations t are rounded up by at most r.
+        weight: [N] sampling weights of 0 or more. Their scale does not matter, and 0 leaves
+            a subject out.
 
     Returns:
         A dict from each group's label to a 0-d tensor.
@@ -76,7 +92,6 @@ def group_calibration(
     }
 
 
-@documented
 def d_calibration(
     scores: ArrayLike,
     event: ArrayLike,
@@ -91,7 +106,13 @@ def d_calibration(
     With `weight`, the histogram sums to the number of subjects that the weights are worth.
 
     Args:
+        scores: [N], each subject's curve at its own duration.
+        event: [N], true or 1 where the event happened, and false or 0 where follow-up ended
+            first.
         bins: their number.
+        upper: [N], the curve at t - r, if durations t are rounded up by at most r.
+        weight: [N] sampling weights of 0 or more. Their scale does not matter, and 0 leaves
+            a subject out.
 
     Returns:
         The `histogram` [bins], from the lowest scores to the highest, the `statistic` and its

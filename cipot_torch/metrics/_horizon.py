@@ -8,18 +8,17 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from .._docstrings import documented
 from .._inputs.arrays import ArrayLike
 from .._inputs.checks import Checks
 from .._inputs.entries import warn_of_thin_start
 from .._inputs.metrics import read_probabilities, read_scored_outcomes, settle
 from .._inputs.options import read_number
-from .._outcomes import Outcomes
 from .._state.public_names import pickled_from
-from .._tensors import mean_of, on_host, quantiles, sort_floats
-from .._warnings import MISTAKE, warn
-from ._cox import Cox, RiskSets, fit_cox
-from ._kaplan_meier import cohort_weights, snap_one
+from .._statistics.cox import Cox, RiskSets, fit_cox
+from .._statistics.outcomes import Outcomes
+from .._statistics.risk_tables import cohort_weights, snap_one
+from .._support.tensors import mean_of, on_host, quantiles, sort_floats
+from .._support.warnings import MISTAKE, warn
 from ._observed import Interval, Z, observe
 from ._undefined import UndefinedMetricError
 
@@ -49,7 +48,6 @@ class HorizonCalibration:
     notes: list[str] = field(default_factory=list)
 
 
-@documented
 def horizon_calibration(
     survival: ArrayLike,
     event: ArrayLike,
@@ -64,7 +62,18 @@ def horizon_calibration(
 
     Args:
         survival: [N] predicted chances of being free of the event at `at`.
+        event: [N], true or 1 where the event happened, and false or 0 where follow-up ended
+            first.
+        duration: [N], the time of the event or of the end of follow-up, in the unit of the
+            times.
         at: one time within follow-up.
+        cause: under competing risks, the cause to judge, from 1 on. `event` is then 0 for
+            censoring or the cause that happened, and survival means 1 less that cause's
+            incidence.
+        weight: [N] sampling weights of 0 or more. Their scale does not matter, and 0 leaves
+            a subject out.
+        entry: [N], for subjects who came under observation late: each is at risk from its
+            entry to its duration. Both are on the curves' clock.
 
     Returns:
         The `observed` and `expected` risk; their `ratio`; the `slope`, which is the Cox coefficient

@@ -6,20 +6,18 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._docstrings import documented
 from .._inputs.arrays import ArrayLike, to_floats
 from .._inputs.checks import Checks, offenders
 from .._inputs.entries import warn_of_thin_start
 from .._inputs.metrics import read_probabilities, read_scored_outcomes, settle
 from .._inputs.options import read_number
-from .._outcomes import Outcomes
-from .._tensors import blocks, dense_ranks, on_host, ratio, sort_floats, wide
-from ._kaplan_meier import cohort_weights, snap_one
+from .._statistics.outcomes import Outcomes
+from .._statistics.risk_tables import cohort_weights, snap_one
+from .._support.tensors import blocks, dense_ranks, on_host, ratio, sort_floats, wide
 from ._observed import observe
 from ._undefined import UndefinedMetricError
 
 
-@documented
 def net_benefit(
     survival: ArrayLike,
     event: ArrayLike,
@@ -39,7 +37,20 @@ def net_benefit(
 
     Args:
         survival: [N] predicted chances of being free of the event at `at`.
+        event: [N], true or 1 where the event happened, and false or 0 where follow-up ended
+            first.
+        duration: [N], the time of the event or of the end of follow-up, in the unit of the
+            times.
         at: one time within follow-up.
+        thresholds: risks from 0 to below 1, as a scalar or [M]. Whoever is above one is
+            treated.
+        cause: under competing risks, the cause to judge, from 1 on. `event` is then 0 for
+            censoring or the cause that happened, and survival means 1 less that cause's
+            incidence.
+        weight: [N] sampling weights of 0 or more. Their scale does not matter, and 0 leaves
+            a subject out.
+        entry: [N], for subjects who came under observation late: each is at risk from its
+            entry to its duration. Both are on the curves' clock.
 
     Returns:
         A tensor on the device of `survival`: 0-d for a scalar, and [M] for [M]. Higher is better.

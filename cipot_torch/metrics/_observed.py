@@ -6,9 +6,9 @@ from typing import NamedTuple
 import torch
 from torch.nn.functional import pad
 
-from .._outcomes import Outcomes, effective_count
-from .._tensors import ratio
-from ._kaplan_meier import RiskTable, risk_table, standing
+from .._statistics.outcomes import Outcomes, effective_count
+from .._statistics.risk_tables import RiskTable, risk_table, standing
+from .._support.tensors import ratio
 
 Z = 1.959964  # of a 95% interval
 Interval = tuple[float, float]

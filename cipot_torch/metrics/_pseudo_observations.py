@@ -5,16 +5,14 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._docstrings import documented
 from .._inputs.arrays import ArrayLike
 from .._inputs.metrics import read_estimates, read_training
-from .._outcomes import Outcomes
-from .._tensors import ratio, sort_floats, suffix_sums
-from ._kaplan_meier import RiskTable, risk_table
+from .._statistics.outcomes import Outcomes
+from .._statistics.risk_tables import RiskTable, risk_table
+from .._support.tensors import ratio, sort_floats, suffix_sums
 from ._undefined import UndefinedMetricError
 
 
-@documented
 def mae_pseudo_observation(
     predicted: ArrayLike,
     event: ArrayLike,
@@ -29,7 +27,12 @@ def mae_pseudo_observation(
 
     Args:
         predicted: [N] times, such as medians.
+        event: [N], true or 1 where the event happened, and false or 0 where follow-up ended
+            first.
+        duration: [N], the time of the event or of the end of follow-up, in the unit of the
+            times.
         train_event: [K], the events of the training subjects.
+        train_duration: [K], their durations.
 
     Returns:
         A 0-d tensor on the device of the input. It is in the unit of the durations.

@@ -9,25 +9,27 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._docstrings import documented
+from .._curves.predictions import Predictions
 from .._inputs.arrays import ArrayLike
 from .._inputs.metrics import read_estimates, read_scored, read_training
 from .._inputs.options import read_count, read_interpolation, read_number
-from .._outcomes import Outcomes
-from .._predictions import Predictions
-from .._tensors import dense_ranks, sort_floats, suffix_sums, wide
+from .._statistics.outcomes import Outcomes
+from .._statistics.risk_tables import Steps, risk_table, snap_one, standing
+from .._support.tensors import dense_ranks, sort_floats, suffix_sums, wide
 from ._brier import require_weights
-from ._kaplan_meier import Steps, risk_table, snap_one, standing
 from ._pairs import count_pairs
 from ._undefined import UndefinedMetricError
 
 
-@documented
 def concordance(risk: ArrayLike, event: ArrayLike, duration: ArrayLike) -> Tensor:
     """Harrell's C-index, in O(N log N).
 
     Args:
         risk: [N] scores; a higher one means an earlier event.
+        event: [N], true or 1 where the event happened, and false or 0 where follow-up ended
+            first.
+        duration: [N], the time of the event or of the end of follow-up, in the unit of the
+            times.
 
     Returns:
         A 0-d tensor on the device of the input. Chance gives 0.5.
@@ -38,7 +40,6 @@ def concordance(risk: ArrayLike, event: ArrayLike, duration: ArrayLike) -> Tenso
     return harrell(*read_estimates("risk", risk, event, duration))
 
 
-@documented
 def antolini_concordance(
     curves: ArrayLike,
     times: ArrayLike,
@@ -51,8 +52,18 @@ def antolini_concordance(
     """Antolini's C-index: how often the subject with the event has the lower curve at that time.
 
     Args:
-        points: up to this many distinct event times it is exact. Past that, curves are read at so
-            many quantiles of those times, each event at the latest one that is not after it.
+        curves: [N, T] chances that the event has not happened, with one subject in each
+            row. With `times` [N, T] it may be one row [T] for all.
+        times: [T] or [N, T], the ascending times of those columns, in the unit of the
+            durations.
+        event: [N], true or 1 where the event happened, and false or 0 where follow-up ended
+            first.
+        duration: [N], the time of the event or of the end of follow-up, in the unit of the
+            times.
+        points: up to this many distinct event times it is exact. Past that, curves are read
+            at so many quantiles of those times, each event at the latest one that is not
+            after it.
+        interpolation: "pchip" or "linear", between the times of the grid.
 
     Returns:
         A 0-d tensor on the device of the input. Chance gives 0.5.
@@ -62,7 +73,6 @@ def antolini_concordance(
     return antolini(predictions, outcomes, read_count("points", points, 1, 10**9))
 
 
-@documented
 def auroc(
     risk: ArrayLike,
     event: ArrayLike,
@@ -81,7 +91,21 @@ def auroc(
 
     Args:
         risk: [N] scores; a higher one means an earlier event. For curves it is -S(at).
+        event: [N], true or 1 where the event happened, and false or 0 where follow-up ended
+            first.
+        duration: [N], the time of the event or of the end of follow-up, in the unit of the
+            times.
         at: one time within follow-up.
+        train_event: [K], the events of other subjects, from whom the censoring is
+            estimated. By default it is estimated from the subjects who are scored.
+        train_duration: [K], their durations.
+        cause: under competing risks, the cause to judge, from 1 on. `event` is then 0 for
+            censoring or the cause that happened, and survival means 1 less that cause's
+            incidence.
+        weight: [N] sampling weights of 0 or more. Their scale does not matter, and 0 leaves
+            a subject out.
+        entry: [N], for subjects who came under observation late: each is at risk from its
+            entry to its duration. Both are on the curves' clock.
 
     Returns:
         A 0-d tensor on the device of the input. Chance gives 0.5.

@@ -12,9 +12,9 @@ from .._docstrings import documented
 from .._inputs.arrays import ArrayLike
 from .._inputs.metrics import read_numeric_features, read_scores
 from .._inputs.options import read_count, read_number, read_seed
-from .._scores import Intervals
 from .._state.public_names import pickled_from
-from .._tensors import blocks, gather_blocks, ratio
+from .._statistics.scores import Intervals
+from .._support.tensors import blocks, gather_blocks, ratio
 from ._calibration import excess, level_values, margin
 from ._undefined import UndefinedMetricError
 

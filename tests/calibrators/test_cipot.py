@@ -10,7 +10,7 @@ import torch
 from benchmarks import reference
 from cipot_torch import CiPOT, functional
 from cipot_torch._calibrators import percentiles
-from cipot_torch._tensors import wide
+from cipot_torch._support.tensors import wide
 
 from ..helpers import Data, assert_survival, close, cohort, seeded
 

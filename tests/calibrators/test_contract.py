@@ -8,7 +8,8 @@ import pytest
 import torch
 from torch import nn
 
-from cipot_torch import AutoCiPOT, CiPOT, GroupCiPOT, LocalCiPOT, _tensors, evaluate, metrics
+from cipot_torch import AutoCiPOT, CiPOT, GroupCiPOT, LocalCiPOT, evaluate, metrics
+from cipot_torch._support import tensors
 
 from .. import standin
 from ..helpers import assert_survival, close, cohort
@@ -98,7 +99,7 @@ def test_batches_equal_the_whole(case):
 
 def test_blocks_change_nothing(case, monkeypatch):
     expected = case.forward(), case.forward(at=[0.3, 2]), case.inverse()
-    monkeypatch.setattr(_tensors, "BLOCK", 256)
+    monkeypatch.setattr(tensors, "BLOCK", 256)
     calibrator = case.new().fit(*case.data, **case.keys)
     found = (
         case.forward(calibrator),

@@ -172,7 +172,7 @@ def test_a_large_cohort_gets_estimates_and_is_told_so(monkeypatch):
 
 @pytest.mark.parametrize("terminal", [True, False])
 def test_long_work_shows_a_bar_on_a_terminal(terminal, monkeypatch, capsys):
-    monkeypatch.setattr("cipot_torch._progress.DELAY", 0)
+    monkeypatch.setattr("cipot_torch._support.progress.DELAY", 0)
     monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
     evaluate(*cohort())
     assert ("Evaluating" in capsys.readouterr().err) == terminal

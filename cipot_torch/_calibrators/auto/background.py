@@ -13,7 +13,7 @@ from typing import NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from ..._tensors import ratio
+from ..._support.tensors import ratio
 from .bins import Bin
 from .exposure import Exposures
 

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._tensors import dense_ranks, ratio
+from ..._support.tensors import dense_ranks, ratio
 
 _ROUNDING = 1e-5  # relative differences up to this are no differences
 

@@ -2,20 +2,19 @@
 
 from typing import Any, ClassVar
 
-from ..._docstrings import documented
 from ..._inputs.checks import Checks
 from ..._kernels import AnyMaps, Curves, Ranking
+from ..._legacy.fit_by_rank import FitByRank, fit_by_rank, has_areas_alone, maps_by_rank
+from ..._legacy.lifted_fit import LiftedFit
+from ..._legacy.pickles import with_sketches
 from ..._state.formats import Tensors
-from ..._state.old_pickles import with_sketches
 from ..._state.public_names import pickled_from
 from ..base import Calibrator
 from ..conformal_set import Columns, Rows, Subjects
 from ..method import Method, require_as_fitted
 from ..ranks import area_column, by_area
 from . import features
-from .by_rank import FitByRank, fit_by_rank, has_areas_alone, maps_by_rank
 from .in_time import FitInTime, fit_in_time
-from .lifted import LiftedFit
 from .summary import summarize
 
 AutoFit = FitInTime | LiftedFit | FitByRank
@@ -68,7 +67,6 @@ class RegressedHazards(Method):
 
 
 @pickled_from("cipot_torch")
-@documented
 class AutoCiPOT(Calibrator, method=RegressedHazards):
     """Correct each kind of error as far as the data show it, and leave a right model alone.
 
@@ -78,6 +76,12 @@ class AutoCiPOT(Calibrator, method=RegressedHazards):
 
     Past its grid, a calibrated curve follows the subjects who were followed that far. Past those
     too, it goes on as a straight line, at its mean slope so far.
+
+    Args:
+        interpolation: "pchip" or "linear", between the times of the grid.
+        resolution: r if an event recorded at t happened in (t - r, t], as with whole
+            months.
+        validate: False skips the checks that read values. Shapes are still checked.
 
     >>> import torch
     >>> times, duration = torch.linspace(0, 5, 40), -torch.linspace(0.01, 0.99, 200).log()

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from ..._kernels.hazard_fields import MOST_BINS
-from ..._outcomes import Outcomes
-from ..._tensors import in_order
+from ..._statistics.outcomes import Outcomes
+from ..._support.tensors import in_order
 from ..kept_curves import KeptCurves
 
 EARLIEST = 1e-30  # no bin ends before this time

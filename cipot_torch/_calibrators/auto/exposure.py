@@ -12,8 +12,8 @@ from torch import Tensor
 from ... import _kernels as kernels
 from ..._kernels import hazard_fields as field
 from ..._kernels.reference.hazards import floor_of, hazards_at_edges, raw_hazard, rises_of
-from ..._outcomes import Outcomes
-from ..._tensors import allocate
+from ..._statistics.outcomes import Outcomes
+from ..._support.tensors import allocate
 from ..conformal_set import Subjects
 from ..kept_curves import KeptCurves
 from .bins import Bin, Histories, bins_by_hazard, into_bins

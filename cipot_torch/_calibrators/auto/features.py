@@ -17,7 +17,7 @@ from ..._inputs.checks import Checks, offenders
 from ..._inputs.features import read_features
 from ..._state.fits import Record
 from ..._state.formats import text_of, text_tensor
-from ..._tensors import in_order
+from ..._support.tensors import in_order
 from ..conformal_set import Columns, Rows, Subjects
 
 MOST_FEATURES = 100

@@ -13,8 +13,8 @@ from ..._kernels import hazard_fields as field
 from ..._kernels.reference.hazards import log_factors, log_mean_rate
 from ..._kernels.reference.maps import Map
 from ..._state.fits import Fit
-from ..._tensors import quantiles
-from ...metrics._kaplan_meier import risk_table
+from ..._statistics.risk_tables import risk_table
+from ..._support.tensors import quantiles
 from ..conformal_set import Columns, Subjects
 from . import features
 from .background import Split

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..._kernels import hazard_fields as field
-from ..._outcomes import Outcomes
+from ..._statistics.outcomes import Outcomes
 from . import evidence
 from .bins import Histories, into_bins
 from .edges import event_times

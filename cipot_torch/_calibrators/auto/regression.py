@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._progress import progress
+from ..._support.progress import progress
 from . import evidence
 from .background import Split, split_events, without_unforeseen
 from .evidence import Posterior, Prior

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..._kernels import hazard_fields as field
-from ..._tensors import allocate, ratio, sort_floats
+from ..._support.tensors import allocate, ratio, sort_floats
 from .exposure import Exposures
 from .within_steps import offsets_within_steps, same_step
 

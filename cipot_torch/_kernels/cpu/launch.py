@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._tensors import allocate, blocks
+from ..._support.tensors import allocate, blocks
 from ..operands import TOLERANCE, Call, HazardMaps, Head, Lines, Reading
 from ..reference import heads as reference
 from . import causes, hazard_kernels, hazards, heads, queries, rows

@@ -8,8 +8,8 @@ import torch
 import triton
 from torch import Tensor
 
-from ..._tensors import working
-from ..._warnings import warn
+from ..._support.tensors import working
+from ..._support.warnings import warn
 from ..back_ends import describe_failure
 from ..operands import TOLERANCE, Call, HazardMaps, Maps, Reading
 from ..reference import operations as reference

@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 
-from ..._tensors import on_host, working
+from ..._support.tensors import on_host, working
 from .. import hazard_fields as field
 from ..operands import TOLERANCE, AnyMaps, Call, Curves, HazardMaps, Maps, Reading
 from ..reference import operations as reference

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..._tensors import ratio, running_min
-from ..._tracing import for_onnx
+from ..._support.tensors import ratio, running_min
+from ..._support.tracing import for_onnx
 from ..operands import FORCED_FROM, FORCED_TO, JOIN_FLOOR, MOST_TOTAL, SPLIT_FLOOR
 
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..._tensors import detach_tiny, ratio, search, take
+from ..._support.tensors import detach_tiny, ratio, search, take
 from .. import hazard_fields as field
 from ..operands import Curves, HazardMaps
 from .interpolation import evaluate, invert

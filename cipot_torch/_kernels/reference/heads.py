@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid, pad
 
-from ..._tensors import gather_blocks, rows_of
-from ..._tracing import for_onnx
+from ..._support.tensors import gather_blocks, rows_of
+from ..._support.tracing import for_onnx
 from ..operands import TOLERANCE, Head, Reading
 from . import causes
 from .rows import row_blocks

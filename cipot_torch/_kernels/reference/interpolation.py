@@ -8,7 +8,7 @@ pieces, and each piece is interpolated alone.
 import torch
 from torch import Tensor
 
-from ..._tensors import count_while, ratio, search, take, wide
+from ..._support.tensors import count_while, ratio, search, take, wide
 from ..operands import LONGEST_STRETCH, Curves
 
 # Numbers that one query keeps alive, for sizing blocks.

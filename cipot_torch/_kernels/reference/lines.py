@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..._tensors import gather_blocks, ratio
+from ..._support.tensors import gather_blocks, ratio
 from ..operands import Lines
 from .rows import row_blocks
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._tensors import detach_tiny, ratio, rows_of, search, take
+from ..._support.tensors import detach_tiny, ratio, rows_of, search, take
 from ..operands import Maps
 
 

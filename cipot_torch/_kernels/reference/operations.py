@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor
 
-from ..._tensors import gather_blocks, ratio, tracks_grad
+from ..._legacy.lifted_maps import LiftedFactors
+from ..._support.tensors import gather_blocks, ratio, tracks_grad
 from ..hazard_fields import MOST_BINS
 from ..operands import TOLERANCE, Call, Curves, HazardMaps, LiftedMaps, Reading
 from .hazards import Factors
 from .interpolation import QUERY_COST, evaluate, invert
-from .lifted import LiftedFactors
 from .maps import spell_out
 from .rows import mend, row_blocks
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..._tensors import blocks, eager_cpu, running_min, tracks_grad
+from ..._support.tensors import blocks, eager_cpu, running_min, tracks_grad
 
 # An accelerator's blocks are this many times a CPU's: few launches, yet under 512 MB.
 _LARGER = 8

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..._tensors import eager_cpu, ratio, running_min, take
+from ..._support.tensors import eager_cpu, ratio, running_min, take
 from ..operands import FORCED_FROM, LEAST_READ, SPLIT_FLOOR
 
 _MOST_IN_A_STEP = 30.0  # of hazard: all fail in it, yet no curve underflows and loses its share

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._outcomes import Outcomes
-from .._tensors import ratio, sort_floats
-from ._kaplan_meier import risk_table
+from .._support.tensors import ratio, sort_floats
+from .outcomes import Outcomes
+from .risk_tables import risk_table
 
 _HALVINGS = 60  # of a Newton step, at most
 

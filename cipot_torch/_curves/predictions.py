@@ -6,15 +6,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from . import _kernels as kernels
-from ._inputs.arrays import ArrayLike
-from ._inputs.checks import Checks, offenders
-from ._inputs.curves import accept, read_given, read_query
-from ._kernels import AnyMaps, Curves, LiftedMaps
-from ._outcomes import Outcomes
-from ._quadrature import area_under, nodes_for
-from ._scores import Intervals, to_intervals
-from ._tensors import detach_tiny, gather_blocks, ratio, rows_of, wide
+from .. import _kernels as kernels
+from .._inputs.arrays import ArrayLike
+from .._inputs.checks import Checks, offenders
+from .._inputs.curves import accept, read_given, read_query
+from .._kernels import AnyMaps, Curves, LiftedMaps
+from .._statistics.outcomes import Outcomes
+from .._statistics.scores import Intervals, to_intervals
+from .._support.tensors import detach_tiny, gather_blocks, ratio, rows_of, wide
+from .quadrature import area_under, nodes_for
 
 _FLATTENED = 1e-4  # below this raw chance, `LiftedMaps` lose over 1% of the hazard
 

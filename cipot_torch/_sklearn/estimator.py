@@ -19,18 +19,17 @@ except ImportError:
         "CalibratedSurvivalCV needs scikit-learn 1.6 or later: install it, or the `sklearn` extra."
     ) from None
 
-from . import adapters, functional, metrics
-from ._calibrators.auto.calibrator import AutoCiPOT
-from ._calibrators.base import Calibrator, blank_copy, method_of, options_of, with_options
-from ._calibrators.competing import CompetingRisks
-from ._docstrings import documented
-from ._inputs.arrays import ArrayLike, is_frame
-from ._inputs.checks import Checks
-from ._inputs.metrics import read_scored_outcomes
-from ._inputs.options import read_count
-from ._outcomes import Outcomes
-from ._state.public_names import pickled_from
-from ._warnings import warn
+from .. import adapters, functional, metrics
+from .._calibrators.auto.calibrator import AutoCiPOT
+from .._calibrators.base import Calibrator, blank_copy, method_of, options_of, with_options
+from .._calibrators.competing import CompetingRisks
+from .._inputs.arrays import ArrayLike, is_frame
+from .._inputs.checks import Checks
+from .._inputs.metrics import read_scored_outcomes
+from .._inputs.options import read_count
+from .._state.public_names import pickled_from
+from .._statistics.outcomes import Outcomes
+from .._support.warnings import warn
 
 _MOST_TIMES = 1000  # of the grid on which repeated folds are averaged
 
@@ -93,7 +92,6 @@ class CalibratedSurvivalCV(MetaEstimatorMixin, BaseEstimator):
             self.calibrator = with_options(self._template(), changes)
         return self
 
-    @documented
     def fit(
         self,
         X: ArrayLike,
@@ -104,9 +102,12 @@ class CalibratedSurvivalCV(MetaEstimatorMixin, BaseEstimator):
         """Fit the folds, the calibrator and the final estimator.
 
         Args:
+            X: the subjects' features, as the estimator takes them.
+            y: scikit-survival's structured array of the event, true where it happened, and the
+                time.
             groups: [N] labels, for a splitter that takes them.
-            sample_weight: [N] sampling weights, for the calibrator and for an estimator whose `fit`
-                takes them. A weight of 0 leaves a subject out of both.
+            sample_weight: [N] sampling weights, for the calibrator and for an estimator whose
+                `fit` takes them. A weight of 0 leaves a subject out of both.
 
         Returns:
             This estimator, with `estimator_`, `calibrator_` and `unique_times_`.
@@ -141,11 +142,11 @@ class CalibratedSurvivalCV(MetaEstimatorMixin, BaseEstimator):
                 setattr(self, name, getattr(estimator, name))
         return self
 
-    @documented
     def predict_survival_function(self, X: ArrayLike, return_array: bool = False) -> np.ndarray:
         """Calibrated curves.
 
         Args:
+            X: the subjects' features, as the estimator takes them.
             return_array: True gives an array [N, T] at `unique_times_`.
 
         Returns:
@@ -157,13 +158,13 @@ class CalibratedSurvivalCV(MetaEstimatorMixin, BaseEstimator):
         calibrated = self.calibrator_(curves, times, at).numpy()
         return calibrated if return_array else self._step_functions(calibrated)
 
-    @documented
     def predict_cumulative_hazard_function(
         self, X: ArrayLike, return_array: bool = False
     ) -> np.ndarray:
         """Minus the logarithm of the calibrated curves.
 
         Args:
+            X: the subjects' features, as the estimator takes them.
             return_array: True gives an array [N, T] at `unique_times_`.
 
         Returns:
@@ -173,9 +174,11 @@ class CalibratedSurvivalCV(MetaEstimatorMixin, BaseEstimator):
         hazards = -np.log(curves.clip(np.finfo(curves.dtype).tiny))
         return hazards if return_array else self._step_functions(hazards)
 
-    @documented
     def predict(self, X: ArrayLike) -> np.ndarray:
         """Risk scores: the time that each calibrated curve loses, up to the last grid time.
+
+        Args:
+            X: the subjects' features, as the estimator takes them.
 
         Returns:
             An array [N]. A higher score means an earlier event.
@@ -183,9 +186,13 @@ class CalibratedSurvivalCV(MetaEstimatorMixin, BaseEstimator):
         curves = self.predict_survival_function(X, return_array=True)
         return (1 - curves[:, :-1]) @ np.diff(self.unique_times_)
 
-    @documented
     def score(self, X: ArrayLike, y: np.ndarray) -> float:
         """Harrell's C-index of `predict`. It says nothing of calibration: see `evaluate`.
+
+        Args:
+            X: the subjects' features, as the estimator takes them.
+            y: scikit-survival's structured array of the event, true where it happened, and the
+                time.
 
         Returns:
             A number from 0 to 1. Chance gives 0.5.

@@ -6,7 +6,8 @@ import warnings
 
 import torch
 
-_INSIDE = tuple(os.path.dirname(path) + os.sep for path in (__file__, torch.__file__))
+_PACKAGE = os.path.dirname(os.path.dirname(__file__))
+_INSIDE = (_PACKAGE + os.sep, os.path.dirname(torch.__file__) + os.sep)
 
 
 class CiPOTWarning(UserWarning):

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..._tensors import ratio, search, take
-from ..hazard_fields import MOST_LOG_FACTOR, RAMP_COUNT
-from ..operands import Curves, LiftedMaps
-from .interpolation import evaluate, invert
-from .rows import mend
+from .._kernels.hazard_fields import MOST_LOG_FACTOR, RAMP_COUNT
+from .._kernels.operands import Curves, LiftedMaps
+from .._kernels.reference.interpolation import evaluate, invert
+from .._kernels.reference.rows import mend
+from .._support.tensors import ratio, search, take
 
 LEAST = 1e-6
 # The rows of `LiftedMaps.table`. A slope is followed by the bounds of its clamp.

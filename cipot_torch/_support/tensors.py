@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._tracing import constant_while_tracing, for_onnx, is_always_one
+from .tracing import constant_while_tracing, for_onnx, is_always_one
 
 # A block of this many numbers and its temporaries stay in a CPU's cache.
 BLOCK = 2**19

@@ -6,14 +6,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from . import _kernels as kernels
-from ._incidences import Incidences, has_vanished
-from ._inputs.arrays import ArrayLike
-from ._inputs.checks import Checks
-from ._inputs.curves import read_given, read_query
-from ._kernels import Curves
-from ._quadrature import area_under, nodes_for
-from ._tensors import gather_blocks, ratio, rows_of, running_min, search, take
+from .. import _kernels as kernels
+from .._inputs.arrays import ArrayLike
+from .._inputs.checks import Checks
+from .._inputs.curves import read_given, read_query
+from .._kernels import Curves
+from .._support.tensors import gather_blocks, ratio, rows_of, running_min, search, take
+from .incidences import Incidences, has_vanished
+from .quadrature import area_under, nodes_for
 
 # `inverse` cuts a step into so many parts, so many times over. Each round reads all the curves.
 _PARTS = 4

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ._tensors import ratio
+from .._support.tensors import ratio
 
 
 class Intervals(NamedTuple):

@@ -17,12 +17,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ._inputs.incidence import join
-from ._kernels import Curves
-from ._kernels.operands import JOIN_FLOOR
-from ._kernels.reference.causes import hazard_of, most_total
-from ._predictions import Predictions
-from ._tensors import allocate, eager_cpu, ratio, rows_of, search, tracks_grad, wide
+from .._inputs.incidence import join
+from .._kernels import Curves
+from .._kernels.operands import JOIN_FLOOR
+from .._kernels.reference.causes import hazard_of, most_total
+from .._support.tensors import allocate, eager_cpu, ratio, rows_of, search, tracks_grad, wide
+from .predictions import Predictions
 
 # The knots past the grid, as multiples of its end. They are 6% apart at first, and reach 7e10.
 _LATER = [2 ** (i / 12 + 32 * (i / 48) ** 6) for i in range(1, 49)]

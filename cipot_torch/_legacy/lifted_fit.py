@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from ..._kernels import LiftedMaps
-from ..conformal_set import Columns
-from .in_time import FitWithFeatures
+from .._calibrators.auto.in_time import FitWithFeatures
+from .._calibrators.conformal_set import Columns
+from .._kernels import LiftedMaps
 
 
 @dataclass(kw_only=True)

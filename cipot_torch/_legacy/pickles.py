@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 
-from .formats import FORMAT_VERSION, State, pack, to_bytes
+from .._state.formats import FORMAT_VERSION, State, pack, to_bytes
 
 
 class _Bag(SimpleNamespace):

@@ -6,16 +6,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ... import _kernels as kernels
-from ..._kernels import Curves, Maps
-from ..._tensors import gather_blocks
-from ..._warnings import warn
-from ..conformal_set import Columns, Subjects
-from ..kept_curves import Batch, KeptCurves
-from ..local import LocalMaps
-from ..ranks import RankedFit, between_anchors, rank
-from .features import Encoding, fit_encoding, one_hot
-from .summary import Described
+from .. import _kernels as kernels
+from .._calibrators.auto.features import Encoding, fit_encoding, one_hot
+from .._calibrators.auto.summary import Described
+from .._calibrators.conformal_set import Columns, Subjects
+from .._calibrators.kept_curves import Batch, KeptCurves
+from .._calibrators.local import LocalMaps
+from .._calibrators.ranks import RankedFit, between_anchors, rank
+from .._kernels import Curves, Maps
+from .._support.tensors import gather_blocks
+from .._support.warnings import warn
 
 
 @dataclass(kw_only=True)

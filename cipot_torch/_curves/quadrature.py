@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ._tensors import wide
+from .._support.tensors import wide
 
 _PANELS = 128  # at least so many on the grid, since a map bends a curve between its points
 _TAIL_PANELS = 48

@@ -1,0 +1,1 @@
+"""Continuous curves, raw or calibrated: what every reader of predictions calls."""

@@ -1,0 +1,1 @@
+"""Code that only the files of older format versions need."""

@@ -1,0 +1,1 @@
+"""Calibrate a scikit-learn estimator without giving up a conformal set."""

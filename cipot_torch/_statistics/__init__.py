@@ -1,0 +1,1 @@
+"""The statistics that the metrics, the adapters and the calibrators share."""
