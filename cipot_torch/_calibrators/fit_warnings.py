@@ -41,7 +41,7 @@ def warn_of_fit(subjects: Subjects, method: Method, fit: Fit) -> None:
     """Also gives the fit its fault and its doubts, so that a report can repeat them."""
     mistake = unit_mistake(subjects.totals, subjects.outcomes.duration)
     mistake = mistake or repeat_mistake(subjects.outcomes)
-    fault = mistake or _left_uncorrected(subjects, method, fit)
+    fault = str(mistake) if mistake else _left_uncorrected(subjects, method, fit)
     doubts = _doubts(subjects, method, grid_is_trusted=not mistake)
     if fault or doubts:
         fit.fault = text_tensor("\n".join([fault or "", *doubts]))
@@ -73,7 +73,7 @@ def _doubts(subjects: Subjects, method: Method, grid_is_trusted: bool) -> list[s
         rounding_mistake(outcomes, subjects.scores.low, method.options["resolution"]),
         _events_past_grid(subjects, method) if grid_is_trusted else None,
     ]
-    return list(filter(None, doubts))
+    return [str(doubt) for doubt in doubts if doubt]
 
 
 def _events_past_grid(subjects: Subjects, method: Method) -> str | None:

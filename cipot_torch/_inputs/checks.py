@@ -7,9 +7,8 @@ import torch
 from torch import Tensor
 
 from .._support.tensors import eager_cpu
-from .._support.warnings import warn
-from .order import disorder
-from .provenance import labels_of
+from .._support.warnings import Mistake, warn
+from .order import Labelled, order_mistake
 
 
 class Checks:
@@ -20,17 +19,20 @@ class Checks:
         self._pending: list[tuple[Tensor, Callable[[], str], bool]] = []
         self._traced: list[tuple[Tensor, str]] = []
         self.waiting: list[Callable[[Checks], None]] = []  # those that a kernel may vouch for
-        self._labels: tuple[str, Any] | None = None
-        self.mistakes: list[str] = []  # those that were warned of
+        self._labelled: Labelled | None = None
+        self.mistakes: list[Mistake] = []  # those that were warned of
 
     def compare_order(self, name: str, value: Any) -> None:
         """Warn if this argument's labels are those of an earlier one in another order."""
-        if not self.enabled or self.mistakes or (labels := labels_of(value)) is None:
+        if not self.enabled or self.mistakes or torch.compiler.is_compiling():
             return
-        if self._labels and (message := disorder(self._labels, (name, labels))):
-            self.mistakes.append(message)
-            warn(message)
-        self._labels = name, labels
+        if not hasattr(value, "iloc"):  # only pandas has labels
+            return
+        labelled = Labelled(name, value.index)
+        if self._labelled and (mistake := order_mistake(self._labelled, labelled)):
+            self.mistakes.append(mistake)
+            warn(mistake)
+        self._labelled = labelled
 
     def require(self, ok: Tensor | bool, rule: str, explain: Callable[[], str]) -> None:
         """Refuse unless the 0-d `ok` holds. A traced graph can only state the `rule`."""

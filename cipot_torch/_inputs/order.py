@@ -1,25 +1,34 @@
 """Notice pandas labels that show subjects in different orders. Rows are matched by position."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._support.warnings import MISTAKE
+from .._support.warnings import Mistake
+
+_FEWEST_FOR_RUNS = 20  # labels, among which ordered runs stand out from chance
+_SHORTEST_MEAN_RUN = 5
 
 
-def disorder(first: tuple[str, Any], second: tuple[str, Any]) -> str | None:
-    """A warning, if two named indexes hold the same labels in different orders."""
-    (name, labels), (other_name, others) = first, second
-    if len(labels) != len(others) or labels.equals(others) or not labels.is_unique:
+class Labelled(NamedTuple):
+    """An argument's name, and its pandas index."""
+
+    name: str
+    labels: Any
+
+
+def order_mistake(first: Labelled, second: Labelled) -> Mistake | None:
+    """Two arguments hold the same labels in different orders."""
+    if len(first.labels) != len(second.labels) or first.labels.equals(second.labels):
         return None
-    if not (others.is_unique and labels.isin(others).all()):
+    are_unique = first.labels.is_unique and second.labels.is_unique
+    if not (are_unique and first.labels.isin(second.labels).all()):
         return None
-    remedy = f"`{other_name}.loc[{name}.index]`"
-    if name == "curves":
-        remedy = f"`from_frame(frame, index={other_name}.index)`"
-    return (
-        f"{MISTAKE} `{name}` and `{other_name}` have the same labels in different orders, and "
-        f"subjects are matched by position. If the labels are right, align them with {remedy}."
+    return Mistake(
+        "label order",
+        f"`{first.name}` and `{second.name}` have the same labels in different orders, and "
+        "subjects are matched by position. If the labels are right, align them with "
+        f"`{second.name}.loc[{first.name}.index]`.",
     )
 
 
@@ -29,14 +38,18 @@ def looks_regrouped(labels: Any) -> bool:
         return False
     values = np.asarray(labels)
     falls = int((values[1:] < values[:-1]).sum())
-    if len(values) < 20:  # too short for runs to stand out, unless no label is missing
-        return falls > 0 and int(values.max() - values.min()) == len(values) - 1
-    return 0 < falls <= len(values) / 5
+    if len(values) < _FEWEST_FOR_RUNS:
+        none_is_missing = int(values.max() - values.min()) == len(values) - 1
+        return falls > 0 and none_is_missing
+    return 0 < falls <= len(values) / _SHORTEST_MEAN_RUN
 
 
 def repeats(labels: Any) -> bool:
     """Whether subjects share labels. A stratified lifelines model marks those with _x and _y."""
-    if not labels.is_unique or labels.nlevels > 1 or labels.dtype.kind != "O":
-        return not labels.is_unique
-    text = labels.astype(str)
-    return bool((text[text.str.endswith("_x")].str[:-1] + "y").isin(text).any())
+    if not labels.is_unique:
+        return True
+    if labels.nlevels > 1 or labels.dtype.kind != "O":
+        return False
+    names = labels.astype(str)
+    twins = names[names.str.endswith("_x")].str[:-1] + "y"
+    return bool(twins.isin(names).any())

@@ -4,51 +4,84 @@ Ranges alone do not show it, since a grid may be far shorter or longer than foll
 must also be wrong threefold, in the direction that the ranges predict.
 """
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
 from .._statistics.outcomes import Outcomes
 from .._support.tensors import wide
-from .._support.warnings import MISTAKE
+from .._support.warnings import Mistake
 
-_RANGES, _EVENTS = 2.5, 3.0  # the factors by which each must differ
+_RANGE_FACTOR = 2.5  # by which the grid's end and the longest duration must differ
+_EVENT_FACTOR = 3.0  # by which the expected and the observed events must differ
+_NOISE = 3  # standard deviations of a count, which come on top of that factor
+_LOWEST_SURVIVAL = 0.005  # so that a curve at 0 does not expect endless events
+
+
+class _Totals(NamedTuple):
+    """Sums over the subjects, in the order in which `unit_totals` stacks them."""
+
+    subjects: float
+    grid_points: float
+    numbered_grids: float  # those that end as bin numbers would
+    grid_ends: float
+    expected_events: float
+    observed_events: float
 
 
 def unit_totals(
     end: Tensor, last: Tensor, scores: Tensor, outcomes: Outcomes, points: float
 ) -> Tensor:
-    """Sums over the subjects, which `unit_mistake` names. Curves have the value `last` at `end`."""
+    """The `_Totals` as a tensor, which can be added up over batches.
+
+    The curves have `points` grid times, the values `last` [N] at the grid's `end` [N] or [1], and
+    the values `scores` [N] at the durations. A subject's expected number of events is the
+    cumulative hazard -log S(t), at the duration or at the grid's end if that comes first.
+    """
     dtype = wide(scores.device)
-    on_grid, end = outcomes.duration.to(end.dtype) <= end, end.to(dtype).expand_as(scores)
-    count = end.new_full((), len(scores))
-    hazard = -torch.where(on_grid, scores, last).clamp(0.005, 1).log()
-    numbered = ((end == points) | (end == points - 1)).sum() * (points > 1)
-    parts = [
-        numbered,
-        end.sum(),
-        *(outcomes.weighted(own).sum() for own in (hazard, outcomes.event & on_grid)),
+    on_grid = outcomes.duration.to(end.dtype) <= end
+    ends = end.to(dtype).expand_as(scores)
+    subjects = ends.new_full((), len(scores))
+    hazards = -torch.where(on_grid, scores, last).clamp(_LOWEST_SURVIVAL, 1).log()
+    is_numbered = ((ends == points) | (ends == points - 1)) & (points > 1)
+    totals = [
+        subjects,
+        subjects * points,
+        is_numbered.sum(),
+        ends.sum(),
+        outcomes.weighted(hazards).sum(),
+        outcomes.weighted(outcomes.event & on_grid).sum(),
     ]
-    return torch.stack([count, count * points, *(part.to(dtype) for part in parts)])
+    return torch.stack([total.to(dtype) for total in totals])
 
 
-def unit_mistake(totals: Tensor, duration: Tensor) -> str | None:
-    count, points, numbered, ends, expected, observed = totals.tolist()
-    if not count:
+def unit_mistake(totals: Tensor, duration: Tensor) -> Mistake | None:
+    """Judge the `unit_totals` of the subjects whose durations [N] these are."""
+    sums = _Totals(*totals.tolist())
+    if not sums.subjects:
         return None
-    end, longest = ends / count, float(duration.max())
-    too_long = longest > _RANGES * end and expected > _EVENTS * observed + 3 * expected**0.5
-    too_short = end > _RANGES * longest and observed > _EVENTS * expected + 3 * observed**0.5
+    end = sums.grid_ends / sums.subjects
+    longest = float(duration.max())
+    expected = sums.expected_events
+    observed = sums.observed_events
+    too_long = longest > _RANGE_FACTOR * end and _far_exceeds(expected, observed)
+    too_short = end > _RANGE_FACTOR * longest and _far_exceeds(observed, expected)
     if not (too_long or too_short):
         return None
-    question = "Are they in the same unit?"
-    if numbered == count:
-        question += " The grid looks like bin numbers: give the time at which each bin ends."
-    elif longest <= points / count + 1 and (duration % 1 == 0).all():
-        question += " The durations look like bin numbers: give the observed times."
+    if sums.numbered_grids == sums.subjects:
+        hint = "The grid looks like bin numbers: give the time at which each bin ends."
+    elif longest <= sums.grid_points / sums.subjects + 1 and (duration % 1 == 0).all():
+        hint = "The durations look like bin numbers: give the observed times."
     else:
-        question += " If they are, the model is far off, as when its training stops too early."
-    return (
-        f"{MISTAKE} `duration` runs from {float(duration.min()):.4g} to {longest:.4g}, but `times` "
+        hint = "If they are, the model is far off, as when its training stops too early."
+    return Mistake(
+        "unit",
+        f"`duration` runs from {float(duration.min()):.4g} to {longest:.4g}, but `times` "
         f"from 0 to {end:.4g}, and on it the curves expect {expected:,.0f} events where "
-        f"{observed:,.0f} happen. {question}"
+        f"{observed:,.0f} happen. Are they in the same unit? {hint}",
     )
+
+
+def _far_exceeds(events: float, other_events: float) -> bool:
+    return events > _EVENT_FACTOR * other_events + _NOISE * events**0.5

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from .._statistics.outcomes import Outcomes
-from .._support.warnings import MISTAKE
+from .._support.warnings import Mistake
 
 _FEWEST_ROWS = 10  # of each kind, to judge by
 _OVERLAP = 0.1  # the share of each side whose weights may lie among those of the other side
@@ -17,7 +17,7 @@ _LEAST_FILLED = 0.5  # of the table's cells
 _UNEVEN_PERIODS = 1.25  # calendar months differ in length by less than this factor
 
 
-def balancing_mistake(outcomes: Outcomes) -> str | None:
+def balancing_mistake(outcomes: Outcomes) -> Mistake | None:
     """Events are the minority, and nearly each of them outweighs nearly each censored subject.
 
     A case-cohort sample has the opposite order. Survey weights may follow the risk, but they do
@@ -30,17 +30,22 @@ def balancing_mistake(outcomes: Outcomes) -> str | None:
     if not _FEWEST_ROWS <= len(of_events) < len(of_censored):
         return None
     factor = float(of_events.mean() / of_censored.mean())
-    if factor < _HEAVIER or _quantile(of_events, _OVERLAP) <= _quantile(of_censored, 1 - _OVERLAP):
+    if factor < _HEAVIER:
         return None
-    return (
-        f"{MISTAKE} by `weight`, events count {factor:,.1f} times as much as censored subjects, "
+    light_event = _quantile(of_events, _OVERLAP)
+    heavy_censored = _quantile(of_censored, 1 - _OVERLAP)
+    if light_event <= heavy_censored:
+        return None
+    return Mistake(
+        "balancing weights",
+        f"by `weight`, events count {factor:,.1f} times as much as censored subjects, "
         "as when a loss balances rare events. Here a weight says how many people a subject stands "
         "for, so this inflates the risks. Unless events were sampled less often than the others, "
-        'leave `weight` out; in the callback, give the batch\'s key "weight" another name.'
+        'leave `weight` out; in the callback, give the batch\'s key "weight" another name.',
     )
 
 
-def counts_mistake(outcomes: Outcomes, weight: Tensor | None, last: Tensor) -> str | None:
+def counts_mistake(outcomes: Outcomes, weight: Tensor | None, last: Tensor) -> Mistake | None:
     """Whole weights on a table with one row of events for each curve and each period.
 
     `weight` [N] is as it was given, before any scaling. Curves are told apart by their `last`
@@ -53,18 +58,20 @@ def counts_mistake(outcomes: Outcomes, weight: Tensor | None, last: Tensor) -> s
     cells = torch.stack([last.double(), outcomes.duration], 1)[outcomes.event]
     if len(cells) < _FEWEST_ROWS or len(cells.unique(dim=0)) < len(cells):
         return None
-    curves, periods = (column.unique() for column in cells.unbind(1))
+    curves = cells[:, 0].unique()
+    periods = cells[:, 1].unique()
     if len(periods) < 2 or len(cells) < _LEAST_FILLED * len(curves) * len(periods):
         return None
     steps = periods.diff()
     if steps.median() > _UNEVEN_PERIODS * steps.min():
         return None
-    return (
-        f"{MISTAKE} `weight` looks like counts, with {float(weight.sum()):,.0f} subjects folded "
+    return Mistake(
+        "counts as weights",
+        f"`weight` looks like counts, with {float(weight.sum()):,.0f} subjects folded "
         f"into {len(weight):,} rows. Weights are not counts: these rows are evidence of at most "
         f"{len(weight):,} subjects. Unfold them with `rows = torch.repeat_interleave(counts)` and "
         "`rows = rows[torch.randperm(len(rows))]`, and pass `curves[rows]`, `event[rows]` and "
-        "`duration[rows]` without `weight`."
+        "`duration[rows]` without `weight`.",
     )
 
 

@@ -15,13 +15,11 @@ from .._inputs.curves import read_given, read_verified
 from .._inputs.incidence import read_by_cause
 from .._inputs.metrics import read_scored_outcomes, settle
 from .._inputs.options import read_count, read_interpolation, read_number
-from .._inputs.provenance import doubts_of
 from .._inputs.subjects import read_causes
 from .._kernels import Curves
 from .._statistics.outcomes import Outcomes
 from .._statistics.risk_tables import snap_one
 from .._statistics.scores import Intervals
-from .._support.warnings import MISTAKE
 
 
 class Comparison(NamedTuple):
@@ -29,7 +27,6 @@ class Comparison(NamedTuple):
     curves: Curves  # the raw ones; with a cause, 1 less its incidence
     resolution: float
     checks: Checks
-    remarks: list[str]  # an adapter's doubts, which have no say in the verdict
     cause: int | None = None
     given: float | None = None
 
@@ -133,12 +130,7 @@ def compare(
             maps = predictions(calibrator, batch, per_subject, checks).maps
             sides["calibrated"] = sides["raw"]._replace(maps=maps)
     checks.run()
-    doubts = doubts_of(curves)
-    checks.mistakes += [doubt for doubt in doubts if doubt.startswith(MISTAKE)]
-    remarks = [doubt for doubt in doubts if not doubt.startswith(MISTAKE)]
-    return Comparison(
-        sides, batch, read_number("resolution", resolution), checks, remarks, cause, given
-    )
+    return Comparison(sides, batch, read_number("resolution", resolution), checks, cause, given)
 
 
 def _of_one_cause(

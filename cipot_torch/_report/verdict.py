@@ -79,7 +79,7 @@ def _warn_of_doubts(
         counts_mistake(outcomes, weight, comparison.values[:, -1].cpu()),
         rounding_mistake(outcomes, survival.cpu(), comparison.resolution),
     ]
-    doubts = list(filter(None, candidates))
+    doubts = [str(doubt) for doubt in candidates if doubt]
     for doubt in doubts:
         warn(doubt)
     return doubts
@@ -124,9 +124,10 @@ def add_verdict(
         warn(mistake)
     faults, doubts = _kept_warnings(calibrator, comparison.cause)
     doubts += _warn_of_doubts(comparison, outcomes, unscaled_weight, own)
-    faults = list(dict.fromkeys([*comparison.checks.mistakes, *filter(None, [mistake]), *faults]))
+    faults = [str(fault) for fault in [*comparison.checks.mistakes, mistake, *faults] if fault]
+    faults = list(dict.fromkeys(faults))
     thin = warn_of_thin_start(outcomes)
-    remarks = [*doubts, *comparison.remarks, *missing_bin(comparison.curves, outcomes)]
+    remarks = [*doubts, *missing_bin(comparison.curves, outcomes)]
     remarks += [_SEEN] * bool(fit and fit.cohort == outcome_checksum(outcomes))
     report.notes[:0] = faults + thin + remarks
     report.at_risk = numbers_at_risk(outcomes, [start or 0.0, *sorted(times)])

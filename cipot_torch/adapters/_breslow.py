@@ -17,7 +17,6 @@ from .._inputs.entries import warn_of_thin_start
 from .._inputs.labels import Names
 from .._inputs.metrics import settle
 from .._inputs.options import MOST_GROUPS
-from .._inputs.provenance import remember_doubt
 from .._inputs.subjects import (
     read_labels,
     read_outcomes,
@@ -33,11 +32,12 @@ from .._state.public_names import pickled_from
 from .._statistics.cox import RiskSets
 from .._statistics.outcomes import Outcomes
 from .._support.tensors import blocks, gather_blocks, on_host, search, working
-from .._support.warnings import MISTAKE, warn
+from .._support.warnings import Mistake, warn
 
-_RATIOS = (
-    f"{MISTAKE} `log_hz` looks like hazard ratios, as XGBoost predicts them: all are positive, "
-    "and their log fits the outcomes better. Pass their log."
+_RATIOS = Mistake(
+    "hazard ratios",
+    "`log_hz` looks like hazard ratios, as XGBoost predicts them: all are positive, "
+    "and their log fits the outcomes better. Pass their log.",
 )
 # A baseline stays level after its follow-up. That gets a warning once the risk would be this many
 # times as high, had the average hazard gone on.
@@ -157,8 +157,6 @@ class Breslow(FittedModule):
         offsets = (fit.centre - log_hz.to(fit.centre.dtype)).to(working(log_hz.dtype))[:, None]
         head = Head("from_log_times", offsets, grid.shape[0], log_times=log_baseline, row=row)
         curves = checks.guard(kernels.curves_of(head).values)
-        if fit.of_ratios is not None and not torch.compiler.is_compiling():
-            remember_doubt(curves, _RATIOS)
         return curves, grid
 
 

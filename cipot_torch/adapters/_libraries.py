@@ -11,9 +11,8 @@ from torch import Tensor
 
 from .._inputs.arrays import ArrayLike, is_frame, to_floats
 from .._inputs.order import looks_regrouped, repeats
-from .._inputs.provenance import remember_doubt, remember_labels
 from .._inputs.subjects import require_subjects
-from .._support.warnings import MISTAKE, warn
+from .._support.warnings import Mistake, warn
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -54,27 +53,26 @@ def from_frame(frame: DataFrame, index: ArrayLike | None = None) -> tuple[Tensor
             )
         frame = frame.iloc[:, positions]
     curves = to_floats("frame", frame).T.clone(memory_format=torch.contiguous_format)
-    mistake = None
+    doubt: Mistake | str | None = None
     if _looks_transposed(frame, curves):
-        mistake = (
-            f"{MISTAKE} `frame` looks transposed, with times as its columns. It is read as "
-            f"{len(curves):,} subjects. If its rows are the subjects, pass `frame.T`."
+        doubt = Mistake(
+            "transposed frame",
+            "`frame` looks transposed, with times as its columns. It is read as "
+            f"{len(curves):,} subjects. If its rows are the subjects, pass `frame.T`.",
         )
     elif index is None and looks_regrouped(frame.columns):
-        mistake = (
-            f"{MISTAKE} the frame's subjects are out of order, as a stratified lifelines model "
-            "returns them. Pass `index=X.index`, or `index=frame.columns` to keep this order."
+        doubt = Mistake(
+            "regrouped frame",
+            "the frame's subjects are out of order, as a stratified lifelines model "
+            "returns them. Pass `index=X.index`, or `index=frame.columns` to keep this order.",
         )
     elif index is None and repeats(frame.columns):
-        mistake = (
+        doubt = (
             "The frame's subjects have repeated labels, so their order cannot be checked, and a "
             "stratified lifelines model changes it. Predict on `X.reset_index(drop=True)`."
         )
-    if mistake:
-        warn(mistake)
-        remember_doubt(curves, mistake)
-    elif index is None:
-        remember_labels(curves, frame.columns)
+    if doubt:
+        warn(doubt)
     return curves, to_floats("frame.index", frame.index).clone()
 
 

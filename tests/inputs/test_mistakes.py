@@ -1,5 +1,7 @@
 """Likely mistakes get a warning and a note. Right models and ordinary wrong ones get none."""
 
+import warnings
+
 import pandas as pd
 import pytest
 import torch
@@ -23,8 +25,6 @@ DATA = draw(600, 0)
         ("censorship flag", "ranking is reversed.*censorship flag"),
         ("another order", "no better than chance.*same order"),
         ("reordered Series", "same labels in different orders"),
-        ("stratified frame", "out of order"),
-        ("hazard ratios", "Pass their log"),
         ("three rows a subject", "rows seem to repeat a subject.*Pool them"),
         ("2% events, doubled", "corrects too little.*AutoCiPOT"),
         ("ending at 0", "medians no longer rank"),
@@ -63,16 +63,30 @@ def test_ordinary_models_get_no_warning(model, points):
 
 
 def test_frames_whose_labels_show_a_mismatch():
-    with pytest.warns(CiPOTWarning, match="stratified"):
-        verdicts.stratified(DATA)
     labels = pd.Index(range(600)).to_series().sample(frac=1, random_state=0).index
     curves, times = adapters.from_frame(
         pd.DataFrame(DATA.curves.T.numpy(), DATA.times.numpy(), labels)
     )
     event, duration = (pd.Series(part.numpy(), labels) for part in DATA[2:])
     close(CiPOT().fit(curves, times, event, duration).percentiles, CiPOT().fit(*DATA).percentiles)
-    with pytest.warns(CiPOTWarning, match="from_frame.frame, index=duration.index"):
-        metrics.brier_score(curves, times, event.sort_index(), duration.sort_index(), 1)
+    with pytest.warns(CiPOTWarning, match=r"event.loc\[duration.index\]"):
+        metrics.brier_score(curves, times, event, duration.sort_index(), 1)
+    with pytest.warns(CiPOTWarning, match="not in the same order"):  # the values show it
+        evaluate(curves, times, event.sort_index(), duration.sort_index(), resamples=0)
+
+
+@pytest.mark.parametrize(
+    ("case", "words"), [("stratified frame", "out of order"), ("hazard ratios", "Pass their log")]
+)
+def test_an_adapter_warns_and_the_report_depends_on_values_alone(case, words):
+    with pytest.warns(CiPOTWarning, match=words):
+        curves, *others = verdicts.CASES[case].change(DATA)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", CiPOTWarning)
+        report = evaluate(curves, *others, resamples=0)
+        report_of_copy = evaluate(curves.clone(), *others, resamples=0)
+    assert report.to_dict() == report_of_copy.to_dict()
+    assert report.verdict == "neither"
 
 
 @pytest.mark.parametrize("rows", [1, 5])
