@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 
-from .._state.formats import FORMAT_VERSION, State, pack, to_bytes
+from .._state.formats import BASELINE_KIND, FORMAT_VERSION, State, pack, to_bytes
 
 
 class _Bag(SimpleNamespace):
@@ -40,12 +40,16 @@ _NAMES: dict[str, dict[str, type | str]] = {
     "_callback.holder": {"Holder": _Bag},
 }
 _SKETCHED_POINTS = 32  # of each curve, in an `AutoCiPOT`'s conformal set of version 3
+_TOTALS = 6  # the running sums in a pickled conformal set, which version 1 did not keep
+_CACHES = ("_copies", "_fit_token", "_in_place")
 _OPTIONS = ("repetitions", "interpolation", "censoring", "resolution", "min_size", "anchors")
 
 
 def register_names() -> None:
-    for old, names in _NAMES.items():
-        module = sys.modules.setdefault(f"cipot_torch.{old}", ModuleType(f"cipot_torch.{old}"))
+    """Let `pickle` import the old modules, and find their names."""
+    for old_module, names in _NAMES.items():
+        path = f"cipot_torch.{old_module}"
+        module = sys.modules.setdefault(path, ModuleType(path))
         vars(module)["__getattr__"] = partial(_find, names)
 
 
@@ -60,43 +64,64 @@ def upgrade_module(old: dict[str, Any], kind: str) -> dict[str, Any]:
     """The `__dict__` of a calibrator or a `Breslow`, as `__getstate__` gives it now."""
     if "_fit_token" not in old:
         return old
-    old = {k: v for k, v in old.items() if k not in ("_copies", "_fit_token", "_in_place")}
-    pickled: dict[str, Any] = {"format_version": FORMAT_VERSION, "tie": None, "attributes": old}
+    # What is left of these, once ours are taken out, is PyTorch's and the user's.
+    attributes = {name: value for name, value in old.items() if name not in _CACHES}
+    pickled = {"format_version": FORMAT_VERSION, "tie": None, "attributes": attributes}
     options = {}
-    if kind != "Breslow":
-        del old["_levels"]
-        options = {"levels": old.pop("_level_values")}
-        options |= {name: old.pop(f"_{name}") for name in _OPTIONS if f"_{name}" in old}
-        guard, store = old.pop("_guard"), old.pop("_store")
-        pickled["tie"] = guard and guard.arguments
-        pickled["conformal_set"] = {
-            "columns": pack(_columns(store._buffer.cpu(), kind)) if len(store._buffer) else None,
-            "names": {},
-            "totals": [0.0] * 6,
-            "refusals": store.refusals,
-        }
-    fit = old.pop("_fit")
-    fit = fit and {name: value.cpu() for name, value in fit.items()}  # after a `map_location`
+    if kind != BASELINE_KIND:
+        options = _take_options(attributes)
+        guard = attributes.pop("_guard")
+        pickled["tie"] = None if guard is None else guard.arguments
+        pickled["conformal_set"] = _conformal_set(attributes.pop("_store"), kind)
+    fit = attributes.pop("_fit")
+    if fit:  # which `map_location` may have moved
+        fit = {name: value.cpu() for name, value in fit.items()}
     return {**pickled, "state": to_bytes(State(kind, options, fit))}
 
 
+def _take_options(attributes: dict[str, Any]) -> dict[str, Any]:
+    """Remove a calibrator's options from its `attributes`, and return them."""
+    del attributes["_levels"]
+    options = {"levels": attributes.pop("_level_values")}
+    for name in _OPTIONS:
+        if f"_{name}" in attributes:
+            options[name] = attributes.pop(f"_{name}")
+    return options
+
+
+def _conformal_set(store: _Bag, kind: str) -> dict[str, Any]:
+    table = store._buffer.cpu()
+    return {
+        "columns": pack(_columns(table, kind)) if len(table) else None,
+        "names": {},
+        "totals": [0.0] * _TOTALS,
+        "refusals": store.refusals,
+    }
+
+
 def _columns(table: torch.Tensor, kind: str) -> dict[str, torch.Tensor]:
-    low, high, event_time = table[:, :3].unbind(1)
+    """Name the columns of a table with a row for each subject.
+
+    A row has the score's two bounds, the event's time or NaN, and then what the `kind` needs.
+    """
+    low, high, event_time, *extras = table.unbind(1)
     # The durations of the censored were not kept. No fit depends on them.
     columns = {"low": low, "high": high, "event": ~event_time.isnan()}
     columns["duration"] = event_time.nan_to_num(0)
     if kind == "GroupCiPOT":
-        columns["group"] = table[:, 3].view(torch.int64)
+        columns["group"] = extras[0].view(torch.int64)
+    elif kind == "LocalCiPOT" and len(extras) == 1:
+        columns["covariate"] = extras[0]
     elif kind == "LocalCiPOT":
-        columns |= {"covariate": table[:, 3]} if table.shape[1] == 4 else {"area": table[:, 3:]}
+        columns["area"] = torch.stack(extras, 1)
     return columns
 
 
 def with_sketches(columns: dict[str, torch.Tensor]) -> dict[str, torch.Tensor]:
-    """The conformal set of an `AutoCiPOT` of version 2, as `by_rank.fit_by_rank` takes it."""
+    """The conformal set of an `AutoCiPOT` of version 2, as `fit_by_rank` takes it."""
     area = columns.pop("area")
     columns["sketch"] = area.new_full((len(area), 2, _SKETCHED_POINTS), torch.nan)
-    columns["sketch"][:, 0, :3] = area
+    columns["sketch"][:, 0, : area.shape[1]] = area
     return columns
 
 
@@ -105,7 +130,7 @@ def upgrade_callback(old: dict[str, Any]) -> dict[str, Any]:
     if "_holder" not in old:
         return old
     old = dict(old)
-    names = "template", "step", "conformal_set", "checkpoints", "log_metrics", "records"
+    names = ("template", "step", "conformal_set", "checkpoints", "log_metrics", "records")
     pickled = {name: old.pop(f"_{name}") for name in names}
     del old["_warned"], old["_training"]
     calibrator = old.pop("_holder").calibrator

@@ -6,6 +6,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from .._support.torch_internals import COMPILED_PREFIX
 from .formats import checksum_in
 
 # For each entry of a state dict: its checksum, then those of its float16 and bfloat16 roundings.
@@ -14,20 +15,23 @@ Fingerprint = dict[str, list[int]]
 
 def fingerprint(state: Mapping[str, Any], roundings: bool = True) -> Fingerprint:
     """Checksums of a state dict's tensors, and of fitted parts such as `Breslow`."""
-    result = {}
+    checksums = {}
     for name, value in state.items():
-        if (own := checksum_in(name, value)) is not None:
-            result[plain_name(name)] = [own]
+        checksum_of_fit = checksum_in(name, value)
+        if checksum_of_fit is not None:
+            checksums[plain_name(name)] = [checksum_of_fit]
         elif isinstance(value, Tensor):
-            result[plain_name(name)] = _checksums(value, roundings)
-    return result
+            checksums[plain_name(name)] = _checksums(value, roundings)
+    return checksums
 
 
 def plain_name(name: str) -> str:
-    return name.replace("_orig_mod.", "")  # torch.compile adds this
+    """The key that an entry of a state dict has when the model is not compiled."""
+    return name.replace(f"{COMPILED_PREFIX}.", "")
 
 
 def _checksums(tensor: Tensor, roundings: bool) -> list[int]:
+    """Of the values in float32, and then of their `roundings` to float16 and bfloat16."""
     if nn.parameter.is_lazy(tensor):
         return [0]
     tensor = tensor.detach().cpu()
@@ -35,10 +39,14 @@ def _checksums(tensor: Tensor, roundings: bool) -> list[int]:
     forms = [tensor]
     if tensor.is_floating_point():
         exact = tensor.float()
-        forms = [exact, exact.half().float(), exact.bfloat16().float()] if roundings else [exact]
+        forms = [exact]
+        if roundings:
+            forms += [exact.half().float(), exact.bfloat16().float()]
     return [zlib.crc32(form.contiguous().numpy().data) for form in forms]
 
 
-def matches(expected: Fingerprint, found: Fingerprint) -> bool:
-    """Whether `found` is of the `expected` weights, at any precision."""
-    return expected.keys() == found.keys() and all(found[k][0] in expected[k] for k in found)
+def matches(expected: Fingerprint, actual: Fingerprint) -> bool:
+    """Whether `actual` is of the `expected` weights, or of one of their roundings."""
+    if expected.keys() != actual.keys():
+        return False
+    return all(checksums[0] in expected[name] for name, checksums in actual.items())

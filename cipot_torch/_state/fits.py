@@ -8,9 +8,13 @@ from torch import Tensor
 
 from .formats import Tensors
 
+_ROUNDING = 1e-12  # how far a table may fall, or miss 1
+
 
 @dataclass(kw_only=True)
 class Record:
+    """Named tensors. `saved` turns a record into a dict, and `of` turns that back."""
+
     @classmethod
     def of(cls, saved: Tensors) -> Self:
         return cls(**saved)
@@ -28,7 +32,7 @@ class Fit(Record):
     cohort: Tensor | None = None  # a checksum of the outcomes that it was fitted on
 
     def flaw(self) -> str | None:
-        """Why it would not turn curves into curves."""
+        """Why it would not turn curves into curves, or None if it would."""
         return None
 
 
@@ -43,8 +47,12 @@ class MapFit(Fit):
         if self.knots.shape[-1:] != self.heights.shape[-1:]:
             return "its knots and heights differ in number"
         for name, table in [("knots", self.knots), ("heights", self.heights)]:
-            if not (table.diff(prepend=torch.zeros_like(table[..., :1])) >= -1e-12).all():
+            steps = table.diff(prepend=torch.zeros_like(table[..., :1]))
+            ends = table[..., -1]
+            if not (steps >= -_ROUNDING).all():
                 return f"its {name} fall, or are negative or NaN"
-            if ((table[..., -1] - 1).abs() > 1e-12).any():
-                return f"its {name} run to {float(table[..., -1].max()):.4g}, and not to 1"
-        return "its knots do not start at 0" if self.knots[..., 0].any() else None
+            if ((ends - 1).abs() > _ROUNDING).any():
+                return f"its {name} run to {float(ends.max()):.4g}, and not to 1"
+        if self.knots[..., 0].any():
+            return "its knots do not start at 0"
+        return None

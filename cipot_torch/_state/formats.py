@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 
 FORMAT_VERSION = 4
+BASELINE_KIND = "Breslow"  # the `State.kind` of a baseline hazard; all others are calibrators
 _SIGNATURE = b"cipot_torch\n"
 # NumPy hands other text to Python's parser, or makes objects of it.
 _DTYPE = re.compile(r"[<|][biufc][0-9]{1,2}")
@@ -29,17 +30,21 @@ Tensors = dict[str, Tensor]
 
 
 class State(NamedTuple):
+    """All that is saved of a module."""
+
     kind: str  # the name of the class; subclasses of users inherit it
     options: dict[str, Any]  # those that shape the fit, as plain values
     fit: Tensors | None
 
 
 def encode(state: State) -> Tensor:
-    return torch.from_numpy(np.frombuffer(to_bytes(state), np.uint8).copy()).clone()
+    """The bytes of a state as a uint8 tensor, for a state dict."""
+    array = np.frombuffer(to_bytes(state), np.uint8).copy()
+    return torch.from_numpy(array).clone()  # into storage that PyTorch owns
 
 
 def to_bytes(state: State) -> bytes:
-    """Pickles hold these. A tensor made for the occasion would not reach a spawned process."""
+    """A state as a pickle holds it. A tensor made for the occasion would not survive a spawn."""
     layout, body = pack(state.fit or {})
     header = {
         "format_version": FORMAT_VERSION,
@@ -53,13 +58,16 @@ def to_bytes(state: State) -> bytes:
 
 def pack(tensors: Tensors) -> tuple[dict[str, Any], bytes]:
     """The dtype, shape and checksum of each tensor, and the bytes of all."""
-    arrays = {name: value.numpy() for name, value in tensors.items()}
-    arrays = {name: array.astype(array.dtype.newbyteorder("<")) for name, array in arrays.items()}
+    arrays = {name: _little_endian(tensor.numpy()) for name, tensor in tensors.items()}
     layout = {
         name: [array.dtype.str, array.shape, _array_checksum(name, array)]
         for name, array in arrays.items()
     }
     return layout, b"".join(array.tobytes() for array in arrays.values())
+
+
+def _little_endian(array: np.ndarray) -> np.ndarray:
+    return array.astype(array.dtype.newbyteorder("<"))
 
 
 def unpack(layout: dict[str, Any], body: bytes) -> Tensors:
@@ -97,32 +105,42 @@ def text_tensor(value: Any) -> Tensor:
 
 
 def text_of(tensor: Tensor) -> Any:
+    """What `text_tensor` was given."""
     return json.loads(bytes(tensor.tolist()))
 
 
 def decode(saved: Any) -> State:
+    """The state in a tensor, in bytes or in a dict. Raises if it is damaged or too new."""
     header, body = _open(saved)
     check_version(header)
     try:
-        fit = header["fit"] if body is None else header["fit"] and unpack(header["fit"], body)
+        fit = header["fit"]
+        if fit and body is not None:
+            fit = unpack(fit, body)
         state = State(header["kind"], header["options"], fit)
-        if header["checksum"] == _checksum(state):
-            return state
+        intact = header["checksum"] == _checksum(state)
     except _MALFORMED:
-        pass
-    raise ValueError(_DAMAGED)
+        intact = False
+    if not intact:
+        raise ValueError(_DAMAGED)
+    return state
 
 
 def checksum_in(name: str, value: Any) -> int | None:
     """The checksum of an entry of a state dict, if that entry is a saved state."""
-    header = _open(value)[0] if name.endswith("_extra_state") else None
-    return (
-        header.get("checksum") if isinstance(header, dict) and "format_version" in header else None
-    )
+    if not name.endswith("_extra_state"):
+        return None
+    header, _ = _open(value)
+    if isinstance(header, dict) and "format_version" in header:
+        return header.get("checksum")
+    return None
 
 
 def _open(saved: Any) -> tuple[Any, bytes | None]:
-    """The entries of either version, and the bytes that follow them in version 2."""
+    """The header, and the bytes that follow it.
+
+    A dict is its own header, with no bytes. Bytes that are not ours give None for both.
+    """
     if isinstance(saved, Tensor):
         # Every float holds a byte exactly, so a state dict that was cast as a whole still opens.
         saved = saved.detach().cpu().to(torch.uint8).numpy().tobytes()
@@ -138,6 +156,7 @@ def _open(saved: Any) -> tuple[Any, bytes | None]:
 
 
 def check_version(saved: Any) -> None:
+    """Raise unless `saved` is a dict with a format version that this release reads."""
     version = saved.get("format_version") if isinstance(saved, dict) else None
     if type(version) is not int or version < 1:
         raise ValueError("The saved state is damaged: it has no valid format version. Fit again.")

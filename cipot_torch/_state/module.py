@@ -13,6 +13,11 @@ from .weights import TiedFitHolder
 
 
 class FittedModule(nn.Module):
+    """A module that keeps its fit in `_fit_holder`, and saves it along with its options.
+
+    A subclass names its `_kind`. If it has options, it overrides `_options` and `_restore`.
+    """
+
     _kind: str  # see `State`
 
     def __init__(self) -> None:
@@ -20,9 +25,11 @@ class FittedModule(nn.Module):
         self._fit_holder = FitHolder()
 
     def _options(self) -> dict[str, Any]:
+        """The options that shape the fit, as plain values."""
         return {}
 
     def _restore(self, state: State) -> None:
+        """Take the options and the fit of a saved state."""
         self._fit_holder.put(state.fit)
 
     def get_extra_state(self) -> Tensor:
@@ -31,21 +38,22 @@ class FittedModule(nn.Module):
 
     def set_extra_state(self, state: Tensor | dict[str, Any]) -> None:
         """PyTorch's hook. It takes what `get_extra_state` gave, in any release."""
-        found, kind = decode(state), self._kind
-        if found.kind != kind:
+        saved = decode(state)
+        if saved.kind != self._kind:
             raise ValueError(
-                f"The saved state is of a {found.kind}, not of a {kind}. "
-                f"Load it into `{found.kind}()`."
+                f"The saved state is of a {saved.kind}, not of a {self._kind}. "
+                f"Load it into `{saved.kind}()`."
             )
-        self._restore(found)
+        self._restore(saved)
 
     def __getstate__(self) -> dict[str, Any]:
         """Plain values under a format version, which name nothing private."""
         attributes = super().__getstate__()
+        holder = attributes.pop("_fit_holder")
         return {
             "format_version": FORMAT_VERSION,
             "state": saved_bytes(self),
-            "tie": attributes.pop("_fit_holder").tie(),
+            "tie": holder.tie(),
             "attributes": attributes,  # PyTorch's and the user's
         }
 
@@ -65,13 +73,18 @@ class FittedModule(nn.Module):
         return twin
 
 
+def _state_of(module: FittedModule) -> State:
+    return State(module._kind, module._options(), module._fit_holder.fit)
+
+
 def saved_bytes(module: FittedModule) -> bytes:
-    return to_bytes(State(module._kind, module._options(), module._fit_holder.fit))
+    """The bytes of `saved_state`, as a pickle holds them."""
+    return to_bytes(_state_of(module))
 
 
-def saved_state(module: FittedModule) -> Any:
+def saved_state(module: FittedModule) -> Tensor:
     """A module's state with its fit, whether or not that may be used now."""
-    return encode(State(module._kind, module._options(), module._fit_holder.fit))
+    return encode(_state_of(module))
 
 
 def holder_of(module: FittedModule) -> FitHolder:

@@ -2,24 +2,28 @@
 
 import copy
 import weakref
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor, nn
 
 from .._inputs.checks import Checks
+from .._support.torch_internals import for_real, saved_tensors, write_count
 from .._support.tracing import constant_while_tracing, exporting
 from .._support.warnings import warn
 from .fingerprints import Fingerprint, fingerprint, matches
-from .formats import State, Tensors, decode, to_bytes
+from .formats import BASELINE_KIND, State, Tensors, decode, to_bytes
 from .holder import FitHolder, NotFittedError, checksum_of
+
+if TYPE_CHECKING:
+    from .module import FittedModule
 
 REFIT = (
     "Refit it with `callback.calibrate(module, dataloader)`, or load the calibrator of a full "
     "checkpoint with `CiPOTCallback.load_calibrator(path, module)`."
 )
 CHANGED = "the model's weights are not the ones that it was fitted for"
-_SAMPLE = 64
+_SAMPLE_SIZE = 64  # about so many values of each tensor are compared on every use
 
 
 class TiedFitHolder(FitHolder):
@@ -38,20 +42,22 @@ class TiedFitHolder(FitHolder):
     ) -> None:
         super().__init__()
         super().put(loose.fit)
-        self.expected = expected
+        self.expected = expected  # the weights that the fit is for
         self.reason = reason  # why there is no fit
-        self._keep(baseline)
-        self._reading = False
+        self._keep_baseline(baseline)
+        self._reading = False  # whether this holder is taking its model's state dict
         self.bind(None)
 
     def bind(self, module: nn.Module | None, owner: object = None) -> None:
+        """Watch the weights of `module`, for `owner`. Neither is kept alive by that."""
         self._module = None if module is None else weakref.ref(module)
         self._owner = None if owner is None else weakref.ref(owner)
+        # These three are from the last time that the weights matched their checksums.
         self._stamp: list[Any] | None = None
         self._tensors: list[Tensor] = []
         self._sample = torch.empty(0, device="cpu")
         # torch.export swaps a model's tensors for ones without values, so the real ones are kept.
-        self._real = {} if module is None else self._read(module)
+        self._real_weights = {} if module is None else self._read_weights(module)
 
     @property
     def module(self) -> nn.Module | None:
@@ -65,12 +71,11 @@ class TiedFitHolder(FitHolder):
     def put(self, fit: Tensors | None) -> None:
         """A new fit is for the model's present weights and baseline."""
         super().put(fit)
-        if fit is not None:
-            module, held = self.module, self._baseline_of_model()
-            saved = held and held.fit and to_bytes(State("Breslow", {}, held.fit))
-            self.expect(
-                None if module is None else fingerprint(self._read(module)), None, saved or None
-            )
+        if fit is None:
+            return
+        module = self.module
+        weights = None if module is None else fingerprint(self._read_weights(module))
+        self.expect(weights, baseline=self._saved_baseline_of_model())
 
     def put_for(self, fit: Tensors | None, expected: Fingerprint, baseline: bytes | None) -> None:
         """Take a fit that was made for the `expected` weights."""
@@ -80,70 +85,99 @@ class TiedFitHolder(FitHolder):
     def expect(
         self, expected: Fingerprint | None, reason: str | None = None, baseline: bytes | None = None
     ) -> None:
-        self.expected, self.reason = expected, reason
-        self._keep(baseline)
+        """Set what the fit is for, or the `reason` why there is none."""
+        self.expected = expected
+        self.reason = reason
+        self._keep_baseline(baseline)
         self.bind(self.module, self.owner)
 
-    def _keep(self, baseline: bytes | None) -> None:
+    def _keep_baseline(self, baseline: bytes | None) -> None:
         self.baseline = baseline  # the saved `module.baseline` that the fit goes with
         self._baseline_checksum = baseline and checksum_of(decode(baseline).fit)
 
     def _baseline_of_model(self) -> FitHolder | None:
-        held = None if self.module is None else vars(self.module).get("baseline")
-        holder = getattr(held, "_fit_holder", None)
+        """The holder of `module.baseline`, if that is tied to the model and is not this one."""
+        module = self.module
+        if module is None:
+            return None
+        holder = getattr(vars(module).get("baseline"), "_fit_holder", None)
         return holder if isinstance(holder, TiedFitHolder) and holder is not self else None
+
+    def _saved_baseline_of_model(self) -> bytes | None:
+        holder = self._baseline_of_model()
+        if holder is None or not holder.fit:
+            return None
+        return to_bytes(State(BASELINE_KIND, {}, holder.fit))
 
     def to_save(self) -> Tensors | None:
         if self._reading:
             return None  # registered in its own model, whose weights it is not one of
-        objection = self.fit and self.objection()
-        if objection:
+        if self.fit and (objection := self.objection()):
             warn(f"Saved without its fit. {withdrawn(objection)}")
-        return None if objection else self.fit
+            return None
+        return self.fit
 
     def tie(self) -> tuple[Any, ...]:
         return self.expected, self.reason, self.baseline
 
     def objection(self, may_wait: bool = True) -> str | None:
-        """Why the calibrator must not be used now. `may_wait` allows a read from the device."""
+        """Why the fit must not be used now, or None. `may_wait` allows a read from the device."""
         module = self.module
         if self.reason or module is None or self.expected is None:
             return self.reason
-        if (
-            self.baseline
-            and getattr(self._baseline_of_model(), "checksum", 0) != self._baseline_checksum
-        ):
+        if self.baseline and not self._has_same_baseline():
             return "`module.baseline` is not the one that it was fitted for"
         if exporting():
-            state = self._read(module)
-            state |= {k: v for k, v in self._real.items() if type(state.get(k)) is not type(v)}
-            return None if matches(self.expected, fingerprint(state, roundings=False)) else CHANGED
+            unchanged = _are_expected(self._weights_under_export(module), self.expected)
+        else:
+            unchanged = self._has_same_weights(module, self.expected, may_wait)
+        return None if unchanged else CHANGED
+
+    def _has_same_baseline(self) -> bool:
+        holder = self._baseline_of_model()
+        checksum = checksum_of(None) if holder is None else holder.checksum
+        return checksum == self._baseline_checksum
+
+    def _weights_under_export(self, module: nn.Module) -> dict[str, Any]:
+        """The state dict, with the real tensors in place of the exporter's stand-ins."""
+        weights = self._read_weights(module)
+        for name, real in self._real_weights.items():
+            if type(weights.get(name)) is not type(real):
+                weights[name] = real
+        return weights
+
+    def _has_same_weights(self, module: nn.Module, expected: Fingerprint, may_wait: bool) -> bool:
+        """By the stamp and the sample if they are as before, and else by checksums."""
         tensors, stamp = _stamp(module)
         if stamp == self._stamp:
             readable = may_wait or self._sample.is_cpu
             if not readable or torch.equal(_sample(tensors), self._sample):
-                return None
+                return True
         elif any(tensor.is_meta for tensor in tensors):
-            return None
-        self._real = self._read(module)
-        if not matches(self.expected, fingerprint(self._real, roundings=False)):
-            return CHANGED
-        self._stamp, self._tensors, self._sample = stamp, tensors, _sample(tensors)
-        return None
+            return True  # there are no values to compare
+        self._real_weights = self._read_weights(module)
+        if not _are_expected(self._real_weights, expected):
+            return False
+        self._stamp = stamp
+        self._tensors = tensors
+        self._sample = _sample(tensors)
+        return True
 
-    def require(self, owner: object, checks: Checks) -> Tensors:
+    def require(self, owner: "FittedModule", checks: Checks) -> Tensors:
         if torch.compiler.is_compiling():
             objection = _objection_while_tracing(self)
             if objection is None and not exporting() and self._tensors:
+                # The graph outlives this check, so it compares the sample on every run.
                 unchanged = (_sample(self._tensors) == self._sample).all()
                 checks.require(unchanged, withdrawn(CHANGED), str)
         else:
             objection = self.objection(may_wait=checks.enabled)
         if objection:
-            raise NotFittedError(withdrawn(objection, type(owner).__name__ == "Breslow"))
+            raise NotFittedError(withdrawn(objection, baseline=owner._kind == BASELINE_KIND))
         return super().require(owner, checks)
 
-    def _read(self, module: nn.Module) -> dict[str, Any]:
+    def _read_weights(self, module: nn.Module) -> dict[str, Any]:
+        """The model's state dict, without this holder's own entry."""
         self._reading = True
         try:
             state = module.state_dict(keep_vars=True)
@@ -159,42 +193,48 @@ class TiedFitHolder(FitHolder):
         twin = TiedFitHolder(self, *self.tie())
         if self.module is not None and id(self.module) in memo:
             twin._module = weakref.ref(memo[id(self.module)])
-            twin._real = copy.deepcopy(self._real, memo)
+            twin._real_weights = copy.deepcopy(self._real_weights, memo)
         return twin
 
 
 def withdrawn(reason: str, baseline: bool = False) -> str:
+    """The message for a calibrator, or a `baseline` hazard, that must not be used."""
     what = "baseline" if baseline else "calibrator"
     return f"The {what} cannot be used: {reason.rstrip('.')}. {REFIT}"
 
 
 @constant_while_tracing
 def _objection_while_tracing(holder: TiedFitHolder) -> str | None:
-    with torch.utils._python_dispatch._disable_current_modes(), torch._C.DisableTorchFunction():
+    with for_real():
         return holder.objection()
 
 
+def _are_expected(weights: dict[str, Any], expected: Fingerprint) -> bool:
+    return matches(expected, fingerprint(weights, roundings=False))
+
+
 def _stamp(module: nn.Module) -> tuple[list[Tensor], list[Any]]:
-    """The saved tensors of a model, and marks that change when they do."""
+    """The dense saved tensors of a model, and marks that change when any saved part does."""
     tensors: list[Tensor] = []
     stamp: list[Any] = []
     for part in module.modules():
-        if isinstance(holder := vars(part).get("_fit_holder"), FitHolder):
+        holder = vars(part).get("_fit_holder")
+        if isinstance(holder, FitHolder):
             stamp.append(holder.token)
-        for name, value in (*part._parameters.items(), *part._buffers.items()):
-            if value is None or name in part._non_persistent_buffers_set:
-                continue
-            stamp += [id(value), value.dtype, 0 if value.is_inference() else value._version]
-            if value.layout == torch.strided and not nn.parameter.is_lazy(value):
-                stamp.append(value.device)
-                tensors.append(value)
+        for tensor in saved_tensors(part):
+            stamp += [id(tensor), tensor.dtype, write_count(tensor)]
+            if tensor.layout == torch.strided and not nn.parameter.is_lazy(tensor):
+                stamp.append(tensor.device)
+                tensors.append(tensor)
     return tensors, stamp
 
 
 def _sample(tensors: list[Tensor]) -> Tensor:
-    parts = [
-        tensor.detach().flatten()[:: tensor.numel() // _SAMPLE | 1].float().to(tensors[0].device)
-        for tensor in tensors
-        if tensor.is_floating_point()
-    ]
+    """Evenly spaced values of each float tensor, as one float32 vector."""
+    parts = []
+    for tensor in tensors:
+        if tensor.is_floating_point():
+            # An odd stride does not keep to one column of a matrix whose width is a power of 2.
+            stride = (tensor.numel() // _SAMPLE_SIZE) | 1
+            parts.append(tensor.detach().flatten()[::stride].float().to(tensors[0].device))
     return torch.cat(parts).nan_to_num() if parts else torch.empty(0, device="cpu")

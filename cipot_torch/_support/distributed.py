@@ -20,7 +20,8 @@ def on_all_ranks(
     """What `work` returns on each rank, in rank order. Unless `shared`, on this process alone."""
     if not shared:
         return [work()]
-    result, failure = None, None
+    result = None
+    failure = None
     try:
         result = work()
     except Exception as error:
@@ -28,8 +29,9 @@ def on_all_ranks(
     # As objects, because `all_gather` needs tensors of one shape.
     gathered: list[Any] = [None] * dist.get_world_size()
     # NCCL sends them through the current device, which is the first one unless it was set.
-    with torch.cuda.device(device) if device and device.type == "cuda" else nullcontext():
-        dist.all_gather_object(gathered, (result, failure and describe(failure)))
+    on_cuda = device is not None and device.type == "cuda"
+    with torch.cuda.device(device) if on_cuda else nullcontext():
+        dist.all_gather_object(gathered, (result, None if failure is None else describe(failure)))
     for rank, (_, message) in enumerate(gathered):
         if message:
             raise ValueError(f"On rank {rank}: {message}") from failure

@@ -12,7 +12,8 @@ DELAY = 2.0  # seconds
 @contextmanager
 def progress(title: str, total: int | None = None) -> Iterator[Callable[[], None]]:
     """Gives a function to call after each step. The bar appears at the first one past `DELAY`."""
-    start, done = time.monotonic(), 0
+    start = time.monotonic()
+    done = 0
     bar: Any = None
 
     def advance() -> None:
@@ -35,7 +36,7 @@ def progress(title: str, total: int | None = None) -> Iterator[Callable[[], None
 
 
 def counted(title: str, steps: Iterable[T]) -> Iterator[T]:
-    """For a loop that may stop early."""
+    """The `steps`, with a bar that counts them. It has no total, so the loop may stop early."""
     with progress(title) as advance:
         for step in steps:
             yield step

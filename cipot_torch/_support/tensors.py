@@ -12,6 +12,8 @@ from .tracing import constant_while_tracing, for_onnx, is_always_one
 
 # A block of this many numbers and its temporaries stay in a CPU's cache.
 BLOCK = 2**19
+_HUGE_PAGE_BYTES = 2**22  # from this size on, NumPy asks the system for huge pages
+_SHORT_SORT = 4096  # up to this length, it does not pay to ask whether a vector is in order
 
 
 def wide(device: torch.device) -> torch.dtype:
@@ -19,7 +21,9 @@ def wide(device: torch.device) -> torch.dtype:
     kind = device.type
     if kind in ("cpu", "cuda", "meta"):
         return torch.float64
-    return torch.float64 if kind != "mps" and _has_float64(device) else torch.float32
+    if kind == "mps" or not _has_float64(device):
+        return torch.float32
+    return torch.float64
 
 
 @constant_while_tracing
@@ -35,7 +39,9 @@ def _has_float64(device: torch.device) -> bool:
 
 def on_host() -> AbstractContextManager[object]:
     """New tensors are made on the CPU inside, whatever the default device."""
-    return nullcontext() if torch.empty(0).is_cpu else torch.device("cpu")  # which slows each call
+    if torch.empty(0).is_cpu:
+        return nullcontext()  # since a device's context slows every call inside it
+    return torch.device("cpu")
 
 
 def moved(tensor: Tensor, device: torch.device) -> Tensor:
@@ -58,11 +64,15 @@ def eager_cpu(tensor: Tensor) -> bool:
 
 
 def tracks_grad(tensor: Tensor) -> bool:
+    """Whether autograd records what is computed from `tensor` now."""
     return tensor.requires_grad and torch.is_grad_enabled()
 
 
 def blocks(count: int, width: int, scale: int = 1) -> list[slice]:
-    """Slices over `count` rows that cost `width` numbers each. There is always at least one."""
+    """Slices over `count` rows that cost `width` numbers each, `scale` blocks to a slice.
+
+    There is always at least one.
+    """
     step = max(1, scale * BLOCK // max(1, width))
     return [slice(start, start + step) for start in range(0, max(1, count), step)]
 
@@ -70,9 +80,10 @@ def blocks(count: int, width: int, scale: int = 1) -> list[slice]:
 def allocate(shape: Sequence[int], dtype: torch.dtype, device: torch.device) -> Tensor:
     """`torch.empty`, in huge pages if it can: faulting in small ones costs more than a kernel."""
     size = math.prod(shape) * dtype.itemsize
-    if torch.compiler.is_compiling() or device.type != "cpu" or size < 2**22:
+    if torch.compiler.is_compiling() or device.type != "cpu" or size < _HUGE_PAGE_BYTES:
         return torch.empty(shape, dtype=dtype, device=device)
-    return torch.from_numpy(np.empty(size, dtype=np.uint8)).view(dtype).view(shape).detach()
+    memory = torch.from_numpy(np.empty(size, dtype=np.uint8))
+    return memory.view(dtype).view(shape).detach()
 
 
 def gather_blocks(compute: Callable[[slice], Tensor], parts: Sequence[slice], count: int) -> Tensor:
@@ -93,11 +104,14 @@ def rows_of(table: Tensor, part: slice | Tensor) -> Tensor:
 
 
 def search(table: Tensor, values: Tensor, right: bool = False) -> Tensor:
-    """`searchsorted` row by row, where either side may have one row that serves all."""
+    """How many entries of a row of `table` [N or 1, K] lie below each of `values` [N or 1, M].
+
+    The rows ascend, and the result is [N, M]. With `right`, equal entries count too.
+    """
     if torch.compiler.is_compiling() and for_onnx():
         values = values + torch.zeros_like(table[:, :1], dtype=values.dtype)
         passes = torch.le if right else torch.lt
-        return count_while(lambda j: passes(take(table, j), values), table.shape[1], values)
+        return count_while(lambda index: passes(take(table, index), values), table.shape[1], values)
     if is_always_one(table.shape[0]):
         return torch.searchsorted(table[0].contiguous(), values.contiguous(), right=right)
     values = values.expand(table.shape[0], -1)
@@ -105,11 +119,14 @@ def search(table: Tensor, values: Tensor, right: bool = False) -> Tensor:
 
 
 def running_min(values: Tensor) -> Tensor:
-    """Along the last axis."""
+    """`result[..., j] = values[..., : j + 1].min()`."""
     if not (torch.compiler.is_compiling() and for_onnx()):
         return values.cummin(-1).values
-    for bit in range((int(values.shape[-1]) - 1).bit_length()):
-        earlier = torch.cat([values[..., : 2**bit], values[..., : -(2**bit)]], -1)
+    # Each pass doubles the number of earlier values that an entry is the minimum of.
+    passes = (int(values.shape[-1]) - 1).bit_length()
+    for bit in range(passes):
+        shift = 2**bit
+        earlier = torch.cat([values[..., :shift], values[..., :-shift]], -1)
         values = values.minimum(earlier)
     return values
 
@@ -119,7 +136,8 @@ def count_while(holds: Callable[[Tensor], Tensor], size: int, like: Tensor) -> T
     count = torch.zeros_like(like, dtype=torch.int64)
     for bit in reversed(range(int(size).bit_length())):
         tried = count + 2**bit
-        count = torch.where((tried <= size) & holds(tried.clamp(max=size) - 1), tried, count)
+        all_hold = (tried <= size) & holds(tried.clamp(max=size) - 1)
+        count = torch.where(all_hold, tried, count)
     return count
 
 
@@ -168,15 +186,24 @@ def sort_floats(values: Tensor) -> tuple[Tensor, Tensor]:
     """`torch.sort` of a vector without NaN. On a CPU only integers get a radix sort."""
     if not (values.is_cpu and values.dtype in (torch.float32, torch.float64)):
         return values.sort()
-    if eager_cpu(values) and values.shape[0] > 4096 and (values[1:] >= values[:-1]).all():
-        return values + 0.0, torch.arange(len(values), device="cpu")
+    if eager_cpu(values) and values.shape[0] > _SHORT_SORT and (values[1:] >= values[:-1]).all():
+        return _without_negative_zero(values), torch.arange(len(values), device="cpu")
     integers = torch.int64 if values.dtype == torch.float64 else torch.int32
 
-    def mirror(bits: Tensor) -> Tensor:  # the bits of negative floats run the wrong way
-        return bits ^ ((bits >> (8 * integers.itemsize - 1)) & torch.iinfo(integers).max)
+    keys = _mirror_negatives(_without_negative_zero(values).view(integers))
+    keys, order = keys.sort()
+    return _mirror_negatives(keys).view(values.dtype), order
 
-    bits, order = mirror((values + 0.0).view(integers)).sort()  # + 0.0 clears -0.0
-    return mirror(bits).view(values.dtype), order
+
+def _without_negative_zero(values: Tensor) -> Tensor:
+    return values + 0.0
+
+
+def _mirror_negatives(bits: Tensor) -> Tensor:
+    """Flip all but the sign of negative floats, whose bits as integers run the wrong way."""
+    integer = torch.iinfo(bits.dtype)
+    ones_if_negative = bits >> (integer.bits - 1)
+    return bits ^ (ones_if_negative & integer.max)
 
 
 def in_order(values: Tensor) -> Tensor:
@@ -199,18 +226,22 @@ def suffix_sums(values: Tensor) -> Tensor:
 
 
 def quantiles(values: Tensor, shares: list[float], weight: Tensor | None = None) -> Tensor:
-    """`torch.quantile` of a vector of any length."""
+    """The quantiles [Q] of `values` [N] at `shares`, as by `torch.quantile` but for any N.
+
+    With `weight` [N], each is the first value at which that share of the weight is reached.
+    """
     if weight is not None:
         ordered, order = sort_floats(values)
         passed = weight[order].cumsum(0)
         index = torch.searchsorted(passed, passed[-1] * passed.new_tensor(shares))
         return ordered[index.clamp(max=len(values) - 1)]
-    ordered, place = in_order(values), values.new_tensor(shares) * (len(values) - 1)
+    ordered = in_order(values)
+    place = values.new_tensor(shares) * (len(values) - 1)
     return torch.lerp(ordered[place.floor().long()], ordered[place.ceil().long()], place.frac())
 
 
 def mean_of(values: Tensor, weight: Tensor | None) -> Tensor:
-    """Along the first axis."""
+    """The mean of `values` [N, ...] over subjects, by `weight` [N] unless that is None or 0."""
     if weight is None or not weight.any():
         return values.mean(0)
     return weight @ values.to(weight.dtype) / weight.sum()

@@ -6,25 +6,28 @@ from typing import Any, TypeVar
 
 import torch
 
+from .torch_internals import mark_constant
+
 F = TypeVar("F", bound=Callable[..., Any])
 
 
 def constant_while_tracing(function: F) -> F:
     """Have a tracer call `function` for real, once, and keep its answer."""
-    # What `torch.compiler.assume_constant_result` sets. Calling it would import the compiler.
-    function._dynamo_marked_constant = True  # type: ignore[attr-defined]
-    return function
+    return mark_constant(function)
 
 
 @constant_while_tracing
 def exporting() -> bool:
-    """Called for real: before torch 2.12, traced code gets true under `torch.compile` too."""
+    """Whether `torch.export` is tracing.
+
+    It is called for real: before torch 2.12, traced code gets true under `torch.compile` too.
+    """
     return torch.compiler.is_exporting()
 
 
 @constant_while_tracing
 def for_onnx() -> bool:
-    """ONNX has no running minimum or product, and no search."""
+    """Whether the export is to ONNX, which has no running minimum or product, and no search."""
     onnx = sys.modules.get("torch.onnx")
     return onnx is not None and onnx.is_in_onnx_export()
 
