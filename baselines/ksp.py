@@ -6,22 +6,30 @@ import numpy as np
 import torch
 from numpy import ndarray as Array
 
-from cipot_torch._calibrators.base import Calibrator
-from cipot_torch._calibrators.conformal_set import Subjects
-from cipot_torch._calibrators.method import Method
+from cipot_torch._calibrators import cipot
+from cipot_torch._calibrators.base import Calibrator, PerSubject
+from cipot_torch._calibrators.conformal_set import Rows, Subjects
+from cipot_torch._curves.predictions import Predictions
+from cipot_torch._inputs.checks import Checks
 from cipot_torch._state.fits import MapFit
+from cipot_torch._statistics.outcomes import Outcomes
 
 PATIENCE = 100
 MOST_STEPS = 10_000
 
 
-class ThreeParameters(Method):
+class KSP(Calibrator):
     """Maps F = 1 - S to sigmoid(a * logit(F) + b) ** c.
 
     The fitted map is tabulated finely, so that it is applied and scored by the same code as CiPOT.
     """
 
-    def fit_maps(self, subjects: Subjects) -> MapFit:
+    def _to_keep(
+        self, raw: Predictions, outcomes: Outcomes, per_subject: PerSubject, checks: Checks
+    ) -> Rows:
+        return Rows(cipot.scores(raw, outcomes, self._resolution, checks), {})
+
+    def _fit_maps(self, subjects: Subjects) -> MapFit:
         ordered, order = subjects.scores.high.clamp(1e-12, 1 - 1e-12).sort()
         kept = _minimise(-ordered.logit().numpy(), subjects.scores.event[order].numpy())
         table = torch.linspace(-16, 16, 3201, dtype=torch.float64)
@@ -29,10 +37,6 @@ class ThreeParameters(Method):
         knots = torch.cat([zero, table.sigmoid(), one])
         heights = torch.cat([zero, torch.from_numpy(mapped(-table.numpy(), kept)[0]), one])
         return MapFit(knots=knots, heights=heights)
-
-
-class KSP(Calibrator, method=ThreeParameters):
-    """With no options."""
 
 
 def _minimise(logits: Array, event: Array) -> Array:

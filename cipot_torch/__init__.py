@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from . import adapters, functional, metrics, plots
 from ._calibrators.auto.calibrator import AutoCiPOT
+from ._calibrators.base import Calibrator
 from ._calibrators.cipot import CiPOT
 from ._calibrators.competing import CompetingRisks
 from ._calibrators.group import GroupCiPOT
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 # Without CalibratedSurvivalCV, so that `import *` does not need scikit-learn.
 __all__ = [
     "AutoCiPOT",
+    "Calibrator",
     "CiPOT",
     "CiPOTCallback",
     "CiPOTWarning",
@@ -37,9 +39,13 @@ __all__ = [
 _old_pickles.register_names()
 
 
-def __getattr__(name: str) -> Any:
-    # Lightning and scikit-learn take seconds to import, so they load on first use.
+def _load_on_first_use(name: str) -> Any:
+    """Lightning and scikit-learn take seconds to import."""
     homes = {"CiPOTCallback": "._callback.callback", "CalibratedSurvivalCV": "._sklearn.estimator"}
     if name in homes:
         return getattr(_importlib.import_module(homes[name], __name__), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+if not TYPE_CHECKING:  # a type checker that saw this would accept any misspelt name
+    __getattr__ = _load_on_first_use

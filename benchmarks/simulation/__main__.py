@@ -13,7 +13,6 @@ from tqdm.auto import tqdm
 
 from cipot_torch import AutoCiPOT, CiPOT, LocalCiPOT
 from cipot_torch._calibrators.auto.terms import BELIEFS
-from cipot_torch._calibrators.base import method_of
 
 from ..tables import markdown
 from . import designs, harm
@@ -45,15 +44,15 @@ def candidates() -> dict[str, Callable[[], Any]]:
     """The priors and numbers of anchors that `--tune` compares."""
 
     def variant(kind: Any, prior: str, subjects: int, **options: Any) -> Callable[[], Any]:
-        def make() -> Any:
-            calibrator = kind(**options)
-            setattr(method_of(calibrator), prior, subjects)
-            return calibrator
+        class WithPrior(kind):
+            def fit(self, *data: Any, **per_subject: Any) -> Self:
+                with mock.patch(f"cipot_torch._calibrators.{prior}", subjects):
+                    return super().fit(*data, **per_subject)
 
-        return make
+        return partial(WithPrior, **options)
 
     pooled = {
-        f"iterated, prior {m}": variant(CiPOT, "prior", m, censoring="iterated")
+        f"iterated, prior {m}": variant(CiPOT, "iteration.PRIOR", m, censoring="iterated")
         for m in (2, 5, 10, 20, 40)
     }
     auto = {
@@ -64,7 +63,9 @@ def candidates() -> dict[str, Callable[[], Any]]:
         pooled
         | auto
         | {
-            f"local, prior {m}, {a} anchors": variant(LocalCiPOT, "anchor_prior", m, anchors=a)
+            f"local, prior {m}, {a} anchors": variant(
+                LocalCiPOT, "local.ANCHOR_PRIOR", m, anchors=a
+            )
             for m, a in product((3, 10, 30, 100), (3, 5, 8))
         }
     )

@@ -1,75 +1,96 @@
-"""What all calibrators share: options, collecting scores, and applying maps to curves."""
+"""What all calibrators share: collecting subjects, keeping a fit, and reading calibrated curves."""
 
 from __future__ import annotations
 
 import copy
-from collections.abc import Sequence
-from typing import Any, Self
+import functools
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar, cast
 
 import torch
 from torch import Tensor
 
 from .._curves.predictions import Predictions
 from .._inputs.arrays import ArrayLike
-from .._inputs.checks import Checks
-from .._inputs.curves import accept, read_curves
+from .._inputs.checks import Checks, offenders
+from .._inputs.curves import read_curves
 from .._inputs.options import read_flag
+from .._inputs.repeats import outcome_checksum
 from .._inputs.subjects import read_outcomes
-from .._kernels import Curves, Maps, on_grid_by_area
+from .._kernels import AnyMaps, Curves, Maps
+from .._kernels.reference.maps import Map
 from .._legacy import pickles as old_pickles
+from .._legacy.conformal_sets import upgrade_conformal_set
+from .._state.fits import MapFit
 from .._state.formats import State, Tensors
 from .._state.holder import FitHolder
 from .._state.module import FittedModule
+from .._state.public_names import pickled_from
+from .._statistics.outcomes import Outcomes
 from .._support.distributed import on_all_ranks, several_processes
 from .._support.tensors import on_host, working
-from .conformal_set import ConformalSet, Pooled, Rows, pool
-from .method import KINDS, Method
-from .signatures import with_arguments
-from .steps import fit_to, rows_for, with_maps
+from .conformal_set import ConformalSet, Pooled, Rows, Subjects, pool
+from .fit_warnings import KeptWarnings, kept_warnings, warn_of_fit
+from .options import Options
+
+Call = TypeVar("Call", bound=Callable[..., Any])
+PerSubject = dict[str, Any]  # a user's `features`, `group` and the like, by name
+KINDS: dict[str, type[Calibrator]] = {}  # by the name that saved state knows each class by
 
 
+def ignores_absent(call: Call) -> Call:
+    """Let a call take `None` for another calibrator's argument, so that one script serves all.
+
+    Any other value is refused, with the name of the calibrator that takes it.
+    """
+    names = frozenset(inspect.signature(call).parameters)
+
+    @functools.wraps(call)
+    def lenient(self: Calibrator, *positional: Any, **keywords: Any) -> Any:
+        for name in [name for name in keywords if name not in names]:
+            if not self._given({name: keywords[name]}):
+                del keywords[name]
+        return call(self, *positional, **keywords)
+
+    return cast(Call, lenient)
+
+
+@pickled_from("cipot_torch")
 class Calibrator(FittedModule):
-    """A calibrator gives each subject an increasing map g of [0, 1], and returns g(S(t)).
+    """The type of every calibrator, for annotations and `isinstance`. Use one of its subclasses.
 
-    A subclass names its `Method`, as in `class CiPOT(Calibrator, method=OneMap)`.
+    Args:
+        options: a subclass's checked options by name, which are saved with its fit.
+        validate: False skips the checks that read values. Shapes are still checked.
+
+    >>> from cipot_torch import AutoCiPOT
+    >>> isinstance(AutoCiPOT(), Calibrator)
+    True
     """
 
-    _method_type: type[Method]
+    # What a subclass can do. The rest of the package asks these, and does not test its class.
+    _arguments: tuple[str, ...] = ()  # its own, which have a value for each subject
+    _takes_causes: ClassVar[bool] = False
+    _takes_entry: ClassVar[bool] = False
+    _keeps_curves: ClassVar[bool] = False  # in its conformal set
+    _keeps_order: ClassVar[bool] = True  # if not, curves that end at 0 may end at different heights
 
-    def __init_subclass__(cls, method: type[Method] | None = None, **others: Any) -> None:
+    def __init_subclass__(cls, **others: Any) -> None:
         super().__init_subclass__(**others)
-        if method is None:
-            return
-        cls._method_type, cls._kind, KINDS[cls.__name__] = method, cls.__name__, cls
-        for name in ("fit", "update", "forward", "inverse", "restricted_mean"):
-            call = getattr(getattr(cls, name), "generic", getattr(cls, name))
-            if "per_subject" in call.__annotations__:
-                setattr(cls, name, with_arguments(call, cls, method.arguments))
+        if Calibrator in cls.__bases__:  # a subclass of a calibrator is saved as that calibrator
+            cls._kind = cls.__name__
+            KINDS[cls._kind] = cls
 
-    def __init__(self, validate: bool = True, **options: Any) -> None:
+    def __init__(self, options: Mapping[str, Any] | None = None, validate: bool = True) -> None:
         super().__init__()
         self.validate = read_flag("validate", validate)
-        self._method = self._method_type(**options)
+        self._settings = Options(options or {})
         self._conformal_set = ConformalSet()
 
-    def extra_repr(self) -> str:
-        """The options, as printing the module shows them."""
-        shown = {k: len(v) if k == "levels" else v for k, v in self._options().items()}
-        return ", ".join(f"{name}={value!r}" for name, value in shown.items())
+    # Public calls. Each subclass writes out the first five again, with its own arguments alone.
 
-    @property
-    def levels(self) -> Tensor:
-        """[L], ascending, in float64 on the CPU."""
-        return self._method.levels
-
-    @property
-    def percentiles(self) -> Tensor:
-        """[L]: the raw probabilities that the pooled map moves to the `levels`."""
-        checks = Checks(self.validate)
-        return checks.guard(
-            self._method.open(self._fit_holder.require(self, checks)).percentiles.clone()
-        )
-
+    @ignores_absent
     def fit(
         self,
         curves: ArrayLike,
@@ -79,26 +100,44 @@ class Calibrator(FittedModule):
         *,
         weight: ArrayLike | None = None,
         entry: ArrayLike | None = None,
-        **per_subject: ArrayLike,
+        features: ArrayLike | None = None,
+        group: ArrayLike | None = None,
+        covariate: ArrayLike | None = None,
     ) -> Self:
         """Fit on subjects that the model was not trained on, and forget earlier data.
 
+        Args:
+            curves: [N, T] chances that the event has not happened, with a row for each subject.
+                With `times` [N, T] it may be one row [T] for all.
+            times: [T] or [N, T], the ascending times of those columns, in the durations' unit.
+            event: [N], true or 1 for an event, and false or 0 where follow-up ended first.
+            duration: [N], the time of the event or of the end of follow-up.
+            weight: [N] sampling weights, which are not counts. Their scale does not matter, and 0
+                leaves a subject out.
+            entry: [N], the times from which subjects who came late were under observation. Only
+                `AutoCiPOT` takes times after 0.
+            features: [N, F] or a data frame, on all calls or on none. It may have 100 columns,
+                counting each value of a text or category column as one. NaN means missing.
+            group: [N] integers, strings or categories, of 10,000 groups at most.
+            covariate: [N] numbers, on all calls or on none.
+
         Returns:
             This calibrator. After a refusal it is as it was.
-
-        >>> from cipot_torch import CiPOT
-        >>> curves, times = [[1.0, 0.6], [1.0, 0.7], [1.0, 0.8]], [0, 5]
-        >>> calibrator = CiPOT(levels=1).fit(curves, times, event=[1, 1, 1], duration=[5, 5, 5])
-        >>> calibrator.percentiles
-        tensor([0.7000], dtype=torch.float64)
         """
-        subjects = ConformalSet(
-            score(self, curves, times, event, duration, weight, entry, **per_subject)
+        batch = self._score(
+            curves,
+            times,
+            event,
+            duration,
+            weight,
+            entry,
+            features=features,
+            group=group,
+            covariate=covariate,
         )
-        fit_on(self, [subjects], subjects.device)
-        self._conformal_set = subjects
-        return self
+        return self._fit_anew(batch)
 
+    @ignores_absent
     def update(
         self,
         curves: ArrayLike,
@@ -108,28 +147,146 @@ class Calibrator(FittedModule):
         *,
         weight: ArrayLike | None = None,
         entry: ArrayLike | None = None,
-        **per_subject: ArrayLike,
+        features: ArrayLike | None = None,
+        group: ArrayLike | None = None,
+        covariate: ArrayLike | None = None,
     ) -> Self:
-        """Add a batch to the conformal set. The map changes at the next `compute`.
+        """Add a batch to the conformal set. The results change at the next `compute`.
 
         Among several processes a refusal waits for `compute`, so that no rank is left hanging.
 
+        Args:
+            curves: [N, T] chances that the event has not happened, with a row for each subject.
+                With `times` [N, T] it may be one row [T] for all.
+            times: [T] or [N, T], the ascending times of those columns, in the durations' unit.
+            event: [N], true or 1 for an event, and false or 0 where follow-up ended first.
+            duration: [N], the time of the event or of the end of follow-up.
+            weight: [N] sampling weights, which are not counts. Their scale does not matter, and 0
+                leaves a subject out.
+            entry: [N], the times from which subjects who came late were under observation. Only
+                `AutoCiPOT` takes times after 0.
+            features: [N, F] or a data frame, on all calls or on none. It may have 100 columns,
+                counting each value of a text or category column as one. NaN means missing.
+            group: [N] integers, strings or categories, of 10,000 groups at most.
+            covariate: [N] numbers, on all calls or on none.
+
         Returns:
             This calibrator.
-
-        >>> from cipot_torch import CiPOT
-        >>> curves, times = [[1.0, 0.6], [1.0, 0.7], [1.0, 0.8]], [0, 5]
-        >>> calibrator = CiPOT(levels=1).update(curves, times, [1, 1, 1], [5, 5, 5]).compute()
         """
-        try:
-            self._conformal_set.append(
-                score(self, curves, times, event, duration, weight, entry, **per_subject)
-            )
-        except ValueError as error:
-            if not several_processes():
-                raise
-            self._conformal_set.refusals.append(str(error))
-        return self
+        return self._collect(
+            curves,
+            times,
+            event,
+            duration,
+            weight,
+            entry,
+            features=features,
+            group=group,
+            covariate=covariate,
+        )
+
+    @ignores_absent
+    def forward(
+        self,
+        curves: ArrayLike,
+        times: ArrayLike,
+        at: ArrayLike | None = None,
+        *,
+        given: ArrayLike | None = None,
+        features: ArrayLike | None = None,
+        group: ArrayLike | None = None,
+        covariate: ArrayLike | None = None,
+    ) -> Tensor:
+        """Calibrated curves on their own grid, or their values at the times `at`.
+
+        Args:
+            curves: [N, T] chances that the event has not happened, with a row for each subject.
+                With `times` [N, T] it may be one row [T] for all.
+            times: [T] or [N, T], the ascending times of those columns, in the durations' unit.
+            at: times, as a scalar, [M] for all subjects or [N, M] for each.
+            given: a time that the subject is known to have survived, as a scalar or [N, 1]. A curve
+                is then 1 up to it, and S(t) / S(given) after it, or 0 if S(given) is 0.
+            features: [N, F] or a data frame, on all calls or on none. It may have 100 columns,
+                counting each value of a text or category column as one. NaN means missing.
+            group: [N] integers, strings or categories, of 10,000 groups at most.
+            covariate: [N] numbers, on all calls or on none.
+
+        Returns:
+            Chances of survival on the device of `curves`: [N, T] without `at`, [N] for a scalar,
+            and else [N, M]. Half precision becomes float32. Gradients reach `curves`.
+        """
+        return self._survival(
+            curves, times, at, given, features=features, group=group, covariate=covariate
+        )
+
+    if TYPE_CHECKING:  # so that an editor sees the arguments and the result of a call
+        __call__ = forward
+
+    @ignores_absent
+    def inverse(
+        self,
+        curves: ArrayLike,
+        times: ArrayLike,
+        probs: ArrayLike | None = None,
+        *,
+        given: ArrayLike | None = None,
+        features: ArrayLike | None = None,
+        group: ArrayLike | None = None,
+        covariate: ArrayLike | None = None,
+    ) -> Tensor:
+        """The first time at which each calibrated curve is at or below `probs`; inf if never.
+
+        Args:
+            curves: [N, T] chances that the event has not happened, with a row for each subject.
+                With `times` [N, T] it may be one row [T] for all.
+            times: [T] or [N, T], the ascending times of those columns, in the durations' unit.
+            probs: chances of survival, as a scalar, [M] or [N, M]. The default is the levels, and
+                0.5 gives the median.
+            given: a time that the subject is known to have survived, as a scalar or [N, 1]. A curve
+                is then 1 up to it, and S(t) / S(given) after it, or 0 if S(given) is 0.
+            features: [N, F] or a data frame, on all calls or on none. It may have 100 columns,
+                counting each value of a text or category column as one. NaN means missing.
+            group: [N] integers, strings or categories, of 10,000 groups at most.
+            covariate: [N] numbers, on all calls or on none.
+
+        Returns:
+            Times: [N] for a scalar `probs`, and else [N, M].
+        """
+        return self._inverse(
+            curves, times, probs, given, features=features, group=group, covariate=covariate
+        )
+
+    @ignores_absent
+    def restricted_mean(
+        self,
+        curves: ArrayLike,
+        times: ArrayLike,
+        up_to: ArrayLike,
+        *,
+        features: ArrayLike | None = None,
+        group: ArrayLike | None = None,
+        covariate: ArrayLike | None = None,
+    ) -> Tensor:
+        """The expected time without the event up to a horizon, which is the area under the curve.
+
+        It exists where a median does not.
+
+        Args:
+            curves: [N, T] chances that the event has not happened, with a row for each subject.
+                With `times` [N, T] it may be one row [T] for all.
+            times: [T] or [N, T], the ascending times of those columns, in the durations' unit.
+            up_to: the horizon, as a scalar, [M] or [N, M]. Keep it within follow-up.
+            features: [N, F] or a data frame, on all calls or on none. It may have 100 columns,
+                counting each value of a text or category column as one. NaN means missing.
+            group: [N] integers, strings or categories, of 10,000 groups at most.
+            covariate: [N] numbers, on all calls or on none.
+
+        Returns:
+            Times: [N] for a scalar `up_to`, and else [N, M].
+        """
+        return self._restricted_mean(
+            curves, times, up_to, features=features, group=group, covariate=covariate
+        )
 
     def compute(self, *, distributed: bool = False) -> Self:
         """Fit on the subjects given since the last `reset` or load, or in and since `fit`.
@@ -140,16 +297,9 @@ class Calibrator(FittedModule):
         Returns:
             This calibrator.
         """
-        shared, own = read_flag("distributed", distributed), self._conformal_set
-
-        def complete() -> ConformalSet:
-            refusals, own.refusals = own.refusals, []
-            if refusals:
-                raise ValueError(f"`update` refused {len(refusals)} of its batches. {refusals[0]}")
-            return own
-
-        sets = on_all_ranks(complete, shared and several_processes(), own.device)
-        fit_on(self, sets, own.device)
+        is_shared = read_flag("distributed", distributed) and several_processes()
+        subjects = self._conformal_set
+        self._fit_on(on_all_ranks(subjects.completed, is_shared, subjects.device), subjects.device)
         return self
 
     def reset(self) -> Self:
@@ -162,207 +312,280 @@ class Calibrator(FittedModule):
         self._fit_holder.put(None)
         return self
 
-    def forward(
-        self,
-        curves: ArrayLike,
-        times: ArrayLike,
-        at: ArrayLike | None = None,
-        *,
-        given: ArrayLike | None = None,
-        **per_subject: ArrayLike,
-    ) -> Tensor:
-        """Calibrated curves on their own grid, or their values at the times `at`.
+    @property
+    def levels(self) -> Tensor:
+        """[L], ascending, in float64 on the CPU."""
+        return self._settings.levels
 
-        Returns:
-            Chances of survival on the device of `curves`: [N, T] without `at`, [N] for a scalar,
-            and else [N, M]. Half precision becomes float32. Gradients reach `curves`.
-
-        >>> from cipot_torch import CiPOT
-        >>> curves, times = [[1.0, 0.6], [1.0, 0.7], [1.0, 0.8]], [0, 5]
-        >>> calibrator = CiPOT(levels=1).fit(curves, times, event=[1, 1, 1], duration=[5, 5, 5])
-        >>> calibrator(curves, times, at=5).round(decimals=2).tolist()
-        [0.43, 0.5, 0.67]
-        """
+    @property
+    def percentiles(self) -> Tensor:
+        """[L]: the raw probabilities that the pooled map moves to the `levels`."""
         checks = Checks(self.validate)
-        batch = read_curves(curves, times, checks)
-        fit = fit_for(self, batch.values, checks)
-        if (
-            at is None
-            and given is None
-            and not per_subject
-            and (ranking := self._method.ranking(fit))
-        ):
-            reading = on_grid_by_area(batch, Maps(fit.knots, fit.heights), ranking)
-            if reading is not None:
-                return checks.guard(accept(reading, batch, checks))
-        found = with_maps(self._method, self._kind, fit, batch, per_subject, checks).after(
-            given, checks
-        )
-        return checks.guard(found.on_grid(checks)) if at is None else found.answer_at(at, checks)
+        return checks.guard(self._required_fit(checks).percentiles.clone())
 
-    def inverse(
-        self,
-        curves: ArrayLike,
-        times: ArrayLike,
-        probs: ArrayLike | None = None,
-        *,
-        given: ArrayLike | None = None,
-        **per_subject: ArrayLike,
-    ) -> Tensor:
-        """The first time at which each calibrated curve is at or below `probs`; inf if never.
+    def extra_repr(self) -> str:
+        """The options, as printing the module shows them."""
+        shown = self._options()
+        if "levels" in shown:
+            shown = shown | {"levels": len(shown["levels"])}
+        return ", ".join(f"{name}={value!r}" for name, value in shown.items())
 
-        `probs` defaults to the levels, and 0.5 gives the median.
+    # The method, which a subclass defines. docs/development.md has an example.
 
-        Returns:
-            Times: [N] for a scalar `probs`, and else [N, M].
+    def _to_keep(
+        self, raw: Predictions, outcomes: Outcomes, per_subject: PerSubject, checks: Checks
+    ) -> Rows:
+        """What the fit needs of a batch besides its outcomes: `cipot.scores`, and any more."""
+        raise NotImplementedError
 
-        >>> from cipot_torch import CiPOT
-        >>> curves, times = [[1.0, 0.6], [1.0, 0.7], [1.0, 0.8]], [0, 5]
-        >>> calibrator = CiPOT(levels=1).fit(curves, times, event=[1, 1, 1], duration=[5, 5, 5])
-        >>> calibrator.inverse(curves, times, 0.5).round(decimals=2).tolist()
-        [3.75, 5.0, 7.5]
-        """
-        checks = Checks(self.validate)
-        found = self._event_free(curves, times, per_subject, checks).after(given, checks)
-        probs = self._method.levels_on(found.curves.device) if probs is None else probs
-        return found.answer_inverse(probs, checks)
+    def _fit_maps(self, subjects: Subjects) -> Any:
+        """The record of a fit to a whole conformal set."""
+        raise NotImplementedError
 
-    def restricted_mean(
-        self, curves: ArrayLike, times: ArrayLike, up_to: ArrayLike, **per_subject: ArrayLike
-    ) -> Tensor:
-        """The expected time without the event up to a horizon: the area under the calibrated curve.
+    def _maps_for(
+        self, fit: Any, curves: Curves, per_subject: PerSubject, checks: Checks
+    ) -> AnyMaps:
+        """Each subject's map, from the record on the curves' device. By default there is one."""
+        return Maps(fit.knots, fit.heights)
 
-        It exists where a median does not. Keep `up_to` within follow-up, which is all that the
-        data can vouch for.
+    def _open(self, saved: Tensors) -> Any:
+        """The record of a saved fit."""
+        return MapFit.of(saved)
 
-        Returns:
-            Times: [N] for a scalar `up_to`, and else [N, M].
+    def _needed_under(self, fit: Any) -> list[str]:
+        """Those of `_arguments` that a call must have under this fit."""
+        return list(self._arguments)
 
-        >>> from cipot_torch import CiPOT
-        >>> curves, times = [[1.0, 0.6], [1.0, 0.7], [1.0, 0.8]], [0, 5]
-        >>> calibrator = CiPOT(levels=1).fit(curves, times, event=[1, 1, 1], duration=[5, 5, 5])
-        >>> calibrator.restricted_mean(curves, times, up_to=5).round(decimals=1).tolist()
-        [3.4, 3.8, 4.2]
-        """
-        checks = Checks(self.validate)
-        return self._event_free(curves, times, per_subject, checks).answer_mean(up_to, checks)
+    def _summary_of(self, fit: Any) -> str | None:
+        """What this fit found, if the method can say."""
+        return None
 
-    def _event_free(
-        self, curves: ArrayLike, times: ArrayLike, per_subject: dict[str, Any], checks: Checks
-    ) -> Predictions:
-        return predictions(self, read_curves(curves, times, checks), per_subject, checks)
+    # Fitting.
 
+    def _fit_anew(self, batch: Rows) -> Self:
+        subjects = ConformalSet(batch)
+        self._fit_on([subjects], subjects.device)
+        self._conformal_set = subjects
+        return self
+
+    def _collect(self, *arguments: Any, **per_subject: Any) -> Self:
+        """Add a batch with the arguments of `_score`."""
+        try:
+            self._conformal_set.append(self._score(*arguments, **per_subject))
+        except ValueError as error:
+            if not several_processes():
+                raise
+            self._conformal_set.refusals.append(str(error))  # or the other ranks would hang
+        return self
+
+    @torch.no_grad()
     def _score(
         self,
         curves: ArrayLike,
         times: ArrayLike,
-        observed: dict[str, Any],
-        per_subject: dict[str, Any],
+        event: ArrayLike,
+        duration: ArrayLike,
+        weight: ArrayLike | None = None,
+        entry: ArrayLike | None = None,
+        **per_subject: Any,
     ) -> Rows:
-        """`observed` holds the arguments of `read_outcomes`."""
-        checks, exact = Checks(self.validate), not self._method.options["resolution"]
+        """One batch of a conformal set, from a user's arguments."""
+        checks = Checks(self.validate)
         batch = read_curves(curves, times, checks)
-        outcomes = read_outcomes(**observed, checks=checks, like=batch.values, by_kernel=exact)
-        return rows_for(self._method, self._kind, batch, outcomes, per_subject, checks)
+        is_exact = not self._resolution
+        outcomes = read_outcomes(
+            event, duration, checks, batch.values, weight=weight, entry=entry, by_kernel=is_exact
+        )
+        return self._rows_for(batch, outcomes, per_subject, checks)
 
-    def _fit_to(self, pooled: Pooled) -> Tensors:
-        return fit_to(self._method, self._kind, pooled.subjects()).saved()
+    def _rows_for(
+        self, curves: Curves, outcomes: Outcomes, per_subject: PerSubject, checks: Checks
+    ) -> Rows:
+        """The same, from arguments that have been read. It ends the checks."""
+        raw = Predictions(curves, self._interpolation)
+        kept = self._to_keep(raw, outcomes, self._given(per_subject), checks)
+        entry = outcomes.entry
+        if entry is not None and not self._takes_entry:
+            checks.require(
+                ~entry.any(),
+                f"{self._kind} cannot take delayed `entry`",
+                lambda: f"got {offenders(entry, entry != 0)}. Use `AutoCiPOT`.",
+            )
+        columns = {name: value for name, value in outcomes._asdict().items() if value is not None}
+        columns["end"] = curves.times[:, -1].expand_as(outcomes.duration)
+        columns["last"] = curves.values[:, -1]
+        columns |= kept.columns
+        columns["high"] = checks.guard(columns["high"])
+        whole_curves = [curves] if self._keeps_curves else []
+        return Rows(columns, kept.names, curves.values.shape[1], whole_curves)
+
+    def _fit_on(self, sets: Sequence[ConformalSet], device: torch.device) -> None:
+        """Fit on these sets together, whose curves were on `device`."""
+        with on_host():
+            saved = self._fit_pooled(pool(sets, device))
+        self._fit_holder.put(saved)
+
+    def _fit_pooled(self, pooled: Pooled) -> Tensors:
+        return self._checked_fit(pooled.subjects()).saved()
+
+    def _checked_fit(self, subjects: Subjects) -> Any:
+        """`_fit_maps`, with what every record has, and with any warnings."""
+        fit = self._fit_maps(subjects)
+        if flaw := fit.flaw():
+            raise ValueError(f"{self._kind} fitted no valid map: {flaw}. Nothing is changed.")
+        if fit.percentiles is None:
+            first_map = Map(torch.atleast_2d(fit.knots)[:1], torch.atleast_2d(fit.heights)[:1])
+            fit.percentiles = first_map.invert(self.levels[None])[0]
+        warn_of_fit(subjects, fit, self._settings, self._keeps_order)
+        fit.cohort = outcome_checksum(subjects.outcomes)
+        return fit
+
+    # Reading calibrated curves.
+
+    def _survival(self, curves: Any, times: Any, at: Any, given: Any, **per_subject: Any) -> Tensor:
+        checks = Checks(self.validate)
+        batch = read_curves(curves, times, checks)
+        calibrated = self._predictions(batch, per_subject, checks).after(given, checks)
+        if at is None:
+            return checks.guard(calibrated.on_grid(checks))
+        return calibrated.answer_at(at, checks)
+
+    def _inverse(
+        self, curves: Any, times: Any, probs: Any, given: Any, **per_subject: Any
+    ) -> Tensor:
+        checks = Checks(self.validate)
+        calibrated = self._event_free(curves, times, per_subject, checks).after(given, checks)
+        if probs is None:
+            probs = self._settings.levels_on(calibrated.curves.device)
+        return calibrated.answer_inverse(probs, checks)
+
+    def _restricted_mean(self, curves: Any, times: Any, up_to: Any, **per_subject: Any) -> Tensor:
+        checks = Checks(self.validate)
+        return self._event_free(curves, times, per_subject, checks).answer_mean(up_to, checks)
+
+    def _event_free(self, curves: Any, times: Any, per_subject: PerSubject, checks: Checks) -> Any:
+        """The calibrated chance of no event, as `Predictions` or their like."""
+        return self._predictions(read_curves(curves, times, checks), per_subject, checks)
+
+    def _predictions(self, curves: Curves, per_subject: PerSubject, checks: Checks) -> Predictions:
+        """The curves with their subjects' maps."""
+        return self._with_maps(self._fit_for(curves.values, checks), curves, per_subject, checks)
+
+    def _with_maps(
+        self, fit: Any, curves: Curves, per_subject: PerSubject, checks: Checks
+    ) -> Predictions:
+        maps = self._maps_for(fit, curves, self._given(per_subject), checks)
+        return Predictions(curves, self._interpolation, maps)
+
+    def _fit_for(self, like: Tensor, checks: Checks) -> Any:
+        """The fit's record, on the device and for the dtype of `like`."""
+        self._fit_holder.require(self, checks)
+        return self._open(self._fit_holder.tables(like.device, working(like.dtype)))
+
+    def _given(self, per_subject: PerSubject) -> PerSubject:
+        """Those that are not None. It refuses any that this calibrator does not take."""
+        given = {name: value for name, value in per_subject.items() if value is not None}
+        for name in given:
+            if name not in self._arguments:
+                raise TypeError(f"{self._kind} takes no `{name}`.{_who_takes(name)}")
+        return given
+
+    def _require_as_fitted(self, fit: Any, per_subject: PerSubject) -> None:
+        """For `_arguments` that come on all calls or on none."""
+        for name in self._arguments:
+            is_given = name in per_subject
+            if is_given != (name in self._needed_under(fit)):
+                raise ValueError(
+                    f"This calibrator was fitted {'without' if is_given else 'with'} `{name}`, "
+                    "and must be called the same way."
+                )
+
+    # What the callback, the report and the cross-fitting ask.
+
+    @property
+    def _method_name(self) -> str:
+        return self._kind
+
+    @property
+    def _interpolation(self) -> str:
+        return self._settings.interpolation
+
+    @property
+    def _resolution(self) -> float:
+        return self._settings.resolution
+
+    def _fitted(self) -> Any:
+        """The fit's record on the CPU, or None."""
+        saved = self._fit_holder.fit
+        return None if saved is None else self._open(saved)
+
+    def _required_fit(self, checks: Checks) -> Any:
+        """The same, if it may be used."""
+        return self._open(self._fit_holder.require(self, checks))
+
+    def _needed_arguments(self) -> list[str]:
+        fit = self._fitted()
+        return [] if fit is None else self._needed_under(fit)
+
+    def _kept_warnings(self, cause: int | None) -> KeptWarnings:
+        """Those of fitting that a report must repeat."""
+        return kept_warnings(self._fitted(), self._keeps_order)
+
+    def _blank(self) -> Self:
+        """A calibrator with the same options, and no data, fit or tie to a model."""
+        blanks = {id(self._fit_holder): FitHolder(), id(self._conformal_set): ConformalSet()}
+        return copy.deepcopy(self, blanks)
+
+    def _all_options(self) -> dict[str, Any]:
+        return {**self._options(), "validate": self.validate}
+
+    def _with_options(self, changes: Mapping[str, Any]) -> Self:
+        """A blank copy with some options changed."""
+        options = self._all_options()
+        if unknown := sorted(changes.keys() - options):
+            raise ValueError(f"{self._kind} has the options {list(options)}, got {unknown}.")
+        options |= changes
+        twin = self._blank()
+        twin.validate = read_flag("validate", options.pop("validate"))
+        twin._set_options(options)
+        return twin
+
+    # Saving and loading.
+
+    @classmethod
+    def _from_options(cls, options: Mapping[str, Any]) -> Calibrator:
+        """A blank calibrator with the options of a saved state."""
+        return cls(**options)
+
+    def _set_options(self, options: Mapping[str, Any]) -> None:
+        self._settings = KINDS[self._kind]._from_options(options)._settings
 
     def _options(self) -> dict[str, Any]:
-        return self._method.options
+        return self._settings.plain
 
     def _restore(self, state: State) -> None:
-        self._method, self._conformal_set = self._method_type(**state.options), ConformalSet()
+        self._set_options(state.options)
+        self._conformal_set = ConformalSet()
         super()._restore(state)
 
     def __getstate__(self) -> dict[str, Any]:
         pickled = super().__getstate__()
-        del pickled["attributes"]["_method"]
+        del pickled["attributes"]["_settings"]
         subjects = pickled["attributes"].pop("_conformal_set")
         return {**pickled, "conformal_set": subjects.__getstate__()}
 
     def __setstate__(self, pickled: dict[str, Any]) -> None:
         pickled = old_pickles.upgrade_module(pickled, self._kind)
         super().__setstate__(pickled)
-        self._conformal_set = ConformalSet()
-        self._conformal_set.__setstate__(pickled["conformal_set"], self._method.upgrade)
+        self._conformal_set.__setstate__(
+            upgrade_conformal_set(pickled["conformal_set"], self._kind)
+        )
 
 
-# What the callback and the report need of a calibrator. As methods these would be public.
-
-
-def method_of(calibrator: Calibrator) -> Method:
-    return calibrator._method
-
-
-def fit_of(calibrator: Calibrator) -> Any:
-    """Its method's record, or None."""
-    saved = calibrator._fit_holder.fit
-    return saved and calibrator._method.open(saved)
-
-
-def blank_of_kind(kind: str) -> Calibrator:
-    """One to load a state into, whatever arguments its class requires."""
-    calibrator = KINDS[kind].__new__(KINDS[kind])
-    Calibrator.__init__(calibrator)
-    return calibrator
-
-
-def blank_copy(calibrator: Calibrator) -> Calibrator:
-    """A calibrator with the same options, and no data, fit or tie to a model."""
-    blanks = {
-        id(calibrator._fit_holder): FitHolder(),
-        id(calibrator._conformal_set): ConformalSet(),
-    }
-    return copy.deepcopy(calibrator, blanks)
-
-
-def options_of(calibrator: Calibrator) -> dict[str, Any]:
-    return {**calibrator._options(), "validate": calibrator.validate}
-
-
-def with_options(calibrator: Calibrator, changes: dict[str, Any]) -> Calibrator:
-    """A blank copy with some options changed."""
-    options, twin = options_of(calibrator), blank_copy(calibrator)
-    if unknown := sorted(changes.keys() - options):
-        raise ValueError(f"{twin._kind} has the options {list(options)}, got {unknown}.")
-    options |= changes
-    twin.validate = read_flag("validate", options.pop("validate"))
-    twin._method = twin._method_type(**options)
-    return twin
-
-
-@torch.no_grad()
-def score(
-    calibrator: Calibrator,
-    curves: ArrayLike,
-    times: ArrayLike,
-    event: ArrayLike,
-    duration: ArrayLike,
-    weight: ArrayLike | None = None,
-    entry: ArrayLike | None = None,
-    **per_subject: ArrayLike,
-) -> Rows:
-    """One batch of a conformal set."""
-    observed = {"event": event, "duration": duration, "weight": weight, "entry": entry}
-    return calibrator._score(curves, times, observed, per_subject)
-
-
-def fit_on(calibrator: Calibrator, sets: Sequence[ConformalSet], device: torch.device) -> None:
-    with on_host():
-        fit = calibrator._fit_to(pool(sets, device))
-    calibrator._fit_holder.put(fit)
-
-
-def predictions(
-    calibrator: Calibrator, curves: Curves, per_subject: dict[str, Any], checks: Checks
-) -> Predictions:
-    """The curves with their subjects' maps."""
-    fit = fit_for(calibrator, curves.values, checks)
-    return with_maps(calibrator._method, calibrator._kind, fit, curves, per_subject, checks)
-
-
-def fit_for(calibrator: Calibrator, like: Tensor, checks: Checks) -> Any:
-    """Its method's record, on the device and for the dtype of `like`."""
-    calibrator._fit_holder.require(calibrator, checks)
-    return calibrator._method.open(calibrator._fit_holder.tables(like.device, working(like.dtype)))
+def _who_takes(name: str) -> str:
+    takers = [
+        kind
+        for kind, calibrator in KINDS.items()
+        if name in calibrator._arguments and not calibrator._takes_causes
+    ]
+    return f" {' and '.join(takers)} does." if takers else ""

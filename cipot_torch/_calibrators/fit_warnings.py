@@ -7,12 +7,10 @@ the test subjects show whether they did harm.
 
 import math
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
 
-from .._inputs.checks import Checks
 from .._inputs.entries import warn_of_thin_start
 from .._inputs.repeats import repeat_mistake
 from .._inputs.rounding import rounding_mistake
@@ -21,9 +19,10 @@ from .._inputs.weights import balancing_mistake, counts_mistake
 from .._kernels.reference.maps import spell_out
 from .._state.fits import Fit, MapFit
 from .._state.formats import text_of, text_tensor
+from .._statistics.outcomes import Outcomes
 from .._support.warnings import warn
-from .conformal_set import Rows, Subjects
-from .method import Method
+from .conformal_set import Subjects
+from .options import Options
 
 _FLAT_MEDIANS = (
     "The raw curves end at 0 while most subjects outlive them, so all calibrated curves end at one "
@@ -35,56 +34,76 @@ _FLAT_MEDIANS = (
 _HARMFUL_PAST_GRID = {"blur": 0.04, "iterated": 0.01}
 _FEWEST_PAST_GRID = 10
 _SAME_HEIGHT = 1e-3
+_SAMPLED_SUBJECTS = 8192  # about so many show whether a fit has corrected enough
+_SURE = 2.58  # standard errors, for a false alarm in 1 fit of 100
+_FAR_OFF = 4 / 3  # expected over observed events, or its inverse
+_SAMPLED_EVENTS = 4096
+_FEWEST_FOR_TIES = 30  # events
+_TIED_SHARE = 0.03  # of all pairs of events
 
 
-def warn_of_fit(subjects: Subjects, method: Method, fit: Fit) -> None:
+class KeptWarnings(NamedTuple):
+    faults: list[str]
+    doubts: list[str]
+
+
+def warn_of_fit(subjects: Subjects, fit: Fit, options: Options, keeps_order: bool) -> None:
     """Also gives the fit its fault and its doubts, so that a report can repeat them."""
-    mistake = unit_mistake(subjects.totals, subjects.outcomes.duration)
-    mistake = mistake or repeat_mistake(subjects.outcomes)
-    fault = str(mistake) if mistake else _left_uncorrected(subjects, method, fit)
-    doubts = _doubts(subjects, method, grid_is_trusted=not mistake)
-    if fault or doubts:
-        fit.fault = text_tensor("\n".join([fault or "", *doubts]))
-    warn_of_thin_start(subjects.outcomes)
-    of_the_data = _of_the_data(subjects, method, ties=not mistake)
-    for message in [*doubts, *of_the_data, *faults_of(fit, method)]:
+    outcomes = subjects.outcomes
+    mistake = unit_mistake(subjects.totals, outcomes.duration) or repeat_mistake(outcomes)
+    fault = str(mistake) if mistake else _left_uncorrected(subjects, fit, options)
+    _keep(fit, fault, _doubts(subjects, options, grid_is_trusted=not mistake))
+    warn_of_thin_start(outcomes)
+    kept = kept_warnings(fit, keeps_order)
+    of_the_data = _of_the_data(subjects, options, checks_ties=not mistake)
+    for message in [*kept.doubts, *of_the_data, *kept.faults]:
         warn(message)
 
 
-def faults_of(fit: Fit, method: Method) -> list[str]:
-    faults = list(filter(None, _kept_lines(fit)[:1]))
-    flat = isinstance(fit, MapFit) and method.keeps_order and (fit.heights[..., 0] > 0.5).any()
-    return faults + [_FLAT_MEDIANS] * bool(flat)
+def warn_of_all_causes(outcomes: Outcomes, fit: Fit) -> None:
+    """For the `outcomes` of any cause. To one cause alone, the others look censored."""
+    if mistake := balancing_mistake(outcomes):
+        _keep(fit, None, [str(mistake)])
+        warn(str(mistake))
 
 
-def doubts_of_fit(fit: Fit) -> list[str]:
-    return _kept_lines(fit)[1:]
+def kept_warnings(fit: Fit | None, keeps_order: bool) -> KeptWarnings:
+    lines = [""] if fit is None or fit.fault is None else text_of(fit.fault).split("\n")
+    fault, *doubts = lines
+    faults = [fault] if fault else []
+    if keeps_order and isinstance(fit, MapFit) and (fit.heights[..., 0] > 0.5).any():
+        faults.append(_FLAT_MEDIANS)
+    return KeptWarnings(faults, doubts)
 
 
-def _kept_lines(fit: Fit) -> list[str]:
-    return [] if fit.fault is None else text_of(fit.fault).split("\n")
+def _keep(fit: Fit, fault: str | None, doubts: list[str]) -> None:
+    if fault or doubts:
+        fit.fault = text_tensor("\n".join([fault or "", *doubts]))
 
 
-def _doubts(subjects: Subjects, method: Method, grid_is_trusted: bool) -> list[str]:
-    outcomes, columns = subjects.outcomes, subjects.columns
+def _doubts(subjects: Subjects, options: Options, grid_is_trusted: bool) -> list[str]:
+    outcomes = subjects.outcomes
+    columns = subjects.columns
     doubts = [
         balancing_mistake(outcomes),
         counts_mistake(outcomes, columns.get("weight"), columns["last"]),
-        rounding_mistake(outcomes, subjects.scores.low, method.options["resolution"]),
-        _events_past_grid(subjects, method) if grid_is_trusted else None,
+        rounding_mistake(outcomes, subjects.scores.low, options.resolution),
+        _events_past_grid(subjects, options) if grid_is_trusted else None,
     ]
     return [str(doubt) for doubt in doubts if doubt]
 
 
-def _events_past_grid(subjects: Subjects, method: Method) -> str | None:
+def _events_past_grid(subjects: Subjects, options: Options) -> str | None:
     """A percentile map takes the tail rule's guesses for scores, and moves the curves to suit them.
 
     Scores below the end of every curve leave the grid's part alone, as for a model of quantiles.
     """
-    harmful_share = _HARMFUL_PAST_GRID.get(method.options.get("censoring", ""))
+    harmful_share = _HARMFUL_PAST_GRID.get(options.plain.get("censoring", ""))
     if harmful_share is None:
         return None
-    outcomes, end, last = subjects.outcomes, subjects.columns["end"], subjects.columns["last"]
+    outcomes = subjects.outcomes
+    end = subjects.columns["end"]
+    last = subjects.columns["last"]
     past_grid = outcomes.event & (outcomes.duration.to(end.dtype) > end)
     harmful = past_grid & (last > last.nan_to_num(1).min() + _SAME_HEIGHT)
     if harmful.sum() < _FEWEST_PAST_GRID:
@@ -99,29 +118,28 @@ def _events_past_grid(subjects: Subjects, method: Method) -> str | None:
     )
 
 
-def _left_uncorrected(subjects: Subjects, method: Method, fit: Any) -> str | None:
+def _left_uncorrected(subjects: Subjects, fit: Any, options: Options) -> str | None:
     """The blur trusts the raw model about the censored, so with few events it corrects little."""
-    scores, observed = subjects.scores, int(subjects.scores.event.sum())
-    if method.options.get("censoring") != "blur" or not observed:
+    scores = subjects.scores
+    if options.plain.get("censoring") != "blur" or not scores.event.any():
         return None
-    some = slice(None, None, len(scores.event) // 8192 | 1)
-    low, high, event, weight = scores.select(some)
+    sample = slice(None, None, len(scores.event) // _SAMPLED_SUBJECTS | 1)
+    low, high, event, weight = scores.select(sample)
+    weight = torch.ones_like(low) if weight is None else weight
+    scale = len(scores.event) / len(event)
     tables = replace(fit, knots=torch.atleast_2d(fit.knots), heights=torch.atleast_2d(fit.heights))
-    columns = {name: column[some] for name, column in subjects.columns.items()}
-    chosen: Any = method.choose_maps(tables, Rows(columns, {}), Checks(False))
-    maps = spell_out(chosen)
-    mapped = maps.apply(high.where(~event, (low + high) / 2)[:, None])
+    maps = tables.maps({name: column[sample] for name, column in subjects.columns.items()})
+    calibrated = spell_out(maps).apply(high.where(~event, (low + high) / 2)[:, None])[:, 0]
+
     # Below the lowest level the map is only a straight line, so subjects count as censored there.
-    floor, scale = min(float(method.fractions[0]), 0.5), len(scores.event) / len(event)
-    each = torch.ones_like(low) if weight is None else weight
-    hazards = -mapped[:, 0].clamp(min=floor).log() * each
-    expected, observed = (
-        float(hazards.sum()) * scale,
-        round(float(subjects.outcomes.weighted(scores.event).sum())),
-    )
-    observed = max(1, observed - round(float(each[event & (mapped[:, 0] <= floor)].sum()) * scale))
-    within_noise = abs(expected - observed) < 2.58 * math.sqrt(float(hazards @ each) * scale)
-    if within_noise or 3 / 4 <= expected / observed <= 4 / 3:
+    floor = min(float(options.fractions[0]), 0.5)
+    hazards = -calibrated.clamp(min=floor).log() * weight
+    expected = float(hazards.sum()) * scale
+    events = round(float(subjects.outcomes.weighted(scores.event).sum()))
+    below_floor = round(float(weight[event & (calibrated <= floor)].sum()) * scale)
+    observed = max(1, events - below_floor)
+    noise = _SURE * math.sqrt(float(hazards @ weight) * scale)
+    if abs(expected - observed) < noise or 1 / _FAR_OFF <= expected / observed <= _FAR_OFF:
         return None
     return (
         f"After calibration the curves still expect {expected:,.0f} events in the conformal set, "
@@ -130,11 +148,11 @@ def _left_uncorrected(subjects: Subjects, method: Method, fit: Any) -> str | Non
     )
 
 
-def _of_the_data(subjects: Subjects, method: Method, ties: bool) -> list[str]:
-    event, fewest = subjects.scores.event, method.fewest_subjects
-    some = slice(None, None, int(event.sum()) // 4096 + 1)
-    observed, messages = subjects.outcomes.duration[some][event[some]], []
-    by_levels = "levels" in method.options
+def _of_the_data(subjects: Subjects, options: Options, checks_ties: bool) -> list[str]:
+    event = subjects.scores.event
+    fewest = options.fewest_subjects
+    by_levels = "levels" in options.plain
+    messages = []
     if len(event) < fewest and by_levels:
         messages.append(
             f"Too few subjects: the levels need at least {fewest}, got {len(event)}. "
@@ -148,7 +166,7 @@ def _of_the_data(subjects: Subjects, method: Method, ties: bool) -> list[str]:
             f"The conformal set has no events, so {result}. "
             "Check that `event` is 1 for an observed event."
         )
-    if ties and method.options["resolution"] == 0 and _heavily_tied(observed):
+    if checks_ties and options.resolution == 0 and _heavily_tied(subjects.outcomes):
         messages.append(
             "Durations are heavily tied, as when they are whole months or years. Treating "
             "them as exact can spoil a right model: set `resolution` to their unit."
@@ -156,8 +174,10 @@ def _of_the_data(subjects: Subjects, method: Method, ties: bool) -> list[str]:
     return messages
 
 
-def _heavily_tied(times: Tensor) -> bool:
-    """Whether two events share their time with a chance above 3%, judged on 30 or more."""
-    counts = times.unique(return_counts=True)[1]
-    total = int(counts.sum())
-    return total >= 30 and int((counts * (counts - 1)).sum()) > 0.03 * total * (total - 1)
+def _heavily_tied(outcomes: Outcomes) -> bool:
+    """Whether two events often share their time."""
+    sample = outcomes.select(slice(None, None, int(outcomes.event.sum()) // _SAMPLED_EVENTS + 1))
+    _, counts = sample.duration[sample.event].unique(return_counts=True)
+    events = int(counts.sum())
+    tied_pairs = int((counts * (counts - 1)).sum())
+    return events >= _FEWEST_FOR_TIES and tied_pairs > _TIED_SHARE * events * (events - 1)

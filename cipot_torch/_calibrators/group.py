@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import partial
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Self
 
 import torch
 from torch import Tensor
 
+from .._curves.predictions import Predictions
 from .._inputs.arrays import ArrayLike
 from .._inputs.checks import Checks
 from .._inputs.labels import Names
@@ -16,15 +16,17 @@ from .._inputs.options import MOST_GROUPS, read_count
 from .._inputs.subjects import read_labels
 from .._kernels import Curves, Maps
 from .._state.fits import MapFit
-from .._state.formats import text_tensor
+from .._state.formats import Tensors, text_tensor
 from .._state.public_names import pickled_from
+from .._statistics.outcomes import Outcomes
 from .._support.progress import progress
 from .._support.tensors import search
 from .._support.warnings import warn
-from .base import Calibrator
-from .cipot import OneMap
-from .conformal_set import Rows, Subjects
-from .method import Option
+from .base import Calibrator, PerSubject, ignores_absent
+from .cipot import fit_map, map_options, scores
+from .conformal_set import Columns, Rows, Subjects
+
+_MOST_LISTED = 10  # groups, in a warning
 
 
 @dataclass(kw_only=True)
@@ -33,78 +35,21 @@ class GroupFit(MapFit):
     rows: Tensor  # [G], each one's row of the maps. Row 0 is the pooled map
     names: Tensor | None = None  # the text of the labels that are not integers
 
-
-class GroupMaps(OneMap):
-    takes: ClassVar = OneMap.takes | {
-        "min_size": Option(30, partial(read_count, low=1, high=10**9))
-    }
-    arguments: ClassVar = {
-        "group": "[N] integers, strings or categories, of 10,000 groups at most."
-    }
-    record = GroupFit
-
-    def read_subjects(
-        self, curves: Curves, given: dict[str, Any], fit: Any, checks: Checks
-    ) -> Rows:
-        codes, names = read_labels(given.get("group"), checks, curves.values)
-        return Rows({"group": codes}, names)
-
-    def fit_maps(self, subjects: Subjects) -> GroupFit:
-        scores, names = subjects.scores, subjects.names
-        ordered, order = subjects.columns["group"].sort(stable=True)
-        labels, sizes = ordered.unique_consecutive(return_counts=True)
-        if len(labels) > MOST_GROUPS:
-            raise ValueError(
-                f"`group` may have {MOST_GROUPS:,} labels at most, got {len(labels):,}. "
-                "For a continuous variable use `LocalCiPOT`."
-            )
-        needed = max(self.options["min_size"], self.fewest_subjects)
-        large, members = sizes >= needed, order.split(sizes.tolist())
-        _warn_of(labels[~large], names, f"have fewer than {needed} subjects and use the pooled map")
-        eventless = torch.tensor([not scores.event[rows].any() for rows in members])
-        _warn_of(
-            labels[large & eventless], names, "have no events: their maps rest on censoring alone"
+    def rows_of(self, codes: Tensor) -> tuple[Tensor, Tensor]:
+        """[N] each: the subjects' rows of the maps, and whether their groups were seen."""
+        slots = search(self.labels[None], codes.contiguous()[None])[0].clamp(
+            max=len(self.labels) - 1
         )
-        fitted = [slice(None), *(rows for rows in members if len(rows) >= needed)]
-        maps = []
-        with progress("Fitting", len(fitted)) as advance:
-            for rows in fitted:
-                maps.append(self.one_map(scores.select(rows), subjects.device))
-                advance()
-        return GroupFit(
-            knots=torch.stack([one.knots for one in maps]),
-            heights=torch.stack([one.heights for one in maps]),
-            percentiles=maps[0].percentiles,
-            labels=labels,
-            rows=large.cumsum(0) * large,
-            names=text_tensor(names) if names else None,
-        )
+        is_seen = self.labels[slots] == codes
+        return self.rows[slots] * is_seen, is_seen
 
-    def choose_maps(self, fit: GroupFit, subjects: Rows, checks: Checks) -> Maps:
-        group, labels = subjects.columns["group"].contiguous(), fit.labels
-        slot = search(labels[None], group[None])[0].clamp(max=len(labels) - 1)
-        seen = labels[slot] == group
-        if checks.enabled:
-            checks.advise(seen.all(), lambda: _unseen(group[~seen].unique(), subjects.names))
-        return Maps(fit.knots, fit.heights, fit.rows[slot] * seen)
-
-
-def _warn_of(labels: Tensor, names: Names, trouble: str) -> None:
-    if len(labels):
-        warn(f"Groups {_listed(labels, names)} {trouble}.")
-
-
-def _unseen(labels: Tensor, names: Names) -> str:
-    return f"Unseen groups use the pooled map: {_listed(labels, names)}."
-
-
-def _listed(labels: Tensor, names: Names) -> str:
-    more = f" and {len(labels) - 10} more" if len(labels) > 10 else ""
-    return f"{[names.get(str(code), code) for code in labels[:10].tolist()]}{more}"
+    def maps(self, columns: Columns) -> Maps:
+        rows, _ = self.rows_of(columns["group"])
+        return Maps(self.knots, self.heights, rows)
 
 
 @pickled_from("cipot_torch")
-class GroupCiPOT(Calibrator, method=GroupMaps):
+class GroupCiPOT(Calibrator):
     """CiPOT inside each group, so that its guarantee holds for each.
 
     `fit`, `update`, `forward` and `inverse` take `group=`, an integer or a name a subject. A group
@@ -130,6 +75,8 @@ class GroupCiPOT(Calibrator, method=GroupMaps):
     [0.5, 0.5]
     """
 
+    _arguments = ("group",)
+
     def __init__(
         self,
         levels: int | ArrayLike = 19,
@@ -141,12 +88,219 @@ class GroupCiPOT(Calibrator, method=GroupMaps):
         *,
         min_size: int = 30,
     ) -> None:
-        super().__init__(
-            validate,
-            levels=levels,
-            repetitions=repetitions,
-            interpolation=interpolation,
-            censoring=censoring,
-            resolution=resolution,
-            min_size=min_size,
+        options = map_options(levels, repetitions, interpolation, censoring, resolution)
+        options["min_size"] = read_count("min_size", min_size, 1, 10**9)
+        super().__init__(options, validate)
+
+    def _to_keep(
+        self, raw: Predictions, outcomes: Outcomes, per_subject: PerSubject, checks: Checks
+    ) -> Rows:
+        codes, names = read_labels(per_subject.get("group"), checks, raw.curves.values)
+        return Rows({**scores(raw, outcomes, self._resolution, checks), "group": codes}, names)
+
+    def _fit_maps(self, subjects: Subjects) -> GroupFit:
+        ordered, order = subjects.columns["group"].sort(stable=True)
+        labels, sizes = ordered.unique_consecutive(return_counts=True)
+        if len(labels) > MOST_GROUPS:
+            raise ValueError(
+                f"`group` may have {MOST_GROUPS:,} labels at most, got {len(labels):,}. "
+                "For a continuous variable use `LocalCiPOT`."
+            )
+        members = order.split(sizes.tolist())
+        needed = max(self._settings["min_size"], self._settings.fewest_subjects)
+        is_large = sizes >= needed
+        is_eventless = torch.tensor([not subjects.scores.event[rows].any() for rows in members])
+        names = subjects.names
+        too_small = f"have fewer than {needed} subjects and use the pooled map"
+        _warn_of(labels[~is_large], names, too_small)
+        censored_alone = "have no events: their maps rest on censoring alone"
+        _warn_of(labels[is_large & is_eventless], names, censored_alone)
+
+        pooled_then_groups = [slice(None), *(rows for rows in members if len(rows) >= needed)]
+        maps = []
+        with progress("Fitting", len(pooled_then_groups)) as advance:
+            for rows in pooled_then_groups:
+                maps.append(fit_map(subjects.scores.select(rows), self._settings, subjects.device))
+                advance()
+        return GroupFit(
+            knots=torch.stack([fit.knots for fit in maps]),
+            heights=torch.stack([fit.heights for fit in maps]),
+            percentiles=maps[0].percentiles,
+            labels=labels,
+            rows=is_large.cumsum(0) * is_large,
+            names=text_tensor(names) if names else None,
         )
+
+    def _maps_for(
+        self, fit: GroupFit, curves: Curves, per_subject: PerSubject, checks: Checks
+    ) -> Maps:
+        codes, names = read_labels(per_subject.get("group"), checks, curves.values)
+        rows, is_seen = fit.rows_of(codes)
+        if checks.enabled:
+            checks.advise(is_seen.all(), lambda: _unseen(codes[~is_seen].unique(), names))
+        return Maps(fit.knots, fit.heights, rows)
+
+    def _open(self, saved: Tensors) -> GroupFit:
+        return GroupFit.of(saved)
+
+    @ignores_absent
+    def fit(
+        self,
+        curves: ArrayLike,
+        times: ArrayLike,
+        event: ArrayLike,
+        duration: ArrayLike,
+        *,
+        weight: ArrayLike | None = None,
+        entry: ArrayLike | None = None,
+        group: ArrayLike | None = None,
+    ) -> Self:
+        """Fit on subjects that the model was not trained on, and forget earlier data.
+
+        Args:
+            curves: [N, T] chances that the event has not happened, with a row for each subject.
+                With `times` [N, T] it may be one row [T] for all.
+            times: [T] or [N, T], the ascending times of those columns, in the durations' unit.
+            event: [N], true or 1 for an event, and false or 0 where follow-up ended first.
+            duration: [N], the time of the event or of the end of follow-up.
+            weight: [N] sampling weights, which are not counts. Their scale does not matter, and 0
+                leaves a subject out.
+            entry: [N], the times from which subjects who came late were under observation. Only
+                `AutoCiPOT` takes times after 0.
+            group: [N] integers, strings or categories, of 10,000 groups at most.
+
+        Returns:
+            This calibrator. After a refusal it is as it was.
+        """
+        batch = self._score(curves, times, event, duration, weight, entry, group=group)
+        return self._fit_anew(batch)
+
+    @ignores_absent
+    def update(
+        self,
+        curves: ArrayLike,
+        times: ArrayLike,
+        event: ArrayLike,
+        duration: ArrayLike,
+        *,
+        weight: ArrayLike | None = None,
+        entry: ArrayLike | None = None,
+        group: ArrayLike | None = None,
+    ) -> Self:
+        """Add a batch to the conformal set. The results change at the next `compute`.
+
+        Among several processes a refusal waits for `compute`, so that no rank is left hanging.
+
+        Args:
+            curves: [N, T] chances that the event has not happened, with a row for each subject.
+                With `times` [N, T] it may be one row [T] for all.
+            times: [T] or [N, T], the ascending times of those columns, in the durations' unit.
+            event: [N], true or 1 for an event, and false or 0 where follow-up ended first.
+            duration: [N], the time of the event or of the end of follow-up.
+            weight: [N] sampling weights, which are not counts. Their scale does not matter, and 0
+                leaves a subject out.
+            entry: [N], the times from which subjects who came late were under observation. Only
+                `AutoCiPOT` takes times after 0.
+            group: [N] integers, strings or categories, of 10,000 groups at most.
+
+        Returns:
+            This calibrator.
+        """
+        return self._collect(curves, times, event, duration, weight, entry, group=group)
+
+    @ignores_absent
+    def forward(
+        self,
+        curves: ArrayLike,
+        times: ArrayLike,
+        at: ArrayLike | None = None,
+        *,
+        given: ArrayLike | None = None,
+        group: ArrayLike | None = None,
+    ) -> Tensor:
+        """Calibrated curves on their own grid, or their values at the times `at`.
+
+        Args:
+            curves: [N, T] chances that the event has not happened, with a row for each subject.
+                With `times` [N, T] it may be one row [T] for all.
+            times: [T] or [N, T], the ascending times of those columns, in the durations' unit.
+            at: times, as a scalar, [M] for all subjects or [N, M] for each.
+            given: a time that the subject is known to have survived, as a scalar or [N, 1]. A curve
+                is then 1 up to it, and S(t) / S(given) after it, or 0 if S(given) is 0.
+            group: [N] integers, strings or categories, of 10,000 groups at most.
+
+        Returns:
+            Chances of survival on the device of `curves`: [N, T] without `at`, [N] for a scalar,
+            and else [N, M]. Half precision becomes float32. Gradients reach `curves`.
+        """
+        return self._survival(curves, times, at, given, group=group)
+
+    if TYPE_CHECKING:  # so that an editor sees the arguments and the result of a call
+        __call__ = forward
+
+    @ignores_absent
+    def inverse(
+        self,
+        curves: ArrayLike,
+        times: ArrayLike,
+        probs: ArrayLike | None = None,
+        *,
+        given: ArrayLike | None = None,
+        group: ArrayLike | None = None,
+    ) -> Tensor:
+        """The first time at which each calibrated curve is at or below `probs`; inf if never.
+
+        Args:
+            curves: [N, T] chances that the event has not happened, with a row for each subject.
+                With `times` [N, T] it may be one row [T] for all.
+            times: [T] or [N, T], the ascending times of those columns, in the durations' unit.
+            probs: chances of survival, as a scalar, [M] or [N, M]. The default is the levels, and
+                0.5 gives the median.
+            given: a time that the subject is known to have survived, as a scalar or [N, 1]. A curve
+                is then 1 up to it, and S(t) / S(given) after it, or 0 if S(given) is 0.
+            group: [N] integers, strings or categories, of 10,000 groups at most.
+
+        Returns:
+            Times: [N] for a scalar `probs`, and else [N, M].
+        """
+        return self._inverse(curves, times, probs, given, group=group)
+
+    @ignores_absent
+    def restricted_mean(
+        self,
+        curves: ArrayLike,
+        times: ArrayLike,
+        up_to: ArrayLike,
+        *,
+        group: ArrayLike | None = None,
+    ) -> Tensor:
+        """The expected time without the event up to a horizon, which is the area under the curve.
+
+        It exists where a median does not.
+
+        Args:
+            curves: [N, T] chances that the event has not happened, with a row for each subject.
+                With `times` [N, T] it may be one row [T] for all.
+            times: [T] or [N, T], the ascending times of those columns, in the durations' unit.
+            up_to: the horizon, as a scalar, [M] or [N, M]. Keep it within follow-up.
+            group: [N] integers, strings or categories, of 10,000 groups at most.
+
+        Returns:
+            Times: [N] for a scalar `up_to`, and else [N, M].
+        """
+        return self._restricted_mean(curves, times, up_to, group=group)
+
+
+def _warn_of(labels: Tensor, names: Names, trouble: str) -> None:
+    if len(labels):
+        warn(f"Groups {_listed(labels, names)} {trouble}.")
+
+
+def _unseen(labels: Tensor, names: Names) -> str:
+    return f"Unseen groups use the pooled map: {_listed(labels, names)}."
+
+
+def _listed(labels: Tensor, names: Names) -> str:
+    shown = [names.get(str(code), code) for code in labels[:_MOST_LISTED].tolist()]
+    more = len(labels) - len(shown)
+    return f"{shown} and {more} more" if more else f"{shown}"

@@ -178,7 +178,8 @@ def _layout(batch: Batch) -> tuple[Any, ...]:
 
 def _stacked(batches: list[Batch]) -> Batch:
     first = batches[0]
-    values, times = first.values, first.times
+    values = first.values
+    times = first.times
     if len(batches) > 1:
         values = torch.cat([batch.values for batch in batches])
         if len(first.times) == len(first.values):

@@ -1,8 +1,12 @@
-"""Conformal percentiles of score intervals, in float64 on the CPU."""
+"""The scores of given ranks, among intervals of scores. In float64 on the CPU.
 
-import math
-from collections.abc import Callable, Sequence
-from fractions import Fraction
+The paper repeats each subject R times, evenly over its interval, and takes a quantile of the N x R
+values. `_by_quantile` does just that. The other two ways count the subjects at or below x without
+storing those values, for a given R or in the limit of large R, and search for x.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,96 +15,33 @@ from torch.nn.functional import pad
 from .._statistics.scores import Intervals
 from .._support.tensors import blocks, ratio, sort_floats, suffix_sums, wide
 
-# torch.quantile refuses more values than this.
-QUANTILE_LIMIT = 2**24
-_BITS_OF_ONE = 0x3FF0000000000000
+QUANTILE_LIMIT = 2**24  # torch.quantile refuses more values than this
+ROUNDING_OF_WEIGHTS = 1e-9  # by which a sum of weights may miss a whole number
+_BITS_OF_ONE = 0x3FF0000000000000  # of 1.0 in float64
+_MAGNITUDE_BITS = 63
+_CHEAP_BITS = 7  # that one round of the search settles, where a count is a look-up
+
+Count = Callable[[Tensor], Tensor]  # how many lie at or below each x
 
 
-def percentiles(
-    scores: Intervals, levels: Sequence[Fraction], repetitions: int | None, device: torch.device
+def scores_of_rank(
+    scores: Intervals, ranks: Tensor, repetitions: int | None, device: torch.device
 ) -> Tensor:
-    """For each level rho, the score of rank ceil(rho * (n + 1)), or 1 if that exceeds n."""
-    if scores.weight is not None:
-        return _weighted(scores.by_effective_count(), levels, repetitions)
-    n = len(scores.low)
-    ranks = torch.tensor([-(-rho.numerator * (n + 1) // rho.denominator) for rho in levels])
+    """[L]: the smallest x at or below which `ranks` [L] of the subjects lie."""
+    subjects = len(scores.low)
+    is_weighted = scores.weight is not None
     if repetitions is None:
-        found = _first_reaching(_exact_mass(scores), ranks, bits=7)
-    elif n * repetitions <= QUANTILE_LIMIT:
-        found = _by_quantile(scores, ranks.clamp(max=n), repetitions, device)
+        count = _exact_count(scores)
+        bits = _CHEAP_BITS
+    elif is_weighted or subjects * repetitions > QUANTILE_LIMIT:
+        count = _repeated_count(scores, repetitions)
+        ranks = ranks * repetitions
+        bits = 1
     else:
-        found = _first_reaching(_repeated_count(scores, repetitions), ranks * repetitions, bits=1)
-    return torch.where(ranks > n, 1, found).cummax(0).values
-
-
-def _weighted(scores: Intervals, levels: Sequence[Fraction], repetitions: int | None) -> Tensor:
-    """The same, with n the number of subjects that the weights are worth."""
-    assert scores.weight is not None
-    n = float(scores.weight.sum())
-    ranks = torch.tensor([math.ceil(rho * (n + 1) - 1e-9) for rho in levels])
-    mass = _exact_mass(scores) if repetitions is None else _repeated_count(scores, repetitions)
-    scale, bits = (1, 7) if repetitions is None else (repetitions, 1)
-    found = _first_reaching(lambda x: mass(x) + 1e-9, ranks * scale, bits)
-    return torch.where(ranks > n + 1e-9, 1, found).cummax(0).values
-
-
-def _first_reaching(mass: Callable[[Tensor], Tensor], targets: Tensor, bits: int) -> Tensor:
-    """The smallest float64 x with mass(x) >= target, settled `bits` bits at a time."""
-    found = torch.zeros_like(targets)
-    digits = torch.arange(1, 2**bits)
-    for shift in range(63 - bits, -1, -bits):
-        tops = (found[:, None] + (digits << shift) - 1).clamp(max=_BITS_OF_ONE)
-        found += (mass(tops.view(torch.float64)) < targets[:, None]).sum(1) << shift
-    return found.clamp(max=_BITS_OF_ONE).view(torch.float64)
-
-
-def _exact_mass(scores: Intervals) -> Callable[[Tensor], Tensor]:
-    """How many subjects lie at or below x, each spread evenly over its interval."""
-    tables = [_linear_pieces(scores.select(part)) for part in blocks(len(scores.low), 1)]
-
-    def mass(x: Tensor) -> Tensor:
-        total = torch.zeros_like(x)
-        for breaks, offset, slope in tables:
-            piece = torch.searchsorted(breaks, x, right=True)
-            total += (piece if offset is None else offset[piece]) + slope[piece] * x
-        return total
-
-    return mass
-
-
-def _linear_pieces(scores: Intervals) -> tuple[Tensor, Tensor | None, Tensor]:
-    """Sorted breaks, and the mass as `offset + slope * x` below, between and above them.
-
-    No offsets are stored where they are just the number of breaks passed.
-    """
-    low, high = scores.low, scores.high
-    width = high - low
-    # A narrower interval counts as a point: its density would swamp the sums of the others.
-    spread = width > 1e-8 * high + 1e-290
-    weight = 1 if scores.weight is None else scores.weight
-    density = weight * spread / (width + ~spread)
-    inner = (spread & (low > 0)).nonzero()[:, 0]
-    breaks, order = sort_floats(torch.cat([high, low[inner]]))
-
-    # Sums run from 1 down to 0, because densities are largest near 0.
-    def over_open_intervals(values: Tensor) -> Tensor:
-        return suffix_sums(torch.cat([values, -values[inner]])[order])
-
-    slope = over_open_intervals(density)
-    if len(inner) == 0 and scores.weight is None:
-        return breaks, None, slope
-    # Where no interval is open the mass is a whole number, and must compare as one.
-    is_open = over_open_intervals(spread.long()) > 0
-    closed = len(low) - suffix_sums(order < len(low))
-    if scores.weight is not None:
-        closed = scores.weight.sum() - suffix_sums(pad(scores.weight, (0, len(inner)))[order])
-    return breaks, closed - over_open_intervals(low * density) * is_open, slope * is_open
-
-
-def _repeat(scores: Intervals, j: Tensor, repetitions: int) -> Tensor:
-    """The j-th of the evenly spaced values that stand for each subject."""
-    low, high = scores.low[:, None], scores.high[:, None]
-    return low + (high - low) * (j / (repetitions - 1))
+        return _by_quantile(scores, ranks.clamp(max=subjects), repetitions, device)
+    if is_weighted:
+        return _first_reaching(lambda x: count(x) + ROUNDING_OF_WEIGHTS, ranks, bits)
+    return _first_reaching(count, ranks, bits)
 
 
 def _by_quantile(
@@ -108,22 +49,42 @@ def _by_quantile(
 ) -> Tensor:
     """The paper's N x R values are made and sorted on the curves' `device`, if it has float64."""
     device = device if wide(device) == torch.float64 else ranks.device
-    steps = torch.arange(repetitions, dtype=torch.float64, device=device)
-    values = _repeat(
-        Intervals(*(part.to(device) for part in scores[:3])), steps, repetitions
-    ).flatten()
+    on_device = Intervals(scores.low.to(device), scores.high.to(device), scores.event)
+    places = torch.arange(repetitions, dtype=torch.float64, device=device)
+    values = _repetition(on_device, places, repetitions).flatten()
     positions = (ranks * repetitions - 1).double() / (len(values) - 1)
     return torch.quantile(values, positions.to(device), interpolation="nearest").cpu()
 
 
-def _repeated_count(scores: Intervals, repetitions: int) -> Callable[[Tensor], Tensor]:
-    """How many of the N x R repeated values lie at or below x, without storing them."""
+def _repetition(scores: Intervals, places: Tensor, repetitions: int) -> Tensor:
+    """[N, M]: those of a subject's evenly spaced values that are at `places` [M] or [N, M]."""
+    low = scores.low[:, None]
+    return low + (scores.high[:, None] - low) * (places / (repetitions - 1))
+
+
+def _first_reaching(count: Count, targets: Tensor, bits: int) -> Tensor:
+    """The smallest float64 x with count(x) >= target, settled `bits` bits at a time.
+
+    Floats of 0 or more are in the order of their bits, so the result is exact.
+    """
+    settled = torch.zeros_like(targets)
+    digits = torch.arange(1, 2**bits)
+    for shift in range(_MAGNITUDE_BITS - bits, -1, -bits):
+        just_below = (settled[:, None] + (digits << shift) - 1).clamp(max=_BITS_OF_ONE)
+        too_low = count(just_below.view(torch.float64)) < targets[:, None]
+        settled += too_low.sum(1) << shift
+    return settled.clamp(max=_BITS_OF_ONE).view(torch.float64)
+
+
+def _repeated_count(scores: Intervals, repetitions: int) -> Count:
+    """How many of the N x R repeated values lie at or below x."""
 
     def count_block(block: Intervals, x: Tensor) -> Tensor:
-        low, width = block.low[:, None], (block.high - block.low)[:, None]
-        nearest = (ratio(x - low, width) * (repetitions - 1)).round().clamp(0, repetitions - 1)
-        reached = _repeat(block, nearest, repetitions) <= x
-        counts = torch.where(width > 0, nearest + reached, reached * repetitions)
+        width = (block.high - block.low)[:, None]
+        passed = ratio(x - block.low[:, None], width)
+        nearest = (passed * (repetitions - 1)).round().clamp(0, repetitions - 1)
+        is_reached = _repetition(block, nearest, repetitions) <= x
+        counts = torch.where(width > 0, nearest + is_reached, is_reached * repetitions)
         return counts.sum(0) if block.weight is None else block.weight @ counts
 
     def count(x: Tensor) -> Tensor:
@@ -132,3 +93,53 @@ def _repeated_count(scores: Intervals, repetitions: int) -> Callable[[Tensor], T
         return torch.stack(counts).sum(0).view_as(x)
 
     return count
+
+
+def _exact_count(scores: Intervals) -> Count:
+    """How many subjects lie at or below x, each spread evenly over its interval."""
+    tables = [_linear_pieces(scores.select(part)) for part in blocks(len(scores.low), 1)]
+
+    def count(x: Tensor) -> Tensor:
+        total = torch.zeros_like(x)
+        for breaks, offsets, slopes in tables:
+            piece = torch.searchsorted(breaks, x, right=True)
+            total += (piece if offsets is None else offsets[piece]) + slopes[piece] * x
+        return total
+
+    return count
+
+
+class _Pieces(NamedTuple):
+    """The count is `offset + slope x` below, between and above the breaks."""
+
+    breaks: Tensor  # [K], ascending
+    offsets: Tensor | None  # [K + 1]; None where they are just the number of breaks passed
+    slopes: Tensor  # [K + 1]
+
+
+def _linear_pieces(scores: Intervals) -> _Pieces:
+    subjects = len(scores.low)
+    width = scores.high - scores.low
+    # A narrower interval counts as a point: its density would swamp the sums of the others.
+    is_spread = width > 1e-8 * scores.high + 1e-290
+    weight = 1 if scores.weight is None else scores.weight
+    density = weight * is_spread / (width + ~is_spread)
+    above_zero = (is_spread & (scores.low > 0)).nonzero()[:, 0]
+    breaks, order = sort_floats(torch.cat([scores.high, scores.low[above_zero]]))
+
+    def over_open_intervals(values: Tensor) -> Tensor:
+        """Sums run from 1 down to 0, because densities are largest near 0."""
+        return suffix_sums(torch.cat([values, -values[above_zero]])[order])
+
+    slopes = over_open_intervals(density)
+    if scores.weight is not None:
+        at_upper_ends = pad(scores.weight, (0, len(above_zero)))[order]
+        passed = scores.weight.sum() - suffix_sums(at_upper_ends)
+    elif len(above_zero):
+        passed = subjects - suffix_sums(order < subjects)
+    else:
+        return _Pieces(breaks, None, slopes)
+    # Where no interval is open the count is a whole number, and must compare as one.
+    is_open = over_open_intervals(is_spread.long()) > 0
+    offsets = passed - over_open_intervals(scores.low * density) * is_open
+    return _Pieces(breaks, offsets, slopes * is_open)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .. import _kernels as kernels
 from .._inputs.checks import Checks
-from .._kernels import Curves, Ranking
+from .._kernels import Curves, Maps
 from .._state.fits import MapFit, Record
 from .._support.tensors import in_order, ratio, search, wide
 from .conformal_set import Columns
@@ -24,54 +24,63 @@ class Ranks(Record):
 
 @dataclass(kw_only=True)
 class RankedFit(MapFit, Ranks):
-    """A row of heights for each anchor."""
+    """A row of heights for each anchor. The anchors lie at even ranks."""
+
+    def maps(self, columns: Columns) -> Maps:
+        """Each subject gets the mix of its two nearest anchors."""
+        places = rank(self, columns) * (self.heights.shape[0] - 1)
+        return between_anchors(self, places)
 
 
 def area_column(curves: Curves, fit: Ranks | None) -> Columns:
+    """The "area" [N, 3] on the grid, with the time and the value at which that ends."""
     horizon = None if fit is None else fit.horizon
     return {"area": kernels.area(Curves(curves.values, curves.times), horizon).values}
 
 
 def fit_ranks(columns: Columns) -> Ranks:
-    horizon = columns["area"][:, 1].max() if "area" in columns else None
-    covariate, checks = _covariate(horizon, columns), Checks()
+    horizon = None
+    if "area" in columns:
+        _, end_times, _ = columns["area"].unbind(1)
+        horizon = end_times.max()
+    covariate = _covariate(horizon, columns)
+    checks = Checks()
     checks.within("covariate", covariate)
     checks.run()
-    ordered, count = in_order(covariate), len(covariate)
+    ordered = in_order(covariate)
+    count = len(ordered)
     quantiles = ordered[torch.arange(RANK_POINTS + 1) * (count - 1) // RANK_POINTS].unique()
-    first, last = (torch.searchsorted(ordered, quantiles, right=side) for side in (False, True))
-    return Ranks(quantiles=quantiles, ranks=(first + last).double() / (2 * count), horizon=horizon)
+    below = torch.searchsorted(ordered, quantiles)
+    up_to = torch.searchsorted(ordered, quantiles, right=True)
+    return Ranks(quantiles=quantiles, ranks=(below + up_to).double() / (2 * count), horizon=horizon)
 
 
 def rank(fit: Ranks, columns: Columns) -> Tensor:
     """[N]: the share of the conformal set that lies below each subject."""
-    covariate, quantiles, ranks = _covariate(fit.horizon, columns), fit.quantiles, fit.ranks
+    quantiles = fit.quantiles
+    covariate = _covariate(fit.horizon, columns).clamp(quantiles[0], quantiles[-1])
     # Each quantile starts a segment, and the last one's is flat.
-    widths, rises = quantiles.diff(append=quantiles[-1:]), ranks.diff(append=ranks[-1:])
-    covariate = covariate.clamp(quantiles[0], quantiles[-1])
-    left = search(quantiles[None, 1:], covariate.detach()[None], right=True)[0]
-    start, width, low, rise = (
-        column.index_select(0, left) for column in (quantiles, widths + (widths == 0), ranks, rises)
-    )
-    return low + (covariate - start) / width * rise
+    widths = quantiles.diff(append=quantiles[-1:])
+    rises = fit.ranks.diff(append=fit.ranks[-1:])
+    segment = search(quantiles[None, 1:], covariate.detach()[None], right=True)[0]
+    start = quantiles.index_select(0, segment)
+    width = (widths + (widths == 0)).index_select(0, segment)
+    risen = (covariate - start) / width * rises.index_select(0, segment)
+    return fit.ranks.index_select(0, segment) + risen
 
 
-def by_area(fit: Ranks, scale: int = 1) -> Ranking | None:
-    return None if fit.horizon is None else Ranking(fit.horizon, fit.quantiles, fit.ranks, scale)
-
-
-def between_anchors(place: Tensor, anchors: int, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-    """The `row` and `share` of `Maps`, for places from 0 to `anchors - 1`."""
-    place = place.to(dtype)
-    row = place.detach().long().clamp(0, anchors - 2)
-    return row, place - row
+def between_anchors(fit: MapFit, places: Tensor) -> Maps:
+    """The mixed maps for `places` [N], which run from 0 at the first anchor by 1 for each next."""
+    places = places.to(fit.heights.dtype)
+    lower = places.detach().long().clamp(0, fit.heights.shape[0] - 2)
+    return Maps(fit.knots, fit.heights, lower, places - lower)
 
 
 def _covariate(horizon: Tensor | None, columns: Columns) -> Tensor:
+    """[N]: the user's, or the area on the grid plus that of the tail from there to the horizon."""
     if horizon is None:
         return columns["covariate"].to(wide(columns["covariate"].device))
-    # The area on the grid, and that of the tail from there to the horizon.
-    area, time, value = columns["area"].unbind(1)
-    lifetime = torch.where(value < 1, ratio(time * value, 1 - value), torch.inf)
-    span = (horizon - time).clamp(min=0).minimum(lifetime)
-    return area + span * (value - ratio((1 - value) * span, 2 * time))
+    area, end_time, end_value = columns["area"].unbind(1)
+    tail_length = torch.where(end_value < 1, ratio(end_time * end_value, 1 - end_value), torch.inf)
+    span = (horizon - end_time).clamp(min=0).minimum(tail_length)
+    return area + span * (end_value - ratio((1 - end_value) * span, 2 * end_time))

@@ -3,7 +3,7 @@
 import copy
 from typing import Any
 
-from .._calibrators.base import Calibrator, blank_of_kind
+from .._calibrators.base import KINDS, Calibrator
 from .._state.formats import decode
 from .._state.module import load_for, tie
 from .._state.weights import TiedFitHolder
@@ -40,7 +40,7 @@ class Attachment:
         state = decode(saved["calibrator"])
         if state.kind != self.calibrator._kind:
             self.withdraw("a calibrator of another kind has replaced it")
-            self.calibrator = blank_of_kind(state.kind)
+            self.calibrator = KINDS[state.kind]._from_options(state.options)
             self._bind(module)
         load_for(self.calibrator, state, saved["weights"], saved.get("baseline"))
         self._set_baseline()

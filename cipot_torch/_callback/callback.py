@@ -10,7 +10,7 @@ import pytorch_lightning
 import torch
 from pytorch_lightning import LightningModule
 
-from .._calibrators.base import Calibrator, blank_copy
+from .._calibrators.base import Calibrator
 from .._calibrators.cipot import CiPOT
 from .._calibrators.competing import CompetingRisks
 from .._inputs.options import read_choice, read_flag
@@ -96,7 +96,7 @@ class CiPOTCallback(_Callback):
         else:
             self._conformal_set = given_sources(conformal_set)
         self._attachment = Attachment(calibrator)
-        self._template = blank_copy(calibrator)
+        self._template = calibrator._blank()
         self._step = step
         self._checkpoints = read_flag("checkpoints", checkpoints)
         self._log_metrics = read_flag("log_metrics", log_metrics)
@@ -204,7 +204,7 @@ class CiPOTCallback(_Callback):
             and holder.fit is not None
         ):
             # Fitted elsewhere, for weights that are unknown: neither use that fit nor destroy it.
-            self._attachment.calibrator = blank_copy(self._template)
+            self._attachment.calibrator = self._template._blank()
         self._attachment.attach(pl_module)
         self._training = False
         # Weight averaging rewrites checkpoints and loaded weights, so this callback goes after it.

@@ -10,7 +10,7 @@ from pytorch_lightning.utilities.seed import isolate_rng
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
-from .._calibrators.base import Calibrator, blank_copy, fit_on, method_of, score
+from .._calibrators.base import Calibrator
 from .._calibrators.competing import CompetingRisks
 from .._calibrators.conformal_set import ConformalSet
 from .._inputs.arrays import to_tensor
@@ -42,7 +42,7 @@ class ModelRun:
     ) -> None:
         self._module, self._step, self._template = module, step, template
         self._stage = stage
-        names = [*method_of(template).arguments, *keywords]
+        names = [*template._arguments, *keywords]
         competing = isinstance(template, CompetingRisks)
         self.reader = BatchReader(module, step, names, competing, announced)
         trainer = module._trainer
@@ -57,13 +57,13 @@ class ModelRun:
         def gather(batches: Iterator[dict[str, Any]]) -> tuple[ConformalSet, Tensor]:
             subjects = ConformalSet()
             for arguments in batches:
-                subjects.append(score(self._template, **arguments))
+                subjects.append(self._template._score(**arguments))
             columns = subjects.columns()
             marks = [columns[name] for name in ("low", "high", "duration") if subjects.count]
             return subjects, torch.column_stack(marks) if marks else torch.empty(0, 3, device="cpu")
 
-        calibrator = blank_copy(self._template)
-        fit_on(calibrator, self.collect(sources, gather), self._module.device)
+        calibrator = self._template._blank()
+        calibrator._fit_on(self.collect(sources, gather), self._module.device)
         return calibrator
 
     def collect(
@@ -149,7 +149,7 @@ class ModelRun:
             if "log_hz" in given and self.reader.cox:
                 read_values("log_hz", given["log_hz"], Checks(), to_tensor("event", given["event"]))
             else:
-                score(self._template, **given)
+                self._template._score(**given)
         except NotFittedError:
             pass  # a part such as `Breslow` is fitted during training
         except ModelError as error:

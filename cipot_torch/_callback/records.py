@@ -5,8 +5,7 @@ from typing import Any, NotRequired, TypedDict
 
 import torch
 
-from .._calibrators.base import Calibrator, blank_of_kind
-from .._calibrators.method import KINDS
+from .._calibrators.base import KINDS, Calibrator
 from .._state.fingerprints import Fingerprint, fingerprint, matches
 from .._state.formats import FORMAT_VERSION, check_version, decode
 from .._state.module import holder_of, load_for, saved_state
@@ -38,7 +37,7 @@ def present(calibrator: Calibrator) -> list[Record]:
 
 def restore(saved: Record) -> Calibrator:
     state = decode(saved["calibrator"])
-    calibrator = blank_of_kind(state.kind)
+    calibrator = KINDS[state.kind]._from_options(state.options)
     load_for(calibrator, state, saved["weights"], saved.get("baseline"))
     return calibrator
 

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._calibrators.base import Calibrator, fit_of, method_of, predictions
-from .._calibrators.competing import CompetingRisks, incidences
+from .._calibrators.base import Calibrator
+from .._calibrators.competing import CompetingRisks, raw_incidences
 from .._curves.incidences import OneCause
 from .._curves.predictions import Predictions
 from .._inputs.arrays import ArrayLike, to_floats, to_tensor
@@ -100,7 +100,7 @@ def compare(
             f"`calibrator` must be a fitted one such as `CiPOT`, got {type(calibrator).__name__}. "
             "Of a callback, pass `callback.calibrator`."
         )
-    options = {} if calibrator is None else method_of(calibrator).options
+    options = {} if calibrator is None else calibrator._options()
     interpolation = (
         options.get("interpolation", "pchip") if interpolation is None else interpolation
     )
@@ -110,7 +110,7 @@ def compare(
     if calibrator is not None:
         if covariate is not None:
             per_subject["covariate"] = to_floats("covariate", covariate).detach()
-        needed = method_of(calibrator).needs(fit) if (fit := fit_of(calibrator)) else []
+        needed = calibrator._needed_arguments()
         per_subject |= {k: v for k, v in [("group", group), ("features", features)] if k in needed}
     given = None if given is None else read_number("given", given)
     sides: dict[str, Any]
@@ -127,7 +127,7 @@ def compare(
         batch = read_verified(curves, times, checks)
         sides = {"raw": Predictions(batch, interpolation).after(given, checks)}
         if calibrator is not None:
-            maps = predictions(calibrator, batch, per_subject, checks).maps
+            maps = calibrator._predictions(batch, per_subject, checks).maps
             sides["calibrated"] = sides["raw"]._replace(maps=maps)
     checks.run()
     return Comparison(sides, batch, read_number("resolution", resolution), checks, cause, given)
@@ -150,6 +150,10 @@ def _of_one_cause(
     k = read_count("cause", cause, 1, incidence.shape[1]) - 1
     start, sides = None if given is None else read_given(given, incidence, checks), {}
     for name, own in {"raw": None, **({"calibrated": calibrator} if calibrator else {})}.items():
-        whole = incidences(own, incidence, grid, per_subject, checks, interpolation)
+        whole = (
+            raw_incidences(incidence, grid, checks, interpolation)
+            if own is None
+            else own._incidences(incidence, grid, per_subject, checks, interpolation)
+        )
         sides[name] = OneCause(whole._replace(given=start), k)
     return Curves(1 - incidence[:, k].to(whole.joined.dtype), torch.atleast_2d(grid)), sides

@@ -6,10 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._calibrators.base import Calibrator, fit_of, method_of
-from .._calibrators.competing import ByCause
-from .._calibrators.fit_warnings import doubts_of_fit, faults_of
-from .._calibrators.method import Method
+from .._calibrators.base import Calibrator
 from .._curves.predictions import Predictions
 from .._inputs.arrays import ArrayLike, to_floats
 from .._inputs.checks import Checks
@@ -58,17 +55,8 @@ def _kept_warnings(calibrator: Calibrator | None, cause: int | None) -> tuple[li
     """The faults of the fit, which decide the verdict, and its doubts, which do not."""
     if calibrator is None:
         return [], []
-    method: Method = method_of(calibrator)
-    fit: Any = fit_of(calibrator)
-    doubts = []
-    if isinstance(method, ByCause):
-        doubts = doubts_of_fit(fit)
-        method, fit = method.inner, fit.causes[(cause or 1) - 1]
-    faults = []
-    if fit is not None:
-        faults = faults_of(fit, method)
-        doubts += doubts_of_fit(fit)
-    return faults, [f"{_IN_FITTING} {doubt}" for doubt in dict.fromkeys(doubts)]
+    faults, doubts = calibrator._kept_warnings(cause)
+    return faults, [f"{_IN_FITTING} {doubt}" for doubt in doubts]
 
 
 def _warn_of_doubts(
@@ -102,7 +90,7 @@ def add_verdict(
     own = raw.survival(outcomes.duration[:, None].minimum(grid[:, -1:].to(wide(device))))[:, 0]
     totals = unit_totals(grid[:, -1], own, own, outcomes, values.shape[1])
     outcomes = outcomes.on_host()
-    duration, fit = outcomes.duration, None if calibrator is None else fit_of(calibrator)
+    duration, fit = outcomes.duration, None if calibrator is None else calibrator._fitted()
 
     def survival(side: Predictions, time: float) -> Tensor:
         query = torch.tensor([[time]], dtype=wide(device), device=device)
@@ -157,8 +145,7 @@ def add_verdict(
     report.verdict, report.conclusive = found.verdict, found.conclusive and not thin
     report.advice = advice(
         found,
-        calibrator is not None
-        and method_of(calibrator).options.get("calibrator", calibrator._kind) == "AutoCiPOT",
+        calibrator is not None and calibrator._method_name == "AutoCiPOT",
     )
     if comparison.cause is not None:
         report.advice = report.advice.replace("`AutoCiPOT`", "`CompetingRisks()`")

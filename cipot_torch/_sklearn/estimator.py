@@ -21,7 +21,7 @@ except ImportError:
 
 from .. import adapters, functional, metrics
 from .._calibrators.auto.calibrator import AutoCiPOT
-from .._calibrators.base import Calibrator, blank_copy, method_of, options_of, with_options
+from .._calibrators.base import Calibrator
 from .._calibrators.competing import CompetingRisks
 from .._inputs.arrays import ArrayLike, is_frame
 from .._inputs.checks import Checks
@@ -73,7 +73,7 @@ class CalibratedSurvivalCV(MetaEstimatorMixin, BaseEstimator):
         Returns:
             Each parameter by its name.
         """
-        options = options_of(self._template()) if deep and self._takes_options() else {}
+        options = self._template()._all_options() if deep and self._takes_options() else {}
         return super().get_params(deep) | {f"calibrator__{k}": v for k, v in options.items()}
 
     def set_params(self, **params: Any) -> Self:
@@ -89,7 +89,7 @@ class CalibratedSurvivalCV(MetaEstimatorMixin, BaseEstimator):
         changes = {name.partition("__")[2]: params.pop(name) for name in own}
         super().set_params(**params)
         if changes:
-            self.calibrator = with_options(self._template(), changes)
+            self.calibrator = self._template()._with_options(changes)
         return self
 
     def fit(
@@ -216,14 +216,14 @@ class CalibratedSurvivalCV(MetaEstimatorMixin, BaseEstimator):
         given = self._template()
         if (
             not isinstance(given, Calibrator)
-            or "group" in method_of(given).arguments
+            or "group" in given._arguments
             or isinstance(given, CompetingRisks)
         ):
             raise ValueError(
                 f"`calibrator` must be one that needs no groups or causes, such as `CiPOT()`, "
                 f"got {given!r}."
             )
-        return blank_copy(given)
+        return given._blank()
 
     def _folds(self, X: Any, event: np.ndarray, groups: Any) -> list[tuple[Any, Any]]:
         splitter = self.cv

@@ -6,6 +6,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from .._kernels import Maps
 from .formats import Tensors
 
 _ROUNDING = 1e-12  # how far a table may fall, or miss 1
@@ -42,6 +43,10 @@ class MapFit(Fit):
 
     knots: Tensor  # [K] or [G, K], from 0 to 1
     heights: Tensor  # [K] or [G, K], from 0 or more to 1
+
+    def maps(self, columns: dict[str, Tensor]) -> Maps:
+        """For subjects with these columns of a conformal set. By default there is one for all."""
+        return Maps(self.knots, self.heights)
 
     def flaw(self) -> str | None:
         if self.knots.shape[-1:] != self.heights.shape[-1:]:

@@ -10,7 +10,7 @@ from benchmarks import reference
 from benchmarks.simulation import trials as simulation
 from cipot_torch import CiPOT, GroupCiPOT, LocalCiPOT, functional
 from cipot_torch._calibrators import iteration
-from cipot_torch._calibrators.local import LocalMaps
+from cipot_torch._calibrators.local import ANCHOR_PRIOR
 
 from ..helpers import close, cohort, rough_curves
 
@@ -52,7 +52,7 @@ def test_iterated_is_the_fixed_point_of_em(data, resolution):
     knots = np.unique([0, *CiPOT(resolution=resolution).fit(*data).percentiles, 1])
     calibrator = CiPOT(censoring="iterated", resolution=resolution).fit(*data)
     low, high, censored = intervals(data, resolution)
-    expected = plain_em(low, high * (high > 1e-15), censored, knots, LocalMaps.prior * knots)
+    expected = plain_em(low, high * (high > 1e-15), censored, knots, iteration.PRIOR * knots)
     close(mapped(calibrator, knots), expected, 1e-7)
 
 
@@ -60,7 +60,7 @@ def test_local_mixes_weighted_fixed_points():
     data, covariate = cohort(200), torch.arange(200.0) % 4
     calibrator = LocalCiPOT(anchors=2).fit(*data, covariate=covariate)
     knots = np.unique([0, *CiPOT().fit(*data).percentiles, 1])
-    prior = LocalMaps.anchor_prior * mapped(CiPOT(censoring="iterated").fit(*data), knots).numpy()
+    prior = ANCHOR_PRIOR * mapped(CiPOT(censoring="iterated").fit(*data), knots).numpy()
     rank = (covariate.numpy() + 0.5) / 4
     first, second = (plain_em(*intervals(data), knots, prior, w) for w in (1 - rank, rank))
     for value, share in [(-9, 0.125), (1, 0.375), (1.5, 0.5), (9, 0.875)]:
@@ -96,7 +96,7 @@ def test_the_covariate_comes_always_or_never():
 
 
 def test_without_censoring_iterated_is_blur_but_for_prior_and_rank():
-    data, prior = cohort(3500, censored=False), LocalMaps.prior
+    data, prior = cohort(3500, censored=False), iteration.PRIOR
     data = data.rows((data.duration < 3).nonzero()[:3000, 0])  # on the grid: no score is 0
     blur, iterated = CiPOT().fit(*data), CiPOT(censoring="iterated").fit(*data)
     ranks = (blur.levels * 3001).ceil()
@@ -210,9 +210,9 @@ def test_resolution_keeps_a_right_model_right():
 
 def test_iteration_settles_on_scores_near_the_smallest_float():
     calibrator = CiPOT(1, censoring="iterated").fit([[1e-250]] * 3, [1], [1, 0, 0], [1, 1, 1])
-    close(mapped(calibrator, np.array([1e-250])), [3 / (3 + LocalMaps.prior)])
+    close(mapped(calibrator, np.array([1e-250])), [3 / (3 + iteration.PRIOR)])
     calibrator.fit([[1e-250], [1e-250], [0.5]], [1], [0, 0, 1], [1, 1, 1])
-    close(mapped(calibrator, np.array([1e-250])), [2 / (3 + LocalMaps.prior)])
+    close(mapped(calibrator, np.array([1e-250])), [2 / (3 + iteration.PRIOR)])
 
 
 def test_iterated_with_the_most_levels_is_a_fixed_point():
@@ -223,4 +223,4 @@ def test_iterated_with_the_most_levels_is_a_fixed_point():
     scores = functional.survival_at(*data[:2], data.duration[:, None]).numpy()
     spread = np.minimum(1, heights / np.interp(scores, knots, heights))
     below = np.where(data.event[:, None], scores <= knots, spread).sum(0)
-    close(heights, (below + LocalMaps.prior * knots) / (3000 + LocalMaps.prior), 1e-8)
+    close(heights, (below + iteration.PRIOR * knots) / (3000 + iteration.PRIOR), 1e-8)

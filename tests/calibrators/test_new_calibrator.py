@@ -7,9 +7,9 @@ import torch
 from pytorch_lightning.callbacks import ModelCheckpoint
 from torch.utils.data import DataLoader
 
-from cipot_torch import CiPOTCallback, evaluate
-from cipot_torch._calibrators.base import Calibrator
-from cipot_torch._calibrators.method import Method, Option
+from cipot_torch import Calibrator, CiPOTCallback, evaluate
+from cipot_torch._calibrators.cipot import scores
+from cipot_torch._calibrators.conformal_set import Rows
 from cipot_torch._inputs.options import read_number
 from cipot_torch._state.fits import MapFit
 
@@ -18,16 +18,16 @@ from ..helpers import close, cohort
 from ..test_docs import SNIPPETS
 
 
-class Line(Method):
-    takes = {"top": Option(1, read_number)}  # noqa: RUF012
+class Unchanged(Calibrator):
+    def __init__(self, top=1):
+        super().__init__({"top": read_number("top", top)})
 
-    def fit_maps(self, subjects):
+    def _to_keep(self, raw, outcomes, per_subject, checks):
+        return Rows(scores(raw, outcomes, self._resolution, checks), {})
+
+    def _fit_maps(self, subjects):
         knots = torch.tensor([0, 1], dtype=torch.float64)
-        return MapFit(knots=knots, heights=knots * self.options["top"])
-
-
-class Unchanged(Calibrator, method=Line):
-    pass
+        return MapFit(knots=knots, heights=knots * self._settings["top"])
 
 
 def test_without_options():
@@ -35,8 +35,8 @@ def test_without_options():
     close(calibrator(*cohort()[:2]), cohort().curves)
     close(calibrator.percentiles, calibrator.levels)
     assert evaluate(*cohort(seed=1), calibrator, resamples=0).verdict == "neither"
-    with pytest.raises(TypeError, match="options are"):
-        Unchanged(bottom=0)
+    with pytest.raises(TypeError, match="takes no `group`. GroupCiPOT does"):
+        calibrator(*cohort()[:2], group=cohort().event)
 
 
 def test_a_map_that_leaves_the_unit_interval_is_refused():
@@ -53,5 +53,5 @@ def test_the_documented_one_travels_in_a_checkpoint(tmp_path):
     callback = CiPOTCallback(names["ByAge"](old=50))
     model, _ = train(callback, saver, validation=DataLoader(rows, 16), max_epochs=1)
     loaded, raw = callback.load_calibrator(saver.best_model_path), cohort(61)[:2]
-    assert "old=50" in repr(loaded) and "age: [N], in years." in loaded.fit.__doc__
+    assert "old=50" in repr(loaded)
     close(loaded(*raw, age=age), model.calibrator(*raw, age=age))

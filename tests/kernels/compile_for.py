@@ -14,8 +14,8 @@ from cipot_torch import AutoCiPOT, CiPOT, CiPOTWarning, LocalCiPOT, evaluate
 
 def a_usual_run(target):
     data, auto = data_for(228, 300), AutoCiPOT()
-    fit = auto._method.fit_maps  # which runs on the host, whatever the device
-    auto._method.fit_maps = lambda subjects: by_reference(lambda: fit(subjects))
+    fit = auto._fit_maps  # which runs on the host, whatever the device
+    auto._fit_maps = lambda subjects: by_reference(lambda: fit(subjects))
     with mock.target(target) as launches:
         auto.fit(*data)(*data[:2])
         evaluate(*data, auto, resamples=9)

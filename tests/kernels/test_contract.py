@@ -7,7 +7,6 @@ import pytest
 import torch
 
 from cipot_torch import AutoCiPOT, CiPOT, LocalCiPOT, _kernels, functional
-from cipot_torch._calibrators.base import fit_of
 from cipot_torch._kernels import Curves, HazardMaps, Maps
 from cipot_torch._kernels import hazard_fields as field
 from cipot_torch._kernels.cpu import launch
@@ -201,7 +200,7 @@ def test_a_grid_that_starts_at_the_smallest_float(back_end, choose):
 def hazard_maps():
     """Every term is at work, and the grids of `CASES` end before, among and after the edges."""
     curves, times, event, duration = cohort(600, hazard=1.5)
-    fit = fit_of(AutoCiPOT().fit(curves[:, :12], 2 * times[:12], event, 2 * duration))
+    fit = AutoCiPOT().fit(curves[:, :12], 2 * times[:12], event, 2 * duration)._fitted()
     bins, constants = fit.bins.clone(), fit.constants.clone()
     slopes = [field.LEVEL, field.BY_STEP, field.BY_WHOLE, *range(field.RAMPS, field.KNOTS)]
     bins[slopes] += 0.1 * torch.randn(len(slopes), bins.shape[1], generator=seeded())

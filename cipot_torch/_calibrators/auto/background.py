@@ -64,7 +64,8 @@ def split_events(
     `covariates` [N, 2] has each subject's log hazard up to the settling time, and its shift.
     """
     scales = (covariates @ slopes).exp()
-    bins, parts = [], []
+    bins = []
+    parts = []
     for number, (bin_, log_factor) in enumerate(zip(exposures.bins, log_factors)):
         from_model = _model_shares(exposures, number, log_factor, scales)
         bins.append(bin_._replace(shares=bin_.shares * from_model))
@@ -84,10 +85,12 @@ def split_events(
 
 def _time_at_risk(exposures: Exposures, number: int, places: Tensor | None = None) -> Tensor:
     """In this bin and weighted, for its rows or for these `places` among them."""
-    bin_, edges = exposures.bins[number], exposures.edges
+    bin_ = exposures.bins[number]
+    edges = exposures.edges
     chosen = slice(None) if places is None else places
     outcomes = exposures.outcomes.select(bin_.rows[chosen])
-    start, end = edges.starts[number], edges.ends[number]
+    start = edges.starts[number]
+    end = edges.ends[number]
     entry = start if outcomes.entry is None else outcomes.entry.maximum(start)
     leaving = outcomes.duration - outcomes.event * exposures.resolution / 2
     time = (leaving.minimum(end) - entry).clamp(min=0)
@@ -121,7 +124,8 @@ def _density_ratios(
     A subject is present for the part of its hazard that it has passed, so that the hazard's shape
     within the bin is no evidence. Where its curve is flat, it is the part of the time.
     """
-    bin_, edges = exposures.bins[number], exposures.edges
+    bin_ = exposures.bins[number]
+    edges = exposures.edges
     paces = exposures.paces[number][bin_.rows]
     hazards = log_factor.clamp(-30, 30).exp() * paces
     expected = bin_.expected_events(log_factor)

@@ -1,73 +1,29 @@
-"""AutoCiPOT's method, which serves its own fits and those of older format versions."""
+"""AutoCiPOT, whose method is in `in_time`."""
 
-from typing import Any, ClassVar
+from __future__ import annotations
 
+from typing import TYPE_CHECKING, Any, Self
+
+from torch import Tensor
+
+from ..._curves.predictions import Predictions
+from ..._inputs.arrays import ArrayLike
 from ..._inputs.checks import Checks
-from ..._kernels import AnyMaps, Curves, Ranking
-from ..._legacy.fit_by_rank import FitByRank, fit_by_rank, has_areas_alone, maps_by_rank
-from ..._legacy.lifted_fit import LiftedFit
-from ..._legacy.pickles import with_sketches
+from ..._kernels import AnyMaps, Curves
+from ..._legacy.auto_fits import fit_by_rank, has_areas_alone, open_old_fit
 from ..._state.formats import Tensors
 from ..._state.public_names import pickled_from
-from ..base import Calibrator
-from ..conformal_set import Columns, Rows, Subjects
-from ..method import Method, require_as_fitted
-from ..ranks import area_column, by_area
-from . import features
+from ..._statistics.outcomes import Outcomes
+from ..base import Calibrator, PerSubject, ignores_absent
+from ..cipot import scores
+from ..conformal_set import Rows, Subjects
+from .features import Encoding, read_columns
 from .in_time import FitInTime, fit_in_time
-from .summary import summarize
-
-AutoFit = FitInTime | LiftedFit | FitByRank
-
-
-class RegressedHazards(Method):
-    arguments: ClassVar = {
-        "features": "[N, F] or a data frame, on all calls or on none. It may have 100 columns, "
-        "counting each value of a text or category column as one. NaN means missing."
-    }
-    keeps_order = False
-    takes_entry = True
-    keeps_curves = True
-
-    def open(self, saved: Tensors) -> AutoFit:
-        if "bins" in saved:
-            return FitInTime.of(saved)
-        return LiftedFit.of(saved) if "lifts" in saved else FitByRank.of(saved)
-
-    def upgrade(self, columns: Columns) -> Columns:
-        return with_sketches(columns) if "area" in columns else columns
-
-    def needs(self, fit: AutoFit) -> list[str]:
-        return [] if fit.widths is None else ["features"]
-
-    def read_subjects(
-        self, curves: Curves, given: dict[str, Any], fit: Any, checks: Checks
-    ) -> Rows:
-        require_as_fitted(self, fit, given)
-        rows = Rows({}, {})
-        if given:
-            rows = features.read_columns(given["features"], curves.values, fit, checks)
-        if isinstance(fit, FitByRank):
-            rows.columns.update(area_column(curves, fit))
-        return rows
-
-    def fit_maps(self, subjects: Subjects) -> AutoFit:
-        if has_areas_alone(subjects.curves):
-            return fit_by_rank(subjects)
-        cubic = self.options["interpolation"] == "pchip"
-        return fit_in_time(subjects, cubic, self.options["resolution"], self.levels)
-
-    def choose_maps(self, fit: AutoFit, subjects: Rows, checks: Checks) -> AnyMaps:
-        if isinstance(fit, FitByRank):
-            return maps_by_rank(fit, subjects.columns)
-        return fit.maps(subjects.columns)
-
-    def ranking(self, fit: AutoFit) -> Ranking | None:
-        return by_area(fit) if isinstance(fit, FitByRank) and not self.needs(fit) else None
+from .summary import Described, summarize
 
 
 @pickled_from("cipot_torch")
-class AutoCiPOT(Calibrator, method=RegressedHazards):
+class AutoCiPOT(Calibrator):
     """Correct each kind of error as far as the data show it, and leave a right model alone.
 
     The calibrated hazard is the raw one times a factor that may depend on the time, on the
@@ -91,10 +47,196 @@ class AutoCiPOT(Calibrator, method=RegressedHazards):
     0.5
     """
 
+    _arguments = ("features",)
+    _takes_entry = True
+    _keeps_curves = True
+    _keeps_order = False
+
     def __init__(
         self, *, interpolation: str = "pchip", resolution: float = 0.0, validate: bool = True
     ) -> None:
-        super().__init__(validate, interpolation=interpolation, resolution=resolution)
+        super().__init__({"interpolation": interpolation, "resolution": resolution}, validate)
+
+    def _to_keep(
+        self, raw: Predictions, outcomes: Outcomes, per_subject: PerSubject, checks: Checks
+    ) -> Rows:
+        features = _read_features(raw.curves, per_subject, None, checks)
+        columns = scores(raw, outcomes, self._resolution, checks) | features.columns
+        if outcomes.entry is not None:
+            columns["at entry"] = raw.survival(outcomes.entry[:, None], checks, exact=True)[:, 0]
+        return Rows(columns, features.names)
+
+    def _fit_maps(self, subjects: Subjects) -> Described:
+        if has_areas_alone(subjects.curves):
+            return fit_by_rank(subjects)
+        return fit_in_time(subjects, self._settings.is_cubic, self._resolution, self.levels)
+
+    def _maps_for(
+        self, fit: Any, curves: Curves, per_subject: PerSubject, checks: Checks
+    ) -> AnyMaps:
+        self._require_as_fitted(fit, per_subject)
+        return fit.maps_for(curves, _read_features(curves, per_subject, fit, checks).columns)
+
+    def _open(self, saved: Tensors) -> Described:
+        return FitInTime.of(saved) if "bins" in saved else open_old_fit(saved)
+
+    def _needed_under(self, fit: Encoding) -> list[str]:
+        return [] if fit.widths is None else ["features"]
+
+    def _summary_of(self, fit: Described) -> str:
+        return summarize(fit)
+
+    @ignores_absent
+    def fit(
+        self,
+        curves: ArrayLike,
+        times: ArrayLike,
+        event: ArrayLike,
+        duration: ArrayLike,
+        *,
+        weight: ArrayLike | None = None,
+        entry: ArrayLike | None = None,
+        features: ArrayLike | None = None,
+    ) -> Self:
+        """Fit on subjects that the model was not trained on, and forget earlier data.
+
+        Args:
+            curves: [N, T] chances that the event has not happened, with a row for each subject.
+                With `times` [N, T] it may be one row [T] for all.
+            times: [T] or [N, T], the ascending times of those columns, in the durations' unit.
+            event: [N], true or 1 for an event, and false or 0 where follow-up ended first.
+            duration: [N], the time of the event or of the end of follow-up.
+            weight: [N] sampling weights, which are not counts. Their scale does not matter, and 0
+                leaves a subject out.
+            entry: [N], the times from which subjects who came late were under observation. Only
+                `AutoCiPOT` takes times after 0.
+            features: [N, F] or a data frame, on all calls or on none. It may have 100 columns,
+                counting each value of a text or category column as one. NaN means missing.
+
+        Returns:
+            This calibrator. After a refusal it is as it was.
+        """
+        batch = self._score(curves, times, event, duration, weight, entry, features=features)
+        return self._fit_anew(batch)
+
+    @ignores_absent
+    def update(
+        self,
+        curves: ArrayLike,
+        times: ArrayLike,
+        event: ArrayLike,
+        duration: ArrayLike,
+        *,
+        weight: ArrayLike | None = None,
+        entry: ArrayLike | None = None,
+        features: ArrayLike | None = None,
+    ) -> Self:
+        """Add a batch to the conformal set. The results change at the next `compute`.
+
+        Among several processes a refusal waits for `compute`, so that no rank is left hanging.
+
+        Args:
+            curves: [N, T] chances that the event has not happened, with a row for each subject.
+                With `times` [N, T] it may be one row [T] for all.
+            times: [T] or [N, T], the ascending times of those columns, in the durations' unit.
+            event: [N], true or 1 for an event, and false or 0 where follow-up ended first.
+            duration: [N], the time of the event or of the end of follow-up.
+            weight: [N] sampling weights, which are not counts. Their scale does not matter, and 0
+                leaves a subject out.
+            entry: [N], the times from which subjects who came late were under observation. Only
+                `AutoCiPOT` takes times after 0.
+            features: [N, F] or a data frame, on all calls or on none. It may have 100 columns,
+                counting each value of a text or category column as one. NaN means missing.
+
+        Returns:
+            This calibrator.
+        """
+        return self._collect(curves, times, event, duration, weight, entry, features=features)
+
+    @ignores_absent
+    def forward(
+        self,
+        curves: ArrayLike,
+        times: ArrayLike,
+        at: ArrayLike | None = None,
+        *,
+        given: ArrayLike | None = None,
+        features: ArrayLike | None = None,
+    ) -> Tensor:
+        """Calibrated curves on their own grid, or their values at the times `at`.
+
+        Args:
+            curves: [N, T] chances that the event has not happened, with a row for each subject.
+                With `times` [N, T] it may be one row [T] for all.
+            times: [T] or [N, T], the ascending times of those columns, in the durations' unit.
+            at: times, as a scalar, [M] for all subjects or [N, M] for each.
+            given: a time that the subject is known to have survived, as a scalar or [N, 1]. A curve
+                is then 1 up to it, and S(t) / S(given) after it, or 0 if S(given) is 0.
+            features: [N, F] or a data frame, on all calls or on none. It may have 100 columns,
+                counting each value of a text or category column as one. NaN means missing.
+
+        Returns:
+            Chances of survival on the device of `curves`: [N, T] without `at`, [N] for a scalar,
+            and else [N, M]. Half precision becomes float32. Gradients reach `curves`.
+        """
+        return self._survival(curves, times, at, given, features=features)
+
+    if TYPE_CHECKING:  # so that an editor sees the arguments and the result of a call
+        __call__ = forward
+
+    @ignores_absent
+    def inverse(
+        self,
+        curves: ArrayLike,
+        times: ArrayLike,
+        probs: ArrayLike | None = None,
+        *,
+        given: ArrayLike | None = None,
+        features: ArrayLike | None = None,
+    ) -> Tensor:
+        """The first time at which each calibrated curve is at or below `probs`; inf if never.
+
+        Args:
+            curves: [N, T] chances that the event has not happened, with a row for each subject.
+                With `times` [N, T] it may be one row [T] for all.
+            times: [T] or [N, T], the ascending times of those columns, in the durations' unit.
+            probs: chances of survival, as a scalar, [M] or [N, M]. The default is the levels, and
+                0.5 gives the median.
+            given: a time that the subject is known to have survived, as a scalar or [N, 1]. A curve
+                is then 1 up to it, and S(t) / S(given) after it, or 0 if S(given) is 0.
+            features: [N, F] or a data frame, on all calls or on none. It may have 100 columns,
+                counting each value of a text or category column as one. NaN means missing.
+
+        Returns:
+            Times: [N] for a scalar `probs`, and else [N, M].
+        """
+        return self._inverse(curves, times, probs, given, features=features)
+
+    @ignores_absent
+    def restricted_mean(
+        self,
+        curves: ArrayLike,
+        times: ArrayLike,
+        up_to: ArrayLike,
+        *,
+        features: ArrayLike | None = None,
+    ) -> Tensor:
+        """The expected time without the event up to a horizon, which is the area under the curve.
+
+        It exists where a median does not.
+
+        Args:
+            curves: [N, T] chances that the event has not happened, with a row for each subject.
+                With `times` [N, T] it may be one row [T] for all.
+            times: [T] or [N, T], the ascending times of those columns, in the durations' unit.
+            up_to: the horizon, as a scalar, [M] or [N, M]. Keep it within follow-up.
+            features: [N, F] or a data frame, on all calls or on none. It may have 100 columns,
+                counting each value of a text or category column as one. NaN means missing.
+
+        Returns:
+            Times: [N] for a scalar `up_to`, and else [N, M].
+        """
+        return self._restricted_mean(curves, times, up_to, features=features)
 
     def summary(self) -> str:
         """Say what was corrected and by how much, or that nothing was found.
@@ -102,4 +244,12 @@ class AutoCiPOT(Calibrator, method=RegressedHazards):
         Returns:
             A few lines in plain words.
         """
-        return summarize(self._method.open(self._fit_holder.require(self, Checks(self.validate))))
+        return self._summary_of(self._required_fit(Checks(self.validate)))
+
+
+def _read_features(
+    curves: Curves, per_subject: PerSubject, fit: Encoding | None, checks: Checks
+) -> Rows:
+    if "features" not in per_subject:
+        return Rows({}, {})
+    return read_columns(per_subject["features"], curves.values, fit, checks)

@@ -20,7 +20,12 @@ import torch
 from torch import Tensor
 
 _SCALES = np.array([0, 0.4, 1, 2.5])  # times a typical size; the last three are equally likely
-_MOST_STEPS, _LONGEST_STEP, _SETTLED = 40, 2.0, 3e-3  # the last two in units of `Model.length`
+_MOST_STEPS = 40
+# Lengths of a step, as `Model.length` measures them.
+_LONGEST_STEP = 2.0
+_NEAR = 0.5  # from here on the quadratic holds well enough to weigh the evidence
+_SETTLED = 3e-3
+_ASCENTS = 50  # see `at_least`
 
 
 class Prior(NamedTuple):
@@ -35,13 +40,13 @@ class Model(NamedTuple):
 
 
 class Posterior(NamedTuple):
-    mean: Tensor
-    prior: Tensor  # its covariance, which is block diagonal
-    curvature: Tensor  # A
+    mean: Tensor  # [D]
+    prior: Tensor  # [D, D], its covariance, which is block diagonal
+    curvature: Tensor  # [D, D], A
     chances: Tensor  # that each term is present
 
     def covariance(self) -> Tensor:
-        return torch.linalg.solve(_plus_one(self.prior @ self.curvature), self.prior)
+        return torch.linalg.solve(_plus_identity(self.prior @ self.curvature), self.prior)
 
 
 def priors_in_a_row(priors: list[Prior]) -> list[Prior]:
@@ -54,61 +59,90 @@ def priors_in_a_row(priors: list[Prior]) -> list[Prior]:
 
 
 def solve(model: Model, priors: list[Prior], start: Posterior | None = None) -> Posterior:
-    sizes = torch.tensor([p.size for p in priors for _ in range(p.columns.start, p.columns.stop)])
-    prior = sizes.double().square().diag() if start is None else start.prior
+    """From `start`, or else from 0 with every term present at its typical size."""
+    prior = _all_present(priors) if start is None else start.prior
     mean = torch.zeros_like(prior[0]) if start is None else start.mean
-    near, chances = start is not None, prior.new_zeros(len(priors))
+    is_near = start is not None
+    chances = prior.new_zeros(len(priors))
     for _ in range(_MOST_STEPS):
         gradient, curvature = model.derivatives(mean)
-        known = torch.cat([curvature, (gradient + curvature @ mean)[:, None]], 1)
-        known = torch.linalg.solve(_plus_one(curvature @ prior), known).contiguous()
-        if near:
-            prior, chances = _sweep(priors, prior, known)
-        step = prior @ known[:, -1] - mean
+        linear_part = gradient + curvature @ mean
+        system = torch.cat([curvature, linear_part[:, None]], 1)
+        solved = torch.linalg.solve(_plus_identity(curvature @ prior), system).contiguous()
+        if is_near:
+            prior, chances = _sweep(priors, prior, solved)
+        step = prior @ solved[:, -1] - mean
         length = model.length(step)
         mean = mean + step * _LONGEST_STEP / max(length, _LONGEST_STEP)
-        if near and length < _SETTLED:
+        if is_near and length < _SETTLED:
             break
-        near = near or length < 0.5
+        is_near = is_near or length < _NEAR
     return Posterior(mean, prior, curvature, chances)
 
 
-def _sweep(priors: list[Prior], start: Tensor, solved: Tensor) -> tuple[Tensor, Tensor]:
-    """`solved` is (1 + A prior)^-1 [A, b], and Woodbury's identity keeps it so as priors change.
+def at_least(posterior: Posterior, lines: Tensor, floors: Tensor) -> Tensor:
+    """The likeliest coefficients x with `lines @ x >= floors`, by Hildreth's dual ascent."""
+    if (lines @ posterior.mean >= floors).all():
+        return posterior.mean
+    moves = posterior.covariance() @ lines.T
+    effects = (lines @ moves).numpy()  # of each line's push, on every line
+    shortfalls = (floors - lines @ posterior.mean).numpy()
+    pushes = np.zeros_like(shortfalls)
+    for _ in range(_ASCENTS):
+        for line, effect in enumerate(effects):
+            missing = shortfalls[line] - effect @ pushes
+            pushes[line] = max(0.0, pushes[line] + missing / (effect[line] + 1e-9))
+    return posterior.mean + moves @ torch.from_numpy(pushes)
 
-    In NumPy, whose calls on such small blocks cost a fifth of PyTorch's.
+
+def _all_present(priors: list[Prior]) -> Tensor:
+    sizes = [size for columns, _, size in priors for _ in range(columns.start, columns.stop)]
+    return torch.tensor(sizes).double().square().diag()
+
+
+def _sweep(priors: list[Prior], start: Tensor, solved: Tensor) -> tuple[Tensor, Tensor]:
+    """Give each term in turn its new prior. Returns all priors, and each term's chance.
+
+    `solved` is (1 + A prior)^-1 [A, b], and Woodbury's identity keeps it so, in place, as priors
+    change. The work is in NumPy, whose calls on such small blocks cost a fifth of PyTorch's.
     """
-    prior, known, chances = start.numpy().copy(), solved.numpy(), []
-    for columns, odds, size in priors:
-        old, block = prior[columns, columns], known[columns, columns]
-        one, variance = np.eye(len(old)), np.square(size * _SCALES[:, None])
-        without = np.linalg.solve(one - block @ old, np.hstack([block, known[columns, -1:]]))
-        information, directions = np.linalg.eigh(without[:, :-1])
-        kept, score = 1 / (1 + variance * information.clip(0)), without[:, -1] @ directions
-        evidence = (np.log(kept) + variance * kept * score**2).sum(1) / 2
-        evidence[1:] += math.log(odds / (len(_SCALES) - 1))
-        posterior = np.exp(evidence - evidence.max())
-        new = directions * (posterior @ (variance * kept) / (posterior @ kept)) @ directions.T
-        change = np.linalg.solve(one + (new - old) @ block, new - old) @ known[columns]
+    prior = start.numpy().copy()
+    solved_view = solved.numpy()
+    chances = []
+    for term in priors:
+        columns = term.columns
+        old = prior[columns, columns]
+        block = solved_view[columns, columns]
+        identity = np.eye(len(old))
+        system = np.hstack([block, solved_view[columns, -1:]])
+        without_term = np.linalg.solve(identity - block @ old, system)
+        new, chance = _averaged_prior(term, without_term[:, :-1], without_term[:, -1])
+        change = np.linalg.solve(identity + (new - old) @ block, new - old) @ solved_view[columns]
         solved -= solved[:, columns] @ torch.from_numpy(change)
         prior[columns, columns] = new
-        chances.append(1 - posterior[0] / posterior.sum())
+        chances.append(chance)
     return torch.from_numpy(prior), start.new_tensor(chances)
 
 
-def at_least(found: Posterior, lines: Tensor, floors: Tensor) -> Tensor:
-    """The likeliest coefficients x with `lines @ x >= floors`, by Hildreth's dual ascent."""
-    if (lines @ found.mean >= floors).all():
-        return found.mean
-    moves = found.covariance() @ lines.T
-    effects, short = (lines @ moves).numpy(), (floors - lines @ found.mean).numpy()
-    pushes = 0 * short
-    for _ in range(50):
-        for k, effect in enumerate(effects):
-            pushes[k] = max(0.0, pushes[k] + (short[k] - effect @ pushes) / (effect[k] + 1e-9))
-    return found.mean + moves @ torch.from_numpy(pushes)
+def _averaged_prior(
+    term: Prior, curvature: np.ndarray, gradient: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """The covariance that stands for the mean over a term's scales, and its chance to be present.
+
+    `curvature` [C, C] and `gradient` [C] are the term's, with the others integrated out.
+    """
+    information, directions = np.linalg.eigh(curvature)
+    scores = gradient @ directions
+    variances = np.square(term.size * _SCALES[:, None])
+    shrinkage = 1 / (1 + variances * information.clip(0))  # [scales, directions]
+    log_evidence = (np.log(shrinkage) + variances * shrinkage * scores**2).sum(1) / 2
+    log_evidence[1:] += math.log(term.odds / (len(_SCALES) - 1))
+    weights = np.exp(log_evidence - log_evidence.max())
+    along_directions = weights @ (variances * shrinkage) / (weights @ shrinkage)
+    return directions * along_directions @ directions.T, 1 - weights[0] / weights.sum()
 
 
-def _plus_one(matrix: Tensor) -> Tensor:
+def _plus_identity(matrix: Tensor) -> Tensor:
+    """In place."""
     matrix.diagonal().add_(1)
     return matrix

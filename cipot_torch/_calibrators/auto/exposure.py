@@ -154,7 +154,8 @@ def _paces(hazards: Tensor, rises: Tensor, edges: Edges, grid_ends: Tensor) -> T
     """[B, N]. Past its grid H goes on at its mean rate, which would hide that a curve ends flat."""
     if grid_ends.min() >= edges.ends[-1]:
         return rises
-    starts, ends = edges.starts[:, None], edges.ends[:, None]
+    starts = edges.starts[:, None]
+    ends = edges.ends[:, None]
     within_grid = rises - hazards * (1 - grid_ends / ends)
     share = (grid_ends - starts) / (ends - starts)
     is_cut = (share > 0) & (share < 1)

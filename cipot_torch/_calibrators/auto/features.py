@@ -23,6 +23,8 @@ from ..conformal_set import Columns, Rows, Subjects
 MOST_FEATURES = 100
 _SCORES = torch.linspace(-2.5, 2.5, 11).tolist()  # the normal scores of a column's knots
 _FARTHEST = 5.0  # standard deviations, so that one outlier cannot decide an effect
+_INNER = 2  # the knot, from either end, whose range measures that deviation
+_LEAST_NEW = 0.1  # standard deviations that a further column of a feature must add
 
 
 @dataclass(kw_only=True)
@@ -44,23 +46,26 @@ def read_columns(given: Any, like: Tensor, fit: Encoding | None, checks: Checks)
 
 
 def fit_encoding(subjects: Subjects) -> Encoding:
-    columns, names = subjects.columns, subjects.names
-    found = [column.unique() for column in columns["categories"].T]
-    numbers, none = columns["features"].shape[1], torch.zeros(0, dtype=torch.int64)
-    _require_few(numbers + sum(map(len, found)))
-    fit = Encoding(
-        widths=torch.ones(numbers, len(found), dtype=torch.bool),
-        codes=torch.cat([none, *found]),
-        sources=torch.cat([none, *(torch.full_like(codes, k) for k, codes in enumerate(found))]),
+    numbers = subjects.columns["features"].shape[1]
+    categories = [column.unique() for column in subjects.columns["categories"].T]
+    _require_few(numbers + sum(map(len, categories)))
+    empty = torch.zeros(0, dtype=torch.int64)
+    sources = [torch.full_like(codes, source) for source, codes in enumerate(categories)]
+    encoding = Encoding(
+        widths=torch.ones(numbers, len(categories), dtype=torch.bool),
+        codes=torch.cat([empty, *categories]),
+        sources=torch.cat([empty, *sources]),
     )
+    names = subjects.names
     titles = [repr(name) for name in names.get("features", [])]
-    titles = titles or [f"feature {k}" for k in range(numbers + len(found))]
-    pairs = zip(fit.sources.tolist(), fit.codes.tolist())
-    words = [f"{titles[numbers + k]} = {names.get(str(code), code)!r}" for k, code in pairs]
-    fit.names = text_tensor(
-        {"features": names.get("features"), "described": titles[:numbers] + words}
-    )
-    return fit
+    titles = titles or [f"feature {column}" for column in range(numbers + len(categories))]
+    of_categories = [
+        f"{titles[numbers + source]} = {names.get(str(code), code)!r}"
+        for source, code in zip(encoding.sources.tolist(), encoding.codes.tolist())
+    ]
+    described = titles[:numbers] + of_categories
+    encoding.names = text_tensor({"features": names.get("features"), "described": described})
+    return encoding
 
 
 class Design(NamedTuple):
@@ -77,58 +82,75 @@ class Design(NamedTuple):
         return lines.index_add_(0, self.sources, effects[:, None] * self.heights)
 
 
+class _Column(NamedTuple):
+    heights: Tensor  # [Q + 1], as in `Design`
+    values: Tensor  # [N]
+
+
 def design(table: Tensor) -> Design:
-    """For `one_hot`'s table. Each feature has one column or more, standardised."""
-    columns, knots = [], []
+    """For `one_hot`'s table [N, F]. Each feature has one column or more, standardised."""
+    knots = []
     sources: list[int] = []
-    heights: list[Tensor] = []
-    for number, column in enumerate(table.T):
-        missing = column.isnan()
-        places, scores = _knots(column[~missing])
+    columns: list[_Column] = []
+    for source, feature in enumerate(table.T):
+        places, scores = _knots(feature[~feature.isnan()])
+        of_feature = _columns_of(feature, places, scores)
         knots.append(places)
-        bound = _FARTHEST * float(places[-3] - places[2]) / 3 or torch.inf
-        candidates = [
-            pad(line, (0, 1)) for line in (scores, (places - places[5]).clamp(-bound, bound))
-        ]
-        candidates.append(pad(0 * scores, (0, 1), value=1))
-        earlier: list[tuple[Tensor, Tensor]] = []
-        for line in candidates:
-            values = kernels.broken_lines(column[:, None], places[None], line[None])
-            if not line[-1]:  # the mean of those that are known
-                line = pad(line[:-1], (0, 1), value=float(values[~missing].mean().nan_to_num()))
-                values = values.masked_fill(missing, line[-1])
-            line, values, size = (
-                line - values.mean(),
-                values - values.mean(),
-                values.std(correction=0),
-            )
-            line, values = (part / size if size > 1e-150 else 0 * part for part in (line, values))
-            for other_line, other in earlier:
-                overlap = values @ other / (other @ other + 1e-300)
-                line, values = line - overlap * other_line, values - overlap * other
-            if not earlier or values.std(correction=0) > 0.1:
-                earlier.append((line, values))
-        heights, sources = (
-            heights + [line for line, _ in earlier],
-            sources + [number] * len(earlier),
-        )
-        columns += [values for _, values in earlier]
+        columns += of_feature
+        sources += [source for _ in of_feature]
     return Design(
-        torch.stack(columns, 1), torch.tensor(sources), torch.stack(knots), torch.stack(heights)
+        values=torch.stack([column.values for column in columns], 1),
+        sources=torch.tensor(sources),
+        knots=torch.stack(knots),
+        heights=torch.stack([column.heights for column in columns]),
     )
 
 
-def _knots(known: Tensor) -> tuple[Tensor, Tensor]:
-    """Q values of a column, and their normal scores. Few distinct values are all kept."""
-    ordered = in_order(known if len(known) else known.new_zeros(1))
-    knots, last = ordered.unique_consecutive(), len(ordered) - 1
-    if len(knots) <= len(_SCORES):
-        knots = knots[torch.arange(len(_SCORES)) * len(knots) // len(_SCORES)]
+def _columns_of(feature: Tensor, places: Tensor, scores: Tensor) -> list[_Column]:
+    """Its normal score, itself and its being missing, each as far as it adds to those before."""
+    inner_range = float(places[-1 - _INNER] - places[_INNER])
+    bound = _FARTHEST * inner_range / (-2 * _SCORES[_INNER]) or torch.inf
+    centred = (places - places[len(places) // 2]).clamp(-bound, bound)
+    candidates = [pad(scores, (0, 1)), pad(centred, (0, 1)), pad(0 * scores, (0, 1), value=1)]
+    columns: list[_Column] = []
+    for candidate in candidates:
+        heights, values = _standardised(feature, places, candidate)
+        for earlier in columns:
+            overlap = values @ earlier.values / (earlier.values @ earlier.values + 1e-300)
+            heights = heights - overlap * earlier.heights
+            values = values - overlap * earlier.values
+        if not columns or values.std(correction=0) > _LEAST_NEW:
+            columns.append(_Column(heights, values))
+    return columns
+
+
+def _standardised(feature: Tensor, places: Tensor, heights: Tensor) -> _Column:
+    """A broken line of the feature, with a mean of 0 and a deviation of 1, or else all 0."""
+    values = kernels.broken_lines(feature[:, None], places[None], heights[None])
+    if not heights[-1]:  # a missing number counts as the mean of the others
+        is_missing = feature.isnan()
+        heights = pad(heights[:-1], (0, 1), value=float(values[~is_missing].mean().nan_to_num()))
+        values = values.masked_fill(is_missing, heights[-1])
+    mean = values.mean()
+    deviation = values.std(correction=0)
+    if deviation <= 1e-150:
+        return _Column(0 * heights, 0 * values)
+    return _Column((heights - mean) / deviation, (values - mean) / deviation)
+
+
+def _knots(numbers: Tensor) -> tuple[Tensor, Tensor]:
+    """Q values among `numbers`, and their normal scores. Few distinct values are all kept."""
+    ordered = in_order(numbers if len(numbers) else numbers.new_zeros(1))
+    distinct = ordered.unique_consecutive()
+    if len(distinct) <= len(_SCORES):
+        knots = distinct[torch.arange(len(_SCORES)) * len(distinct) // len(_SCORES)]
     else:  # rounded inwards, so that the farthest value is no knot
-        places = torch.special.ndtr(known.new_tensor(_SCORES)) * last - last / 2
-        knots = ordered[(places.trunc() + last / 2).long().clamp(1, last - 1)]
-    below, upto = (torch.searchsorted(ordered, knots, right=side) for side in (False, True))
-    return knots, torch.special.ndtri((below + upto).double() / (2 * len(ordered)))
+        last = len(ordered) - 1
+        from_middle = torch.special.ndtr(numbers.new_tensor(_SCORES)) * last - last / 2
+        knots = ordered[(from_middle.trunc() + last / 2).long().clamp(1, last - 1)]
+    below = torch.searchsorted(ordered, knots)
+    up_to = torch.searchsorted(ordered, knots, right=True)
+    return knots, torch.special.ndtri((below + up_to).double() / (2 * len(ordered)))
 
 
 def _require_few(count: int) -> None:
@@ -163,8 +185,9 @@ def _check_like_fitted(
 
 
 def one_hot(fit: Encoding, columns: Columns) -> Tensor:
-    """[N, F]."""
+    """[N, F]: the numbers, then for each category 1 where a subject has it."""
     if not fit.widths.shape[1]:
         return columns["features"]
-    numbers, marks = columns["features"], columns["categories"][:, fit.sources] == fit.codes
+    numbers = columns["features"]
+    marks = columns["categories"][:, fit.sources] == fit.codes
     return torch.cat([numbers, marks.to(numbers.dtype)], 1)

@@ -1,4 +1,9 @@
-"""From a conformal set to `HazardMaps`, and to what a summary says of them."""
+"""AutoCiPOT's fit: from a conformal set to `HazardMaps`, and to what a summary says of them.
+
+1. `edges` cuts time into bins, and `exposure` reads each subject's raw hazard in each.
+2. `terms` has the kinds of error, and `regression` finds them, shrunk by their `evidence`.
+3. `background` takes the events that no factor can explain, and `late` those past the grid.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -8,7 +13,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ... import _kernels as kernels
-from ..._kernels import HazardMaps
+from ..._kernels import Curves, HazardMaps
 from ..._kernels import hazard_fields as field
 from ..._kernels.reference.hazards import log_factors, log_mean_rate
 from ..._kernels.reference.maps import Map
@@ -54,7 +59,7 @@ class FitInTime(FitWithFeatures):
         tables = [self.bins, self.late_bins, self.constants]
         return None if all(t.isfinite().all() for t in tables) else "its factors are not finite"
 
-    def maps(self, columns: Columns) -> HazardMaps:
+    def maps_for(self, curves: Curves | None, columns: Columns) -> HazardMaps:
         shift = self.shift(columns)
         return HazardMaps(self.bins, self.late_bins, self.constants, self.background, shift)
 
@@ -70,7 +75,8 @@ def fit_in_time(subjects: Subjects, cubic: bool, resolution: float, levels: Tens
         encoding = features.fit_encoding(subjects)
         table = features.one_hot(encoding, subjects.columns)
         design = features.design(table)
-        columns, sources = design.values, design.sources
+        columns = design.values
+        sources = design.sources
 
     if event.any():
         result = regress(exposures, covariates, columns, sources)
@@ -118,7 +124,8 @@ def _continue_past_grids(
     fit: FitInTime, subjects: Subjects, exposures: Exposures, cubic: bool, resolution: float
 ) -> None:
     """Give the fit its late bins and its tail."""
-    outcomes, constants = subjects.outcomes, fit.constants
+    outcomes = subjects.outcomes
+    constants = fit.constants
     times = event_times(outcomes)
     tail_time = settling_time(times) if len(times) else exposures.edges.ends[:1]
     constants[field.TAIL_TIME] = tail_time
@@ -128,7 +135,7 @@ def _continue_past_grids(
     late = default_late(tail_time)
     grid_ends = subjects.curves.ends()
     if len(times) and (outlasts(outcomes, grid_ends) & (grid_ends < tail_time)).any():
-        maps = fit.maps(subjects.columns)
+        maps = fit.maps_for(None, subjects.columns)
         at_grid_end = torch.empty_like(grid_ends)
         for rows, block in subjects.curves.in_blocks(field.MOST_BINS):
             reading = kernels.at_times(block, maps.select(rows), block.times[:, -1:], cubic, False)

@@ -42,7 +42,8 @@ def fit_late(
     if len(rows) == 0:
         return default_late(tail_time)
     outcomes = outcomes.select(rows).until(float(tail_time))
-    grid_ends, covariate = grid_ends[rows], covariate[rows]
+    grid_ends = grid_ends[rows]
+    covariate = covariate[rows]
     ends = _edges(event_times(outcomes), tail_time)
     rates = covariate.exp() / tail_time
 

@@ -51,7 +51,8 @@ class Likelihood(NamedTuple):
 
     def of_every(self, stride: int) -> "Likelihood":
         """Of every so many subjects."""
-        bins, covariates = [], []
+        bins = []
+        covariates = []
         for bin_, x in zip(self.bins, self.covariates):
             thinned, places = bin_.of_every(stride)
             bins.append(thinned)
@@ -71,7 +72,8 @@ class Likelihood(NamedTuple):
         """The gradient [D], and minus the Hessian [D, D]."""
         features = self.features
         feature_count = features.shape[1]
-        within_bins, with_features = [], []
+        within_bins = []
+        with_features = []
         by_subject = features.new_zeros(len(features))
         log_factors = self.log_factors(*self.split(of_terms))
         for bin_, x, log_factor in zip(self.bins, self.covariates, log_factors):

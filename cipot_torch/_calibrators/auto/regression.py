@@ -95,7 +95,8 @@ def _priors(terms: dict[str, Tensor], sources: Tensor) -> tuple[list[str], list[
         for name, columns in terms.items()
     ]
     if widths := sources.bincount().tolist():
-        together, alone = BELIEFS["all features"], BELIEFS["one feature"]
+        together = BELIEFS["all features"]
+        alone = BELIEFS["one feature"]
         names += ["all features"] + ["one feature"] * len(widths)
         priors.append(Prior(slice(len(sources)), together.odds, together.size / len(widths) ** 0.5))
         priors += [Prior(slice(width), alone.odds / len(widths), alone.size) for width in widths]

@@ -1,9 +1,11 @@
-"""Say in plain words what a fit found."""
+"""Say in plain words what a fit found.
+
+An *excess* is the raw hazard over the calibrated one, so 2 means that the model was twice too high.
+"""
 
 import math
-from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
@@ -11,16 +13,46 @@ from ..._state.formats import text_of
 from .features import Encoding
 
 KINDS = ("level", "tilt", "shape", "slope", "bend", "slope by shape", "all features")
+_OF_RISK = {"slope", "bend", "slope by shape"}
+_OF_SHAPE = {"tilt", "shape", "slope by shape"}
+_LIKELY = 0.5  # the chance from which an error counts as present
+# The logarithms of the excesses, or of their ratios, that are worth a sentence.
+_SMALL = 0.1
+_SMALL_IN_A_CATEGORY = 0.15
+_SMALL_BY_RISK = 0.2
+_FEW_EVENTS = 100
+_MOST_FEATURES_NAMED = 3
+
+
+class Finding(NamedTuple):
+    strength: float  # a log ratio of hazards
+    words: str
 
 
 @dataclass(kw_only=True)
 class Described(Encoding):
     counts: Tensor  # of subjects and events
     chances: Any = None  # that an error of each of `KINDS` is present, then one of each feature
-    excess: Any = None  # raw over calibrated hazard: overall, at high and low risk, early and late
-    by_feature: Any = None  # [F, 3]: the same where it is high, where it is low, and where missing
+    excess: Any = None  # overall, at high and at low risk, early and late
+    by_feature: Any = None  # [F, 3]: the excess where it is high, where it is low, where missing
     unforeseen: Any = None  # the events that a background explains
     past_the_grid: Any = None  # the events after the end of their subject's grid
+
+    def feature_findings(self, names: list[str], is_present: list[bool]) -> list[Finding]:
+        """For the F columns' `names`, and whether each has an error."""
+        numbers = self.widths.shape[0]
+        sources = self.sources.tolist()
+        # The regression may blame any category of a column for a difference between them.
+        blamed = {source for source, present in zip(sources, is_present[numbers:]) if present}
+        findings = []
+        for column, (high, low, missing) in enumerate(self.by_feature.tolist()):
+            if column < numbers:
+                if is_present[column]:
+                    findings += _of_number(names[column], high, low, missing)
+            elif sources[column - numbers] in blamed and abs(math.log(high)) > _SMALL_IN_A_CATEGORY:
+                words = f"Where {names[column]}, hazards were {_amount(high)}."
+                findings.append(Finding(math.log(high), words))
+        return findings
 
 
 def summarize(fit: Described) -> str:
@@ -35,93 +67,77 @@ def summarize(fit: Described) -> str:
         return f"{head} Nothing can be learned without events, so the curves are left as they are."
     if fit.chances is None:
         return f"{head} They came from an older release, so the errors cannot be told apart."
-    chances = fit.chances.tolist()
-    present = {kind for kind, chance in zip(KINDS, chances) if chance > 0.5}
-    overall, highest, lowest, early, late = fit.excess.tolist()
-    findings = []
-    if present and abs(math.log(overall)) > 0.1:
-        findings.append(f"Overall, hazards were {_amount(overall)}.")
-    if present & {"slope", "bend", "slope by shape"} and _amount(highest) != _amount(lowest):
-        finding = "The error depended on the risk"
-        if abs(math.log(highest / lowest)) > 0.2:
-            finding = (
-                f"The model was too {'sure' if highest > lowest else 'timid'} about who is at risk"
-            )
-        findings.append(
-            f"{finding}: hazards were {_amount(highest)} in the fifth at highest risk, and "
-            f"{_amount(lowest)} in the fifth at lowest risk."
-        )
-    if present & {"tilt", "shape", "slope by shape"} and _amount(early) != _amount(late):
-        findings.append(
-            f"The curves had the wrong shape: at middling risk, hazards were {_amount(early)} "
-            f"early on the curve, and {_amount(late)} late."
-        )
-    if fit.unforeseen is not None and fit.unforeseen > 0.5:
-        findings.append(
-            f"The model gave far too little chance to about {float(fit.unforeseen):,.0f} of the "
-            "events, so a hazard is added at the times when they happened."
-        )
-    findings += _of_features(fit, "all features" in present, chances[len(KINDS) :])
-    if present and not findings:
-        findings.append("There were errors, but they were small or cancelled out on average.")
-    if findings:
+    if findings := _findings(fit):
         ending = "The curves are corrected for this. (A hazard is the rate at which events happen.)"
         return "\n".join([head, *(f"- {finding}" for finding in findings), ending])
-    caution = " With so few events, only a large error would show." if events < 100 else ""
+    caution = " With so few events, only a large error would show." if events < _FEW_EVENTS else ""
     return (
         f"{head} There was no evidence of miscalibration, so the curves stay close to what they "
         f"were.{caution}"
     )
 
 
-def _of_features(fit: Any, jointly: bool, chances: list[float]) -> list[str]:
-    if not chances:
-        return []
-    names, matters = text_of(fit.names)["described"], [jointly or c > 0.5 for c in chances]
-    if fit.by_feature is None:  # format version 2
-        return _strongest(
-            (
-                effect,
-                f"The error depended on {name}: one standard deviation more of it meant "
-                f"hazards {abs(math.expm1(effect)):.0%} {'above' if effect > 0 else 'below'} "
-                "those of the model.",
-            )
-            for name, effect, shown in zip(names, fit.effects.tolist(), matters)
-            if shown and abs(effect) > 0.02
+def _findings(fit: Described) -> list[str]:
+    chances = fit.chances.tolist()
+    present = {kind for kind, chance in zip(KINDS, chances) if chance > _LIKELY}
+    overall, highest, lowest, early, late = fit.excess.tolist()
+    findings = []
+    if present and abs(math.log(overall)) > _SMALL:
+        findings.append(f"Overall, hazards were {_amount(overall)}.")
+    if present & _OF_RISK and _amount(highest) != _amount(lowest):
+        findings.append(_of_risk(highest, lowest))
+    if present & _OF_SHAPE and _amount(early) != _amount(late):
+        findings.append(
+            f"The curves had the wrong shape: at middling risk, hazards were {_amount(early)} "
+            f"early on the curve, and {_amount(late)} late."
         )
-    numbers, sources, found = fit.widths.shape[0], fit.sources.tolist(), []
-    for k, (name, (high, low, missing)) in enumerate(zip(names, fit.by_feature.tolist())):
-        if k >= numbers:  # the regression may blame any category for a difference between them
-            peers = [
-                numbers + j for j, source in enumerate(sources) if source == sources[k - numbers]
-            ]
-            if any(matters[j] for j in peers) and abs(math.log(high)) > 0.15:
-                found.append((math.log(high), f"Where {name}, hazards were {_amount(high)}."))
-        elif matters[k]:
-            if abs(math.log(high / low)) > 0.1:
-                words = f"{_amount(high)} where it is high, and {_amount(low)} where it is low"
-                found.append(
-                    (math.log(high / low), f"The error depended on {name}: hazards were {words}.")
-                )
-            if abs(math.log(missing)) > 0.15:
-                found.append(
-                    (
-                        math.log(missing),
-                        f"Where {name} is missing, hazards were {_amount(missing)}.",
-                    )
-                )
-    return _strongest(found)
+    if fit.unforeseen is not None and round(float(fit.unforeseen)):
+        findings.append(
+            f"The model gave far too little chance to about {float(fit.unforeseen):,.0f} of the "
+            "events, so a hazard is added at the times when they happened."
+        )
+    if of_features := chances[len(KINDS) :]:
+        is_present = ["all features" in present or chance > _LIKELY for chance in of_features]
+        candidates = fit.feature_findings(text_of(fit.names)["described"], is_present)
+        candidates.sort(key=lambda finding: -abs(finding.strength))
+        findings += [finding.words for finding in candidates[:_MOST_FEATURES_NAMED]]
+    if present and not findings:
+        findings.append("There were errors, but they were small or cancelled out on average.")
+    return findings
 
 
-def _strongest(findings: Iterable[tuple[float, str]]) -> list[str]:
-    return [words for _, words in sorted(findings, key=lambda found: -abs(found[0]))[:3]]
+def _of_risk(highest: float, lowest: float) -> str:
+    """For the excess in the fifths at highest and at lowest risk."""
+    opening = "The error depended on the risk"
+    if abs(math.log(highest / lowest)) > _SMALL_BY_RISK:
+        opening = (
+            f"The model was too {'sure' if highest > lowest else 'timid'} about who is at risk"
+        )
+    return (
+        f"{opening}: hazards were {_amount(highest)} in the fifth at highest risk, and "
+        f"{_amount(lowest)} in the fifth at lowest risk."
+    )
+
+
+def _of_number(name: str, high: float, low: float, missing: float) -> list[Finding]:
+    """For the excess where a feature is high, low and missing."""
+    findings = []
+    if abs(math.log(high / low)) > _SMALL:
+        amounts = f"{_amount(high)} where it is high, and {_amount(low)} where it is low"
+        words = f"The error depended on {name}: hazards were {amounts}."
+        findings.append(Finding(math.log(high / low), words))
+    if abs(math.log(missing)) > _SMALL_IN_A_CATEGORY:
+        words = f"Where {name} is missing, hazards were {_amount(missing)}."
+        findings.append(Finding(math.log(missing), words))
+    return findings
 
 
 def _amount(excess: float) -> str:
-    """For the raw hazard over the calibrated one."""
-    factor, side = max(excess, 1 / excess), "high" if excess > 1 else "low"
+    factor = max(excess, 1 / excess)
+    side = "high" if excess > 1 else "low"
     if factor < 1.1:
         return "about right"
     if 1.85 <= factor < 2.15:
         return f"about twice too {side}"
-    return f"about {factor:,.{int(factor < 10)}f} times too {side}"
+    decimals = 1 if factor < 10 else 0
+    return f"about {factor:,.{decimals}f} times too {side}"

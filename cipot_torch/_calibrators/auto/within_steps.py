@@ -86,7 +86,8 @@ def _fit_lines(
     precision = start.new_tensor([_PSEUDO_EVENTS, _SLOPE_PRECISION]).diag()
     lines = start
     for _ in range(_NEWTON_STEPS):
-        gradients, curvatures = [], []
+        gradients = []
+        curvatures = []
         for bin_, offset, z, line in zip(bins, offsets, standing, lines):
             x = torch.stack([torch.ones_like(bin_.exposure), z[bin_.rows]])
             expected = bin_.expected_events(offset[bin_.rows] + line @ x)
