@@ -10,6 +10,8 @@ from torch import Tensor
 
 from .._support.tensors import moved, wide
 
+_ROWS_SHOWN = 5
+
 
 class Column(Protocol):
     """A column or a table of pandas, polars or Arrow."""
@@ -38,11 +40,13 @@ def to_tensor(name: str, value: ArrayLike, remedy: str = "Convert it to numbers.
             f"`{name}` must be a dense tensor of real numbers, got {tensor.dtype}, {tensor.layout}."
         )
     if tensor.is_floating_point():
-        return tensor.float() if tensor.element_size() == 1 else tensor
+        is_float8 = tensor.element_size() == 1  # which has almost no operations
+        return tensor.float() if is_float8 else tensor
     return tensor if tensor.dtype == torch.bool else tensor.long()
 
 
 def _to_array(name: str, value: Any, remedy: str) -> np.ndarray:
+    """`value` as an array of numbers that `torch.from_numpy` takes."""
     if isinstance(value, np.ma.MaskedArray):
         value = np.ma.filled(value.astype(np.float64), np.nan)
     try:
@@ -58,23 +62,29 @@ def _to_array(name: str, value: Any, remedy: str) -> np.ndarray:
         array = _unbox(name, array)
     if array.dtype.kind not in "biuf":
         raise ValueError(f"`{name}` must hold numbers, got {_not_numbers(value, array, remedy)}")
-    dtype = np.dtype(np.float64) if array.itemsize > 8 else array.dtype.newbyteorder("=")
-    shareable = array.flags.writeable and all(
-        s >= 0 and not s % array.itemsize for s in array.strides
+    widest = np.dtype(np.float64)
+    dtype = widest if array.itemsize > widest.itemsize else array.dtype.newbyteorder("=")
+    return (
+        array.astype(dtype, copy=False) if _can_share(array) else np.array(array, dtype, order="C")
     )
-    return array.astype(dtype, copy=False) if shareable else np.array(array, dtype, order="C")
+
+
+def _can_share(array: np.ndarray) -> bool:
+    """Whether a tensor can use this memory: it is writeable, and steps forward by whole items."""
+    whole_steps = all(stride >= 0 and stride % array.itemsize == 0 for stride in array.strides)
+    return array.flags.writeable and whole_steps
 
 
 def _unbox(name: str, array: np.ndarray) -> np.ndarray:
     """An array of Python objects as the plain array that they make, with None as NaN."""
     kinds = set(map(type, array.flat))
-    if array.ndim == 1 and any(
-        issubclass(kind, np.ndarray | list | tuple | Tensor) for kind in kinds
-    ):
+    has_arrays = any(issubclass(kind, np.ndarray | list | tuple | Tensor) for kind in kinds)
+    has_text = any(issubclass(kind, str | bytes) for kind in kinds)
+    if array.ndim == 1 and has_arrays:
         return _to_array(name, array.tolist(), "")  # one array for each subject
     try:
         filled = np.where(np.equal(array, np.array(None)), np.nan, array)
-        if Decimal in kinds and not any(issubclass(kind, str | bytes) for kind in kinds):
+        if Decimal in kinds and not has_text:
             return filled.astype(np.float64)
         return np.array(filled.tolist())
     except (ValueError, TypeError):
@@ -82,17 +92,21 @@ def _unbox(name: str, array: np.ndarray) -> np.ndarray:
 
 
 def _not_numbers(value: ArrayLike, array: np.ndarray, remedy: str) -> str:
+    """Say what came in place of numbers, and what to do about it."""
     flat = array.ravel()
     if len(flat) and type(flat[0]).__name__ == "StepFunction":
         return "scikit-survival's step functions. Use `curves, times = adapters.from_sksurv(...)`."
     if array.dtype.kind in "USO":
         bad = np.flatnonzero(~np.vectorize(_is_number, [bool])(flat))
         if 0 < len(bad) < len(flat):
-            rows = np.unique(bad // (len(flat) // len(array)))[:5].tolist()
-            return f"{str(flat[bad[0]])[:40]!r} in rows {rows}. Repair those rows, then convert it."
+            row_length = len(flat) // len(array)
+            rows = np.unique(bad // row_length)[:_ROWS_SHOWN].tolist()
+            example = str(flat[bad[0]])[:40]
+            return f"{example!r} in rows {rows}. Repair those rows, then convert it."
     kinds = {"U": "strings", "S": "strings", "m": "time spans", "M": "dates"}
     kind = kinds.get(array.dtype.kind, f"{type(value).__name__} of {array.dtype}")
-    return f"{kind}, starting {str(flat[:3].tolist())[:80]}. {remedy}"
+    start = str(flat[:3].tolist())[:80]
+    return f"{kind}, starting {start}. {remedy}"
 
 
 def _is_number(value: Any) -> bool:
@@ -107,8 +121,8 @@ def to_floats(name: str, value: ArrayLike, device: torch.device | None = None) -
     """`value` as floats on `device`. Integers become the widest float there."""
     tensor = to_tensor(name, value)
     device = device or tensor.device
-    dtype = tensor.dtype if tensor.is_floating_point() else torch.float64
-    dtype = wide(device) if dtype == torch.float64 else dtype
+    is_narrow_float = tensor.is_floating_point() and tensor.dtype != torch.float64
+    dtype = tensor.dtype if is_narrow_float else wide(device)
     if dtype == tensor.dtype and device == tensor.device:
         return tensor
     # Cast on the side that has float64, since the other may lack the old dtype or the new one.
@@ -118,7 +132,7 @@ def to_floats(name: str, value: ArrayLike, device: torch.device | None = None) -
 
 
 def to_column(name: str, tensor: Tensor, count: int | None) -> Tensor:
-    """A tensor of shape [N] or [N, 1] as [N]."""
+    """A tensor of shape [N] or [N, 1] as [N]. N must be `count`, if that is given."""
     if tensor.ndim == 2 and tensor.shape[1] == 1:
         tensor = tensor[:, 0]
     if tensor.ndim != 1 or (count is not None and tensor.shape[0] != count):
@@ -130,4 +144,5 @@ def to_column(name: str, tensor: Tensor, count: int | None) -> Tensor:
 
 
 def is_frame(value: object) -> bool:
+    """Whether it is a table with named columns, as of pandas, polars or Arrow."""
     return not isinstance(value, Tensor) and hasattr(value, "columns")

@@ -14,6 +14,10 @@ from .checks import Checks, not_finite, offenders
 
 # With fewer subjects [N, N] costs nothing, and a list of times may have their length by chance.
 _FEWEST_TO_SUSPECT = 50
+_LARGEST_PLAIN_TIME = 1e38  # which is still finite in float32
+_NEAR_MISS = 0.1  # values that leave [0, 1] by more were never meant as probabilities
+_MOST_PERCENT = 100.01
+_FALLS_FOR_EACH_RISE = 5  # a noisy survival curve has at least so many
 
 
 def read_curves(curves: ArrayLike, times: ArrayLike, checks: Checks) -> Curves:
@@ -30,18 +34,22 @@ def read_curves(curves: ArrayLike, times: ArrayLike, checks: Checks) -> Curves:
     if values.ndim == 1 and grid.ndim == 2 and values.shape[0] == grid.shape[1]:
         values = values.expand(grid.shape)
     if values.ndim != 2 or grid.shape != values.shape[-grid.ndim :]:
-        hint = "Give one time for each column."
-        if values.ndim == 1:
-            hint = "For a single subject pass `curves[None]`."
-        elif values.ndim == 3:
-            hint = "For the incidence of several causes use `CompetingRisks`, and `cause=`."
-        elif values.ndim == 2 and values.shape[0] == grid.shape[-1]:
-            hint = "It looks transposed: pass `curves.T`, or see `adapters.from_frame`."
+        hint = _shape_hint(values, grid)
         raise ValueError(
             "`curves` must be [N, T] with `times` [T] or [N, T], or [T] with `times` [N, T]; "
             f"got curves {list(values.shape)} and times {list(grid.shape)}. {hint}"
         )
     return Curves(values, grid if grid.ndim == 2 else grid.unsqueeze(0), checks.enabled)
+
+
+def _shape_hint(values: Tensor, grid: Tensor) -> str:
+    if values.ndim == 1:
+        return "For a single subject pass `curves[None]`."
+    if values.ndim == 3:
+        return "For the incidence of several causes use `CompetingRisks`, and `cause=`."
+    if values.ndim == 2 and values.shape[0] == grid.shape[-1]:
+        return "It looks transposed: pass `curves.T`, or see `adapters.from_frame`."
+    return "Give one time for each column."
 
 
 def accept(reading: Reading, curves: Curves, checks: Checks | None) -> Tensor:
@@ -50,7 +58,10 @@ def accept(reading: Reading, curves: Curves, checks: Checks | None) -> Tensor:
         assert checks is not None
         vouched = Checks()
         if reading.whole:
-            vouched.waiting, checks.waiting = checks.waiting, []
+            # The kernel has read the grid and the query too. Their checks need only run if it
+            # objects, to say what is wrong.
+            vouched.waiting = checks.waiting
+            checks.waiting = []
 
         def explain() -> str:
             vouched.run()  # raises a message of its own
@@ -75,7 +86,10 @@ def read_grid(
     name: str = "times",
     by_kernel: bool = False,
 ) -> Tensor:
-    """A grid [T] or [N, T] on `device`: finite, from 0 on, never falling."""
+    """A grid [T] or [N, T] on `device`: finite, from 0 on, never falling.
+
+    See `Checks.soon` for `by_kernel`.
+    """
     given = to_tensor(name, times)
     if given.ndim not in (1, 2) or given.shape[-1] == 0:
         raise ValueError(f"`{name}` must be [T] or [N, T] with T >= 1, got {list(given.shape)}.")
@@ -89,16 +103,16 @@ def read_grid(
         bounds = Checks()
         bounds.within(name, grid, low=0)
         bounds.run()  # raises a message of its own
-        found = offenders(grid[..., 1:], grid[..., 1:] < grid[..., :-1])
+        falls = offenders(grid[..., 1:], grid[..., 1:] < grid[..., :-1])
         if grid.ndim == 1:
-            return f"got a fall to {found}. Sort the grid, and the curves' columns with it."
+            return f"got a fall to {falls}. Sort the grid, and the curves' columns with it."
         return (
-            f"got a fall to {found}. For crossing quantiles use "
+            f"got a fall to {falls}. For crossing quantiles use "
             f'`functional.make_monotonic({name}, "rearrange", increasing=True)`.'
         )
 
     rule = f"`{name}` must be finite, at least 0 and in ascending order"
-    checks.soon(lambda own: own.require(kernels.is_grid(grid), rule, explain), by_kernel)
+    checks.soon(lambda now: now.require(kernels.is_grid(grid), rule, explain), by_kernel)
     return grid
 
 
@@ -112,38 +126,46 @@ def _require_distinct_in_float32(name: str, times: Tensor, checks: Checks) -> No
 
 
 def _diagnose(values: Tensor) -> str:
-    """Say what came in place of survival curves."""
+    """Say where `values` [N, T] are not survival curves, and what they may be."""
     values = values.detach().cpu()
     if not values.isfinite().all():
         return not_finite(values)
     tolerance = TOLERANCE[values.dtype]
-    found = offenders(values, ~((values - kernels.mend(values)).abs() <= tolerance))
-    steps, low, high = values.diff(), values.min(), values.max()
-    rises, falls = (steps > tolerance).sum(), (steps < -tolerance).sum()
-    climbs = falls == 0 and (values[:, -1] - values[:, 0] > tolerance).any()
-    if low >= -tolerance and high <= 1 + tolerance:
-        found = _first_rise(values, tolerance)
-    if low < -0.1:
-        guess = "They look like logits or log-probabilities: convert them to probabilities."
-    elif high > 1.1 and climbs:
-        guess = "They look like cumulative hazards: pass `exp(-curves)`."
-    elif 1.1 < high <= 100.01 and rises == 0:
-        guess = "They look like percentages: pass `curves / 100`."
-    elif high > 1.1:
-        guess = "They look like hazards, logits or risk scores: convert them, or see `adapters`."
-    elif len(values) > 2 and (values.diff(dim=0) <= tolerance).all() and values.diff(dim=0).any():
-        guess = "They fall down the columns, so they look transposed: one subject goes in a row."
-    elif climbs:
-        guess = "They look like a CDF (pass `1 - curves`) or like hazards (see `from_hazards`)."
+    if values.min() >= -tolerance and values.max() <= 1 + tolerance:
+        fault = _first_rise(values, tolerance)
     else:
-        guess = 'To mend them, use `functional.make_monotonic(curves, "floor").clamp(0, 1)`.'
-        if rises * 5 > falls:
-            guess = (
-                "If these are hazards or `1 - hazards`, give the hazards to "
-                "`adapters.from_hazards`; chances of each bin go to `adapters.from_pmf`. If they "
-                f"are survival curves: {guess}"
-            )
-    return f"got {found}. {guess}"
+        sound = (values - kernels.mend(values)).abs() <= tolerance
+        fault = offenders(values, ~sound)
+    return f"got {fault}. {_guess_kind(values, tolerance)}"
+
+
+def _guess_kind(values: Tensor, tolerance: float) -> str:
+    """What finite `values` [N, T] look like, and how to make survival curves of that."""
+    steps = values.diff()
+    rises = (steps > tolerance).sum()
+    falls = (steps < -tolerance).sum()
+    climbs = falls == 0 and (values[:, -1] - values[:, 0] > tolerance).any()
+    if values.min() < -_NEAR_MISS:
+        return "They look like logits or log-probabilities: convert them to probabilities."
+    if values.max() > 1 + _NEAR_MISS:
+        if climbs:
+            return "They look like cumulative hazards: pass `exp(-curves)`."
+        if values.max() <= _MOST_PERCENT and rises == 0:
+            return "They look like percentages: pass `curves / 100`."
+        return "They look like hazards, logits or risk scores: convert them, or see `adapters`."
+    steps_down = values.diff(dim=0)
+    if len(values) > 2 and (steps_down <= tolerance).all() and steps_down.any():
+        return "They fall down the columns, so they look transposed: one subject goes in a row."
+    if climbs:
+        return "They look like a CDF (pass `1 - curves`) or like hazards (see `from_hazards`)."
+    remedy = 'To mend them, use `functional.make_monotonic(curves, "floor").clamp(0, 1)`.'
+    if falls < _FALLS_FOR_EACH_RISE * rises:
+        return (
+            "If these are hazards or `1 - hazards`, give the hazards to "
+            "`adapters.from_hazards`; chances of each bin go to `adapters.from_pmf`. If they "
+            f"are survival curves: {remedy}"
+        )
+    return remedy
 
 
 def _first_rise(values: Tensor, tolerance: float) -> str:
@@ -171,10 +193,9 @@ def read_query(
     """
     if type(query) in (float, int) and not torch.compiler.is_compiling():
         number: Any = query
-        if 0 <= number <= (high or 1e38):  # the usual call, which needs no upload
-            return torch.full(
-                (1, 1), float(number), dtype=wide(values.device), device=values.device
-            ), True
+        if 0 <= number <= (high or _LARGEST_PLAIN_TIME):  # the usual call, which needs no upload
+            device = values.device
+            return torch.full((1, 1), float(number), dtype=wide(device), device=device), True
     tensor = to_floats(name, query, values.device)
     count = values.shape[0]
     if tensor.ndim > 2 or (tensor.ndim == 2 and tensor.shape[0] != count):
@@ -185,14 +206,16 @@ def read_query(
     traced = torch.compiler.is_compiling() or torch.jit.is_tracing()
     if suggest_column and checks.enabled and not traced and tensor.shape == (count,):
         _warn_unless_grid(name, tensor, may_fall=high is not None)
-    checks.soon(lambda own: own.within(name, tensor, low=0, high=high), by_kernel)
-    return tensor if tensor.ndim == 2 else tensor.reshape(1, tensor.numel()), tensor.ndim == 0
+    checks.soon(lambda now: now.within(name, tensor, low=0, high=high), by_kernel)
+    table = tensor if tensor.ndim == 2 else tensor.reshape(1, tensor.numel())
+    return table, tensor.ndim == 0
 
 
 def _warn_unless_grid(name: str, query: Tensor, may_fall: bool) -> None:
-    """For a query [N]. It is read at once, since `Checks` would speak only after [N, N] is made.
+    """Warn if a query [N] seems to hold one value for each subject.
 
-    A grid runs one way, and few of its values repeat.
+    A grid runs one way, and few of its values repeat. The query is read at once, since `Checks`
+    would speak only after the result [N, N] is made.
     """
     count = len(query)
     if count < _FEWEST_TO_SUSPECT:
@@ -200,7 +223,9 @@ def _warn_unless_grid(name: str, query: Tensor, may_fall: bool) -> None:
     steps = query.detach().cpu().diff()
     if may_fall and steps.sum() < 0:
         steps = -steps
-    if (steps < 0).any() or (steps == 0).sum() > (steps > 0).sum():
+    turns_back = (steps < 0).any()
+    mostly_repeats = (steps == 0).sum() > (steps > 0).sum()
+    if turns_back or mostly_repeats:
         warn(
             f"{MISTAKE} `{name}` has one value for each of the {count:,} subjects, and does not "
             f"look like a grid. Every subject is read at all of them, which makes the result "
@@ -210,8 +235,8 @@ def _warn_unless_grid(name: str, query: Tensor, may_fall: bool) -> None:
 
 
 def read_given(given: ArrayLike, values: Tensor, checks: Checks) -> Tensor:
-    """[N or 1, 1]."""
-    query = read_query("given", given, values, checks, suggest_column=False)[0]
+    """The time that each subject is known to have survived, as [N or 1, 1]."""
+    query, _ = read_query("given", given, values, checks, suggest_column=False)
     if query.shape[1] != 1:
         raise ValueError(
             f"`given` must be a scalar, or [{values.shape[0]}, 1] with one time for each subject, "

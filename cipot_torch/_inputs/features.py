@@ -18,62 +18,95 @@ class Features(NamedTuple):
     names: Names  # of the codes; under "features", of a frame's numbers and then its categories
 
 
+class _Column(NamedTuple):
+    title: object  # its position, if the table has no titles
+    values: Any
+
+    @property
+    def name(self) -> str:
+        return f"features[{self.title!r}]"
+
+
 def read_features(given: Any, like: Tensor, checks: Checks) -> Features:
-    """For the subjects and on the device of `like`."""
+    """The features of the subjects of `like`, on its device. NaN marks a missing number."""
     checks.compare_order("features", given)
-    numbers = given
-    names: Names = {}
-    codes: list[Tensor] = []
-    if columns := _columns(given):
-        text = [key for key, column in columns.items() if is_categorical(column)]
-        plain = [key for key in columns if key not in text]
-        for key in text:
-            own, labels = label_codes(f"features[{key[1]!r}]", columns[key])
-            codes, names = [*codes, own], names | labels
-        parts = [to_floats(f"features[{key[1]!r}]", columns[key]).double() for key in plain]
-        numbers = torch.stack(parts, 1) if parts else np.empty((len(codes[0]), 0))
-        if is_frame(given):
-            names["features"] = [str(title) for _, title in plain + text]
+    numbers, codes, names = _separate(given)
     table = to_floats("features", numbers, like.device).detach()
-    table = table[:, None] if table.ndim == 1 else table
+    if table.ndim == 1:
+        table = table[:, None]
     if table.ndim != 2 or table.shape[0] != like.shape[0] or table.shape[1] + len(codes) == 0:
         raise ValueError(
             f"`features` must be [{len(like)}, F] with F >= 1, got {list(table.shape)}."
         )
-    titles = names.get("features")
-
-    def explain() -> str:
-        column = int(table.isinf().any(0).nonzero()[0])
-        found = offenders(table[:, column], table[:, column].isinf())
-        return f"got {found} of column {titles[column] if titles else column!r}. Make those NaN."
-
-    if checks.enabled and not (eager_cpu(table) and table.nansum().isfinite()):
-        checks.require(
-            ~table.isinf().any(), "`features` must be finite, or NaN if missing", explain
-        )
+    if checks.enabled:
+        _require_finite(table, names.get("features"), checks)
     categories = torch.stack(codes, 1).to(like.device) if codes else table[:, :0].long()
     return Features(table.to(wide(table.device)), categories, names)
 
 
-def _columns(given: Any) -> dict[tuple[int, object], Any]:
-    """By position and title. Empty for input that can hold numbers alone."""
-    if isinstance(given, Tensor) or torch.compiler.is_compiling():
-        return {}
-    if hasattr(given, "column_names"):  # Arrow
-        return dict(zip(enumerate(given.column_names), given.columns))
+def _separate(given: Any) -> tuple[Any, list[Tensor], Names]:
+    """The numbers [N, F], the codes [N] of each categorical column, and `Features.names`."""
+    columns = _columns(given)
+    if not columns:
+        return given, [], {}
+    numeric: list[_Column] = []
+    categorical: list[_Column] = []
+    for column in columns:
+        if is_categorical(column.values):
+            categorical.append(column)
+        else:
+            numeric.append(column)
+    codes = []
+    names: Names = {}
+    for column in categorical:
+        column_codes, labels = label_codes(column.name, column.values)
+        codes.append(column_codes)
+        names |= labels
     if is_frame(given):
-        parts = [part for _, part in given.items()] if hasattr(given, "items") else list(given)
-        return dict(zip(enumerate(given.columns), parts))
+        names["features"] = [str(column.title) for column in numeric + categorical]
+    if not numeric:
+        return np.empty((len(codes[0]), 0)), codes, names
+    numbers = [to_floats(column.name, column.values).double() for column in numeric]
+    return torch.stack(numbers, 1), codes, names
+
+
+def _require_finite(table: Tensor, titles: list[str] | None, checks: Checks) -> None:
+    if eager_cpu(table) and table.nansum().isfinite():
+        return  # one pass, with no mask, settles the usual case
+
+    def explain() -> str:
+        column = int(table.isinf().any(0).nonzero()[0])
+        infinite = offenders(table[:, column], table[:, column].isinf())
+        title = titles[column] if titles else column
+        return f"got {infinite} of column {title!r}. Make those NaN."
+
+    checks.require(~table.isinf().any(), "`features` must be finite, or NaN if missing", explain)
+
+
+def _columns(given: Any) -> list[_Column]:
+    """The columns of a table. There are none for input that can hold numbers alone."""
+    if isinstance(given, Tensor) or torch.compiler.is_compiling():
+        return []
+    if hasattr(given, "column_names"):  # Arrow
+        return list(map(_Column, given.column_names, given.columns))
+    if is_frame(given) and hasattr(given, "items"):  # pandas
+        return list(map(_Column, given.columns, (values for _, values in given.items())))
+    if is_frame(given):  # polars
+        return list(map(_Column, given.columns, given))
     if hasattr(given, "dtype") and len(getattr(given, "shape", ())) == 1:
-        return {(0, 0): given} if is_categorical(given) else {}
-    if isinstance(given, list | tuple) and given and isinstance(given[0], Tensor):
-        return {}
-    if (
-        isinstance(given, list | tuple)
-        or getattr(given, "dtype", None) in (object,)
-        or (isinstance(given, np.ndarray) and given.dtype.kind in "US")
-    ):
+        return [_Column(0, given)] if is_categorical(given) else []
+    if _may_hold_text(given):
         table = np.array(given, dtype=object)
         if table.ndim in (1, 2) and table.size and is_categorical(table):
-            return {(k, k): own for k, own in enumerate(table.reshape(len(table), -1).T)}
-    return {}
+            by_column = table.reshape(len(table), -1).T
+            return [_Column(position, values) for position, values in enumerate(by_column)]
+    return []
+
+
+def _may_hold_text(given: Any) -> bool:
+    if isinstance(given, list | tuple):
+        return not (given and isinstance(given[0], Tensor))
+    if isinstance(given, np.ndarray) and given.dtype.kind in "US":
+        return True
+    dtype = getattr(given, "dtype", None)
+    return isinstance(dtype, np.dtype) and dtype.kind == "O"

@@ -13,6 +13,7 @@ from .checks import Checks, not_finite, offenders
 from .curves import read_grid
 
 _PYCOX = "It looks like [K, T, N], as pycox gives it: pass `incidence.transpose(2, 0, 1)`."
+_SUM_ROUNDING = 1e-3  # how far the chances of all outcomes may miss 1
 
 
 def read_by_cause(
@@ -20,31 +21,41 @@ def read_by_cause(
 ) -> tuple[Tensor, Tensor]:
     """[N, K, T] with a checked layout, and its checked grid, [T] or [N, T]."""
     values = to_floats(name, given)
-    grid, shape = read_grid(times, values.device, checks), values.shape
-    if (
-        len(shape) != 3
-        or (shape[0], shape[2])[-grid.ndim :] != grid.shape
-        or not 1 <= shape[1] <= MOST_CAUSES
-    ):
-        hint = "Give one time for each column."
-        if len(shape) == 2:
-            hint = (
-                "Pass `incidence[:, None]` for one cause, as of a Fine-Gray model, with that cause "
-                "as 1 in `event`. The incidence is the risk, which rises."
-            )
-        elif len(shape) == 3 and shape[1] == grid.shape[-1]:
-            hint = _PYCOX if shape[0] < shape[2] else "It looks like [N, T, K]: swap the last axes."
-        elif len(shape) == 3 and shape[0] <= MOST_CAUSES < shape[1]:
-            hint = "It looks like [K, N, T]: stack the causes along the second axis."
+    grid = read_grid(times, values.device, checks)
+    if not _fits_grid(values, grid):
         raise ValueError(
             f"`{name}` must be [N, K, T] for at most {MOST_CAUSES} causes, with `times` [T] or "
-            f"[N, T]; got {list(shape)} and times {list(grid.shape)}. {hint}"
+            f"[N, T]; got {list(values.shape)} and times {list(grid.shape)}. "
+            f"{_shape_hint(values, grid)}"
         )
     return values, grid
 
 
+def _fits_grid(values: Tensor, grid: Tensor) -> bool:
+    if values.ndim != 3:
+        return False
+    subjects, causes, points = values.shape
+    grid_shape = (points,) if grid.ndim == 1 else (subjects, points)
+    return grid_shape == grid.shape and 1 <= causes <= MOST_CAUSES
+
+
+def _shape_hint(values: Tensor, grid: Tensor) -> str:
+    if values.ndim == 2:
+        return (
+            "Pass `incidence[:, None]` for one cause, as of a Fine-Gray model, with that cause "
+            "as 1 in `event`. The incidence is the risk, which rises."
+        )
+    if values.ndim == 3:
+        first, middle, last = values.shape
+        if middle == grid.shape[-1]:
+            return _PYCOX if first < last else "It looks like [N, T, K]: swap the last axes."
+        if first <= MOST_CAUSES < middle:
+            return "It looks like [K, N, T]: stack the causes along the second axis."
+    return "Give one time for each column."
+
+
 def split(incidence: Tensor, checks: Checks, times: Tensor | None = None) -> Tensor:
-    """[N, K, T]: a survival curve for each cause, in the widest float.
+    """From the `incidence` [N, K, T], a survival curve for each cause, in the widest float.
 
     With their `times` [N or 1, T], curves go on falling where the incidence has rounded to 1.
     """
@@ -54,41 +65,48 @@ def split(incidence: Tensor, checks: Checks, times: Tensor | None = None) -> Ten
         if curves.dtype != incidence.dtype and not (eager_cpu(curves) and sound):
             # A narrower float may be further off than the kernel allows the widest.
             narrow = incidence.detach().float()
-            sound = mend(narrow, TOLERANCE[incidence.dtype])[1]
+            _, sound = mend(narrow, TOLERANCE[incidence.dtype])
         checks.require(sound, rule, lambda: _diagnose(incidence))
     return curves if times is None else go_on(curves, incidence, times)
 
 
 def join(curves: Tensor, checks: Checks | None = None) -> Tensor:
-    """[N, K, T]: the incidence of each cause."""
-    found, sound = _by_kernel("join", curves)
+    """From a survival curve for each cause [N, K, T], their incidence. It undoes `split`."""
+    incidence, sound = _by_kernel("join", curves)
 
     def explain() -> str:
-        own = curves.detach().cpu()
-        bad = ~((own - own.cummin(2).values.clamp(0, 1)).abs() <= TOLERANCE[own.dtype])
-        return f"got {offenders(own, bad)}. An incidence needs no adapter."
+        values = curves.detach().cpu()
+        mended = values.cummin(2).values.clamp(0, 1)
+        near = (values - mended).abs() <= TOLERANCE[values.dtype]
+        return f"got {offenders(values, ~near)}. An incidence needs no adapter."
 
     if checks is not None:
         rule = "`curves` must be each cause's survival curve, which lies in [0, 1] and never rises"
         checks.require(sound, rule, explain)
-    return found
+    return incidence
 
 
 def _by_kernel(operation: str, values: Tensor) -> tuple[Tensor, Tensor | bool]:
+    """The kernel's result [N, K, T], and whether it found `values` [N, K, T] sound."""
     flat = values.flatten(1)
     reading = kernels.curves_of(Head(operation, flat, flat.shape[1], causes=values.shape[1]))
     return reading.values.unflatten(1, values.shape[1:]), reading.sound
 
 
 def _diagnose(values: Tensor) -> str:
-    tolerance, values = TOLERANCE[values.dtype], values.detach().cpu().double()
+    """Say where `values` [N, K, T] are not an incidence, and what they may be."""
+    tolerance = TOLERANCE[values.dtype]
+    values = values.detach().cpu().double()
     if not values.isfinite().all():
         return not_finite(values)
-    bad, total = (values - values.cummax(2).values.clamp(0, 1)).abs() > tolerance, values.sum(1)
-    falls = (values[..., 0] - values[..., -1]).mean(0) > tolerance
+    mended = values.cummax(2).values.clamp(0, 1)
+    bad = (values - mended).abs() > tolerance
+    total = values.sum(1)  # [N, T]
+    too_much = total > MOST_TOTAL + tolerance
+    falls = (values[..., 0] - values[..., -1]).mean(0) > tolerance  # [K]
     if values.shape[1] == values.shape[2] and values.diff(dim=1).min() >= -tolerance:
         guess = _PYCOX
-    elif falls[0] and ((total - 1).abs() < 1e-3).all():
+    elif falls[0] and ((total - 1).abs() < _SUM_ROUNDING).all():
         guess = (
             "The first cause looks like survival, as hazardous gives it. Those estimates need not "
             "be monotone: pass `i / i[..., -1:].sum(1, True).clamp(min=1)`, where "
@@ -104,9 +122,9 @@ def _diagnose(values: Tensor) -> str:
         guess = "To mend a noisy estimate, pass `incidence.clamp(0, 1).cummax(2).values`."
     else:
         return (
-            f"got a sum of {offenders(total, total > MOST_TOTAL + tolerance)}. If each is "
+            f"got a sum of {offenders(total, too_much)}. If each is "
             "1 less the curve of a model that censors the other causes, pass those curves to "
             "`adapters.from_causes`. Else divide by "
             "`incidence[..., -1:].sum(1, True).clamp(min=1)`."
         )
-    return f"got {offenders(values, bad | (total > MOST_TOTAL + tolerance)[:, None])}. {guess}"
+    return f"got {offenders(values, bad | too_much[:, None])}. {guess}"

@@ -8,11 +8,14 @@ import torch
 from torch import Tensor
 
 Names = dict[str, Any]  # plain values that go with some columns, such as each code's label
+_ROWS_SHOWN = 5
+_INT64 = torch.iinfo(torch.int64)
 
 
 def is_categorical(column: Any) -> bool:
-    kind = str(getattr(column, "dtype", getattr(column, "type", ""))).lower()
-    if kind.startswith(("categor", "enum", "dictionary")):
+    """Whether a column is declared as categories, or holds any text or tuples."""
+    dtype = getattr(column, "dtype", getattr(column, "type", ""))  # Arrow calls it `type`
+    if str(dtype).lower().startswith(("categor", "enum", "dictionary")):
         return True
     if isinstance(column, list | tuple) and column and isinstance(column[0], Tensor):
         return False
@@ -29,24 +32,29 @@ def distinct_labels(name: str, given: Any) -> tuple[list[Any], Tensor]:
         given = given.detach().cpu()
         given = given.double() if given.is_floating_point() else given
     labels = np.atleast_1d(given)
-    # In a list of strings NumPy would turn NaN into the label "nan".
-    boxed = np.atleast_1d(np.array(given, dtype=object)) if isinstance(given, list) else labels
-    if hasattr(given, "to_flat_index") and given.nlevels > 1:
-        missing = (np.array(given.codes) < 0).any(0)
-    elif hasattr(given, "isna"):
-        missing = np.asarray(given.isna())
-    else:
-        missing = (boxed != boxed) | (boxed.dtype == object and np.equal(boxed, np.array(None)))
+    missing = _is_missing(given, labels)
     if missing.any():
         raise ValueError(
             f"`{name}` must give every subject a label, got NaN or None in rows "
-            f"{np.flatnonzero(missing)[:5].tolist()}. Give those a label of their own."
+            f"{np.flatnonzero(missing)[:_ROWS_SHOWN].tolist()}. Give those a label of their own."
         )
     try:
         names, slots = np.unique(labels, return_inverse=True)
     except TypeError:
         raise ValueError(f"`{name}` must hold numbers or strings, got a mix of kinds.") from None
     return names.tolist(), torch.from_numpy(slots.reshape(labels.shape))
+
+
+def _is_missing(given: Any, labels: np.ndarray) -> np.ndarray:
+    """Where `given`, which NumPy has read as `labels`, has NaN or None."""
+    if hasattr(given, "to_flat_index") and given.nlevels > 1:  # a MultiIndex
+        return np.any(np.array(given.codes) < 0, axis=0)
+    if hasattr(given, "isna"):
+        return np.asarray(given.isna())
+    if isinstance(given, list):  # among strings, NumPy has turned NaN into the label "nan"
+        labels = np.array(given, dtype=object)
+    is_nan = labels != labels
+    return is_nan | np.equal(labels, np.array(None)) if labels.dtype == object else is_nan
 
 
 def label_codes(name: str, given: Any) -> tuple[Tensor, Names]:
@@ -62,13 +70,17 @@ def label_codes(name: str, given: Any) -> tuple[Tensor, Names]:
 
 
 def plain_label(label: Any) -> int | str:
+    """A whole number as an int and all else as text, so that 1 and 1.0 are one label."""
     if isinstance(label, tuple):
         return str(tuple(map(plain_label, label)))
     label = label.item() if isinstance(label, np.number) else label
-    whole = isinstance(label, int | float) and abs(label) < 2**63 and label % 1 == 0
+    whole = isinstance(label, int | float) and abs(label) <= _INT64.max and label % 1 == 0
     return int(label) if whole else str(label)
 
 
 def text_code(text: str) -> int:
-    digest = hashlib.blake2b(text.encode("utf-8", "surrogatepass"), digest_size=8).digest()
+    """A hash that fits int64, and is the same in every process."""
+    digest = hashlib.blake2b(
+        text.encode("utf-8", "surrogatepass"), digest_size=torch.int64.itemsize
+    ).digest()
     return int.from_bytes(digest, "little", signed=True)

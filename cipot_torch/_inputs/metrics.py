@@ -22,6 +22,7 @@ from .subjects import read_event, read_outcomes, read_values, require_subjects, 
 def read_scores(
     scores: ArrayLike, event: ArrayLike, upper: ArrayLike | None, weight: ArrayLike | None = None
 ) -> Intervals:
+    """The interval in which each subject's score lies, from `scores` and `upper`, [N] each."""
     checks = Checks()
     low = read_probabilities("scores", scores, checks, None)
     high = low
@@ -31,6 +32,7 @@ def read_scores(
         rule = "`upper` must be at least `scores`"
         checks.require(~below.any(), rule, lambda: f"got {offenders(high, below)}.")
     require_subjects(len(low), "A metric")
+    # Scores need no durations. Ones of 0 or 1 would look swapped with `event`.
     duration = torch.full_like(low, 2)
     outcomes = read_scored_outcomes(event, duration, checks, low, guarded=True, weight=weight)
     intervals = to_intervals(checks.guard(low), high, outcomes.event)
@@ -38,6 +40,7 @@ def read_scores(
 
 
 def read_probabilities(name: str, given: ArrayLike, checks: Checks, like: Tensor | None) -> Tensor:
+    """Probabilities [N]. Those that rounding has pushed out of [0, 1] are clamped."""
     checks.compare_order(name, given)
     values = read_values(name, given, Checks(False), like).detach()
     mended = values.clamp(0, 1)
@@ -90,10 +93,9 @@ def read_scored_outcomes(
     if not (guarded and torch.compiler.is_compiling()):
         checks.run()
     require_weight(outcomes)
-    dtype, entry = wide(outcomes.event.device), outcomes.entry
-    return outcomes._replace(
-        duration=outcomes.duration.to(dtype), entry=None if entry is None else entry.to(dtype)
-    )
+    dtype = wide(outcomes.event.device)
+    entry = None if outcomes.entry is None else outcomes.entry.to(dtype)
+    return outcomes._replace(duration=outcomes.duration.to(dtype), entry=entry)
 
 
 def settle(outcomes: Outcomes) -> tuple[Tensor | slice, Outcomes]:
@@ -120,9 +122,8 @@ def read_training(
         )
     train_duration = to_tensor("train_duration", train_duration)
     like = outcomes.event.new_empty(len(torch.atleast_1d(train_duration)))  # for its device
-    return read_scored_outcomes(
-        train_event, train_duration, Checks(), like, "train_", cause=cause
-    ).simplified()
+    train = read_scored_outcomes(train_event, train_duration, Checks(), like, "train_", cause=cause)
+    return train.simplified()
 
 
 def read_numeric_features(features: ArrayLike, like: Tensor) -> Tensor:
@@ -130,9 +131,10 @@ def read_numeric_features(features: ArrayLike, like: Tensor) -> Tensor:
     checks = Checks()
     numbers, categories, _ = read_features(features, like, checks)
     checks.run()
-    marks, missing = [], numbers.isnan()
+    indicators = []
+    missing = numbers.isnan()
     if missing.any():  # which counts as average, and gets a column of its own
-        marks.append(missing[:, missing.any(0)].to(numbers.dtype))
+        indicators.append(missing[:, missing.any(0)].to(numbers.dtype))
         numbers = torch.where(missing, numbers.nanmean(0).nan_to_num(), numbers)
     for column in categories.T:
         codes = column.unique()
@@ -141,8 +143,8 @@ def read_numeric_features(features: ArrayLike, like: Tensor) -> Tensor:
                 f"A text column of `features` may have {MOST_CATEGORIES:,} values at most, got "
                 f"{len(codes):,}. Drop identifiers, and convert numbers that are stored as text."
             )
-        marks.append((column[:, None] == codes).to(numbers.dtype))
-    return torch.cat([numbers, *marks], 1)
+        indicators.append((column[:, None] == codes).to(numbers.dtype))
+    return torch.cat([numbers, *indicators], 1)
 
 
 def read_groups(
@@ -152,20 +154,38 @@ def read_groups(
 
     With `among`, they are places among those rows, and a group that has none is left out.
     """
-    if isinstance(among, Tensor):
-        places = among.new_full((len(like),), -1)
-        places[among] = torch.arange(len(among), device=among.device)
-        found = {name: places[own] for name, own in read_groups(group, like).items()}
-        return {name: own[own >= 0] for name, own in found.items() if own.max() >= 0}
     if isinstance(group, Mapping):
-        checks = Checks()
-        masks = {k: read_event(mask, checks, like, f"group[{k!r}]") for k, mask in group.items()}
-        checks.run()
-        for name, mask in masks.items():
-            require_subjects(int(mask.any()), f"`group[{name!r}]`")
-        return {name: mask.nonzero()[:, 0] for name, mask in masks.items()}
+        groups = _groups_by_mask(group, like)
+    else:
+        groups = _groups_by_label(group, like)
+    if not isinstance(among, Tensor):
+        return groups
+    place_of_row = among.new_full((len(like),), -1)
+    place_of_row[among] = torch.arange(len(among), device=among.device)
+    kept = {}
+    for name, rows in groups.items():
+        places = place_of_row[rows]
+        if places.max() >= 0:
+            kept[name] = places[places >= 0]
+    return kept
+
+
+def _groups_by_mask(group: Mapping[Any, ArrayLike], like: Tensor) -> dict[Any, Tensor]:
+    checks = Checks()
+    masks = {
+        name: read_event(mask, checks, like, f"group[{name!r}]") for name, mask in group.items()
+    }
+    checks.run()
+    for name, mask in masks.items():
+        require_subjects(int(mask.any()), f"`group[{name!r}]`")
+    return {name: mask.nonzero()[:, 0] for name, mask in masks.items()}
+
+
+def _groups_by_label(group: ArrayLike, like: Tensor) -> dict[Any, Tensor]:
     names, slots = distinct_labels("group", group)
     slots = to_column("group", slots, len(like)).to(like.device)
     if len(names) > MOST_GROUPS:
         raise ValueError(f"`group` may have {MOST_GROUPS:,} labels at most, got {len(names):,}.")
-    return dict(zip(names, slots.argsort(stable=True).split(slots.bincount().tolist())))
+    rows_by_group = slots.argsort(stable=True)
+    sizes = slots.bincount().tolist()
+    return dict(zip(names, rows_by_group.split(sizes)))

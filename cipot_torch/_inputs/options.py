@@ -15,6 +15,9 @@ MOST_LEVELS = 1_000
 MOST_REPETITIONS = 1_000_000
 MOST_CATEGORIES = 1_000
 MOST_GROUPS = 10_000
+_MOST_SEED = torch.iinfo(torch.int64).max
+_MOST_DENOMINATOR_DIGITS = 6
+_LONGEST_UNIT = 24  # characters
 INTERPOLATIONS = ("linear", "pchip")
 
 
@@ -44,11 +47,9 @@ def read_number(name: str, value: object, high: float = math.inf) -> float:
     """A finite number from 0 to `high`."""
     if getattr(value, "ndim", None) == 0 and hasattr(value, "item"):
         value = value.item()
-    number = (
-        float(value)
-        if isinstance(value, Real | Decimal) and not isinstance(value, bool)
-        else math.nan
-    )
+    number = math.nan
+    if isinstance(value, Real | Decimal) and not isinstance(value, bool):
+        number = float(value)
     if not (math.isfinite(number) and 0 <= number <= high):
         bounds = "of 0 or more" if high == math.inf else f"from 0 to {high:g}"
         raise ValueError(f"`{name}` must be a finite number {bounds}, got {value!r}.")
@@ -61,14 +62,14 @@ def read_repetitions(name: str, value: object) -> int | None:
 
 def read_seed(seed: object) -> torch.Generator:
     """A generator of its own, on the CPU so that a seed means the same on every device."""
-    return torch.Generator().manual_seed(read_count("seed", seed, 0, 2**63 - 1))
+    return torch.Generator().manual_seed(read_count("seed", seed, 0, _MOST_SEED))
 
 
 def read_levels(levels: int | ArrayLike) -> list[Fraction]:
     """Levels as fractions, so that ranks are exact: 0.15 x 20 is 3."""
     if isinstance(levels, Real):
         count = read_count("levels", levels, 1, MOST_LEVELS)
-        return [Fraction(k, count + 1) for k in range(1, count + 1)]
+        return [Fraction(rank, count + 1) for rank in range(1, count + 1)]
     values = to_floats("levels", levels).detach()
     if values.ndim != 1 or not 1 <= len(values) <= MOST_LEVELS:
         raise ValueError(
@@ -76,8 +77,9 @@ def read_levels(levels: int | ArrayLike) -> list[Fraction]:
             f"got shape {list(values.shape)}."
         )
     slack = 2 * torch.finfo(values.dtype).eps
-    fractions = [_simplest(value, slack) for value in values.nan_to_num(-1, 2, -1).tolist()]
-    if not all(a < b for a, b in pairwise([0.0, *map(float, fractions), 1.0])):
+    finite = values.nan_to_num(nan=-1, posinf=2, neginf=-1)  # which are then refused below
+    fractions = [_simplest(value, slack) for value in finite.tolist()]
+    if not all(lower < upper for lower, upper in pairwise([0.0, *map(float, fractions), 1.0])):
         raise ValueError(
             f"`levels` must ascend strictly, strictly between 0 and 1, got {values.tolist()}."
         )
@@ -87,7 +89,7 @@ def read_levels(levels: int | ArrayLike) -> list[Fraction]:
 def _simplest(value: float, slack: float) -> Fraction:
     """A fraction with a small denominator that `value` is a rounding of, or else `value`."""
     exact = Fraction(value)
-    for digits in range(1, 7):
+    for digits in range(1, _MOST_DENOMINATOR_DIGITS + 1):
         near = exact.limit_denominator(10**digits)
         if abs(float(near) - value) <= slack * value:
             return near
@@ -95,8 +97,8 @@ def _simplest(value: float, slack: float) -> Fraction:
 
 
 def read_unit(value: object) -> str | None:
-    if value is not None and not (
-        isinstance(value, str) and value.isprintable() and 0 < len(value) <= 24
-    ):
+    if value is None:
+        return None
+    if not (isinstance(value, str) and value.isprintable() and 0 < len(value) <= _LONGEST_UNIT):
         raise ValueError(f'`time_unit` must be a short word such as "years", got {value!r}.')
     return value

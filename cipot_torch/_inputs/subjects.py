@@ -11,6 +11,7 @@ from .checks import Checks, not_finite, offenders
 from .labels import Names, is_categorical, label_codes
 from .options import read_count
 
+_LIKELY_CAUSE_CODES = frozenset(range(10))  # other values of `event` are more likely times
 _ONE_CAUSE = (
     "For a model of cause 1 alone, such as Fine and Gray's, call "
     "`CompetingRisks().fit(incidence[:, None], ...)`."
@@ -26,7 +27,8 @@ def read_values(
     high: float | None = None,
 ) -> Tensor:
     """Finite floats [N], with the length and device of `like`."""
-    count, device = (None, None) if like is None else (like.shape[0], like.device)
+    count = None if like is None else like.shape[0]
+    device = None if like is None else like.device
     checks.compare_order(name, values)
     column = to_column(name, to_floats(name, values, device), count)
     checks.within(name, column, low, high)
@@ -42,7 +44,8 @@ def read_event(
 ) -> Tensor:
     """Booleans [N], with the length and device of `like`."""
     remedy = 'Only booleans or 0/1 are accepted: compare it, as in `status == "dead"`.'
-    codes = to_column(name, to_tensor(name, event, remedy), None if like is None else like.shape[0])
+    count = None if like is None else like.shape[0]
+    codes = to_column(name, to_tensor(name, event, remedy), count)
     checks.compare_order(name, event)
     device = codes.device if like is None else like.device
     if checks.enabled and codes.dtype != torch.bool:
@@ -53,15 +56,17 @@ def read_event(
 
 
 def _diagnose(codes: Tensor, bad: Tensor, duration: Tensor | None) -> str:
+    """Say where `codes` [N] are not 0 or 1, and what they may be."""
     if not codes.isfinite().all():
         return not_finite(codes)
-    seen = set(codes.unique()[:12].tolist())
+    # One more than the likely codes is enough to tell that there are others.
+    seen = set(codes.unique()[: len(_LIKELY_CAUSE_CODES) + 1].tolist())
     if duration is not None and ((duration == 0) | (duration == 1)).all():
         guess = "`event` and `duration` look swapped: the order is `event, duration`."
     elif seen <= {1, 2}:
         guess = "It looks coded 1/2, as in R: pass `event == 2` if 2 marks an event."
         guess += f" If these are two causes, use `CompetingRisks`. {_ONE_CAUSE}"
-    elif seen <= set(range(10)):
+    elif seen <= _LIKELY_CAUSE_CODES:
         guess = (
             "For competing risks use `CompetingRisks`, and `cause=` in `evaluate` and the metrics: "
             f"censoring the other causes of an event overstates its absolute risk. {_ONE_CAUSE} "
@@ -84,36 +89,47 @@ def read_outcomes(
     entry: ArrayLike | None = None,
     cause: int | None = None,
 ) -> Outcomes:
-    """`event` as booleans and `duration` as floats, [N] each. See `Checks.soon` for `by_kernel`."""
-    given = to_tensor(f"{prefix}duration", duration, "Count time in numbers, such as days.")
+    """`event` as booleans and `duration` as floats, [N] each, on the device of `like`.
+
+    With `cause`, `event` holds the codes of causes, and the other causes compete. Messages put
+    `prefix` before both names. See `Checks.soon` for `by_kernel`.
+    """
+    duration_name = f"{prefix}duration"
+    durations = _read_duration(duration_name, duration, checks, like)
+    if cause is None:
+        events = read_event(event, checks, durations, f"{prefix}event", durations)
+        competing = None
+    else:
+        codes = read_causes(event, checks, durations, name=f"{prefix}event")
+        events = codes == read_count("cause", cause, 1, MOST_CAUSES)
+        competing = (codes > 0) & ~events
+
+    def check_durations(now: Checks) -> None:
+        now.within(duration_name, durations, 0, remedy=lambda: _duration_remedy(events, durations))
+
+    checks.soon(check_durations, by_kernel)
+    weights = None if weight is None else _read_weight(weight, durations, checks)
+    entries = None if entry is None else _read_entry(entry, durations, checks)
+    return Outcomes(events, durations, weights, entries, competing)
+
+
+def _read_duration(name: str, duration: ArrayLike, checks: Checks, like: Tensor | None) -> Tensor:
+    """Floats [N]. Their values are checked later, since the remedy depends on the events."""
+    given = to_tensor(name, duration, "Count time in numbers, such as days.")
     if given.dtype == torch.bool:
         raise ValueError(
-            f"`{prefix}duration` must hold times, got booleans. `event` and `duration` look "
+            f"`{name}` must hold times, got booleans. `event` and `duration` look "
             "swapped: the order is `event, duration`."
         )
-    checks.compare_order(f"{prefix}duration", duration)
-    times = read_values(f"{prefix}duration", given, Checks(False), like).detach()
+    checks.compare_order(name, duration)
+    return read_values(name, given, Checks(False), like).detach()
 
-    def check(now: Checks) -> None:
-        now.within(f"{prefix}duration", times, 0, remedy=lambda: _duration_remedy(seen, times))
 
-    competing = weights = entries = None
-    if cause is None:
-        seen = read_event(event, checks, times, f"{prefix}event", times)
-    else:
-        codes = read_causes(event, checks, times, name=f"{prefix}event")
-        seen = codes == read_count("cause", cause, 1, MOST_CAUSES)
-        competing = (codes > 0) & ~seen
-    checks.soon(check, by_kernel)
-    if weight is not None:
-        weights = (
-            read_values("weight", weight, Checks(False), times).detach().to(wide(times.device))
-        )
-        checks.compare_order("weight", weight)
-        checks.within("weight", weights, 0, remedy=lambda: "A weight of 0 leaves a subject out.")
-    if entry is not None:
-        entries = _read_entry(entry, times, checks)
-    return Outcomes(seen, times, weights, entries, competing)
+def _read_weight(weight: ArrayLike, like: Tensor, checks: Checks) -> Tensor:
+    weights = read_values("weight", weight, Checks(False), like).detach().to(wide(like.device))
+    checks.compare_order("weight", weight)
+    checks.within("weight", weights, 0, remedy=lambda: "A weight of 0 leaves a subject out.")
+    return weights
 
 
 def read_causes(
@@ -142,6 +158,7 @@ def _read_entry(entry: ArrayLike, duration: Tensor, checks: Checks) -> Tensor:
 
 
 def _duration_remedy(event: Tensor, duration: Tensor) -> str | None:
+    """What to do about durations that are infinite or negative, if their pattern tells."""
     if duration.isnan().any():
         return None
     if duration.isinf().any():
@@ -181,7 +198,8 @@ def read_labels(
     labels = to_column(name, to_tensor(name, group, remedy), like.shape[0])
     if checks.enabled and labels.is_floating_point():
         # Past this size, floats no longer tell neighbouring integers apart.
-        whole = (labels == labels.round()) & (labels.abs() <= 2 / torch.finfo(labels.dtype).eps)
+        largest_exact = 2 / torch.finfo(labels.dtype).eps
+        whole = (labels == labels.round()) & (labels.abs() <= largest_exact)
         checks.require(
             whole.all(),
             f"`{name}` must hold integers",

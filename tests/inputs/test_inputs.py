@@ -49,15 +49,15 @@ def read_only(tensor):
 )
 def test_containers_give_the_same(convert):
     curves, times, event, duration = map(convert, DATA)
-    found = CiPOT().fit(curves, times, event, duration)(curves, times)
-    close(found, FITTED(DATA.curves, DATA.times), 0)
+    actual = CiPOT().fit(curves, times, event, duration)(curves, times)
+    close(actual, FITTED(DATA.curves, DATA.times), 0)
 
 
 def test_integer_times():
     times, days = torch.arange(25) * 1000, (DATA.duration * 8000).long()
-    found = CiPOT().fit(DATA.curves, times, DATA.event.long(), days)
+    actual = CiPOT().fit(DATA.curves, times, DATA.event.long(), days)
     expected = CiPOT().fit(DATA.curves, times.double(), DATA.event, days.double())
-    close(found.percentiles, expected.percentiles, 0)
+    close(actual.percentiles, expected.percentiles, 0)
 
 
 @pytest.mark.parametrize(

@@ -73,8 +73,8 @@ def test_the_other_objects(stored):
     torch.testing.assert_close(objects["Breslow"]([0.3, -1]), results["Breslow"])
     for name in ("Slab", "DCalibration"):
         torch.testing.assert_close(tuple(objects[name]), results[name])
-    found = objects["report"].to_dict()
-    assert {name: found[name] for name in results["report"]} == results["report"]
+    actual = objects["report"].to_dict()
+    assert {name: actual[name] for name in results["report"]} == results["report"]
     assert "Cal_margin" in str(objects["report"])
     with pytest.raises(ValueError, match="no checkpoint has supplied"):
         objects["withdrawn"](*DATA[:2])
@@ -139,8 +139,8 @@ def test_every_kind_as_a_pickle_and_as_a_state(more):
 def test_an_old_conformal_set_of_autocipot_still_fits(more):
     calibrator = more[0]["collecting"].update(*saved.DATA.rows(slice(80, None)))
     with pytest.warns(UserWarning, match="without the curves") if more[2] == 2 else nullcontext():
-        found = calibrator.compute()(*saved.DATA[:2])
-    assert (found - saved.DATA.curves.sqrt()).abs().mean() < 0.05  # the true hazard is half
+        actual = calibrator.compute()(*saved.DATA[:2])
+    assert (actual - saved.DATA.curves.sqrt()).abs().mean() < 0.05  # the true hazard is half
 
 
 def test_an_old_report_prints_and_plots(more):
@@ -152,7 +152,8 @@ def test_an_old_report_prints_and_plots(more):
 
 def test_competing_risks_and_strata():
     objects = pickle.loads((SAVED / "designs_v3.pickle").read_bytes())
-    results, loaded = torch.load(SAVED / "designs_results_v3.pt"), {}
+    results = torch.load(SAVED / "designs_results_v3.pt")
+    loaded = {}
     for name, state in results["states"].items():
         loaded[name] = type(objects[name])()
         loaded[name].load_state_dict(state)
@@ -165,8 +166,8 @@ def test_competing_risks_and_strata():
 def test_a_checkpoint_of_autocipot(more):
     path, x = SAVED / f"auto_v{more[2]}.ckpt", VALIDATION[0][:9]
     model = Model.load_from_checkpoint(path, weights_only=True).eval()
-    found = CiPOTCallback.load_calibrator(path, model)(*model.predict_survival(x), features=x)
-    close(found.detach(), more[1]["checkpoint"], 1e-6)
+    actual = CiPOTCallback.load_calibrator(path, model)(*model.predict_survival(x), features=x)
+    close(actual.detach(), more[1]["checkpoint"], 1e-6)
 
 
 @pytest.fixture
@@ -191,8 +192,8 @@ def test_the_results_of_metrics_and_a_report_under_a_design(rest):
     objects, results = rest
     for name in ("net benefit", "histogram", "slab"):
         torch.testing.assert_close(tuple(objects[name]), results[name])
-    found = objects["report"].to_dict()
-    assert {name: found[name] for name in results["report"]} == results["report"]
+    actual = objects["report"].to_dict()
+    assert {name: actual[name] for name in results["report"]} == results["report"]
 
 
 @pytest.mark.parametrize(("name", "kind"), [("log_hazards", LogHazards), ("causes", Incidence)])

@@ -82,9 +82,9 @@ def with_parts(fitted):
     return model
 
 
-def assert_same_parts(found, expected):
-    close(found["map"](*cohort()[:2]), expected["map"](*cohort()[:2]), 0)
-    close(found["base"]([0.3])[0], expected["base"]([0.3])[0], 0)
+def assert_same_parts(actual, expected):
+    close(actual["map"](*cohort()[:2]), expected["map"](*cohort()[:2]), 0)
+    close(actual["base"]([0.3])[0], expected["base"]([0.3])[0], 0)
 
 
 def test_safetensors(tmp_path):
