@@ -34,19 +34,25 @@ SNIPPETS = {
 )
 @pytest.mark.parametrize(
     "name",  # one worker has a page, and so runs it on the CPU once
-    [pytest.param(k, marks=pytest.mark.xdist_group(k)) for k, found in SNIPPETS.items() if found],
+    [
+        pytest.param(name, marks=pytest.mark.xdist_group(name))
+        for name in SNIPPETS
+        if SNIPPETS[name]
+    ],
 )
 def test_snippets_run(name, tmp_path, monkeypatch, device):
     if is_blocked(SNIPPETS[name][0]):
         pytest.skip(f"The page builds on its first snippet, and {BLOCKED}")
+    if name == "tutorial.md" and device.type != "cpu":
+        pytest.skip("The tutorial's curves come from scikit-survival, which runs on the CPU alone.")
     monkeypatch.chdir(tmp_path)
     if name not in ON_THE_CPU:
         ON_THE_CPU[name] = run(name, torch.device("cpu"))
-    # The stand-in draws the CPU's random numbers, so its results can be compared.
-    skipped = device.type == "cpu" or name == "tutorial.md"  # all of it hangs on scikit-survival
-    found = {} if skipped else run(name, device)
-    for key in found if device.type == "standin" else []:
-        close(found[key], ON_THE_CPU[name][key], 2e-3, 2e-3)
+    if device.type != "cpu":
+        tensors = run(name, device)
+        if device.type == "standin":  # which draws the CPU's random numbers
+            for key, tensor in tensors.items():
+                close(tensor, ON_THE_CPU[name][key], 2e-3, 2e-3)
     blocked = sum(map(is_blocked, SNIPPETS[name]))
     if blocked:
         pytest.skip(f"{blocked} of the {len(SNIPPETS[name])} snippets did not run: {BLOCKED}")
@@ -59,7 +65,8 @@ def is_blocked(snippet):
 
 def run(name, device):
     """The page's tensors. A Trainer runs on `device`; other snippets have it as their default."""
-    names, trainer = {"__name__": __name__}, pl.Trainer
+    names = {"__name__": __name__}
+    trainer = pl.Trainer
     options = trainer_options(device)
     if device.type == "standin" and name != "lightning.md":  # the page that uses checkpoints
         options["enable_checkpointing"] = False
