@@ -35,7 +35,8 @@ class AFT:
     """A linear Weibull model with a small L2 penalty, fitted on training plus validation."""
 
     def __init__(self, train: Sample) -> None:
-        self.sample, self.model = train, WeibullAFTFitter(penalizer=0.01)
+        self.sample = train
+        self.model = WeibullAFTFitter(penalizer=0.01)
 
     def fit(self, validation: Sample, max_epochs: int) -> Outcome:
         self.sample = self.sample.join(validation)
@@ -52,7 +53,8 @@ class GB:
     """Componentwise gradient boosting of the Cox likelihood, on training plus validation."""
 
     def __init__(self, train: Sample) -> None:
-        self.sample, self.model = train, _Booster(n_estimators=100, random_state=0)
+        self.sample = train
+        self.model = _Booster(n_estimators=100, random_state=0)
 
     def fit(self, validation: Sample, max_epochs: int) -> Outcome:
         self.sample = self.sample.join(validation)
@@ -61,9 +63,10 @@ class GB:
         return Outcome()
 
     def predict_survival(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        seen, event, duration = self.sample
-        risk, seen_risk = (self.model.predict(rows.double().numpy()) for rows in (x, seen))
-        return adapters.Breslow().fit(seen_risk, event, duration)(risk, time_grid(duration))
+        train_x, event, duration = self.sample
+        train_risk = self.model.predict(train_x.double().numpy())
+        breslow = adapters.Breslow().fit(train_risk, event, duration)
+        return breslow(self.model.predict(x.double().numpy()), time_grid(duration))
 
 
 class _Booster(ComponentwiseGradientBoostingSurvivalAnalysis):

@@ -27,14 +27,10 @@ class CoxRecalibration:
         observed = duration[event].double()
         quantiles = observed.quantile(shares, interpolation="higher")
         self.times = torch.cat([self.times, quantiles, shares * observed.max()]).unique()
-        found = []
-        for at, x in zip(self.times.tolist(), self._standing(curves, times).T):
-            outcomes = Outcomes(event, duration.double()).until(at)
-            model = fit_cox(RiskSets(outcomes), x[:, None]) if outcomes.event.any() else None
-            left = risk_table(outcomes).survival().values[-1].clamp(1e-9, 1 - 1e-9)
-            alone = torch.stack([(-left.log()).log() - x.exp().mean().log(), torch.ones(())])
-            found.append(alone if model is None else model.coefficients)
-        self.coefficients = torch.stack(found, 1)
+        outcomes = Outcomes(event, duration.double())
+        by_horizon = zip(self.times.tolist(), self._standing(curves, times).T)
+        lines = [_fit_line(outcomes.until(horizon), standing) for horizon, standing in by_horizon]
+        self.coefficients = torch.stack(lines, 1)
         return self
 
     def __call__(self, curves: Tensor, times: Tensor) -> tuple[Tensor, Tensor]:
@@ -43,5 +39,16 @@ class CoxRecalibration:
         return (-log_hazard.exp()).exp().cummin(1).values, self.times
 
     def _standing(self, curves: Tensor, times: Tensor) -> Tensor:
+        """log(-log S) at each horizon, [N, horizons]."""
         survival = functional.survival_at(curves, times, self.times).double()
         return (-survival.clamp(1e-7, 1 - 1e-7).log()).log()
+
+
+def _fit_line(outcomes: Outcomes, standing: Tensor) -> Tensor:
+    """a and b for one horizon. Without a Cox model, b is 1 and a comes from Kaplan-Meier."""
+    model = fit_cox(RiskSets(outcomes), standing[:, None]) if outcomes.event.any() else None
+    if model is not None:
+        return model.coefficients
+    survival = risk_table(outcomes).survival().values[-1].clamp(1e-9, 1 - 1e-9)
+    intercept = (-survival.log()).log() - standing.exp().mean().log()
+    return torch.stack([intercept, torch.ones(())])

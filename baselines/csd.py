@@ -22,17 +22,17 @@ class CSD:
         self, train_event: Tensor, train_duration: Tensor, levels: int = 9, repetitions: int = 1000
     ) -> None:
         self.curve, self.times = metrics.kaplan_meier(train_event, train_duration)
-        self.fractions = [Fraction(k, levels + 1) for k in range(levels, 0, -1)]
+        self.fractions = [Fraction(rank, levels + 1) for rank in range(levels, 0, -1)]
         self.levels = torch.tensor([float(level) for level in self.fractions], dtype=torch.float64)
         self.repetitions = repetitions
 
     def fit(self, curves: Tensor, times: Tensor, event: Tensor, duration: Tensor) -> Self:
-        count, repeats = len(event), self.repetitions
-        failures = duration.float()[:, None].repeat(1, repeats)
+        count = len(event)
+        failures = duration.float()[:, None].repeat(1, self.repetitions)
         failures[~event] = self.beyond(duration[~event]).float()
         shifts = []
         for level, predicted in zip(self.fractions, self._level_times(curves, times).T):
-            rank = min(count, math.ceil(level * (count + 1))) * repeats - 1
+            rank = min(count, math.ceil(level * (count + 1))) * self.repetitions - 1
             errors = (predicted.float()[:, None] - failures).flatten().numpy()
             shifts.append(np.partition(errors, rank)[rank])
         self.shifts = torch.tensor(np.array(shifts))
@@ -45,7 +45,8 @@ class CSD:
 
     def beyond(self, censored_at: Tensor) -> Tensor:
         """[N, R] event times that follow the Kaplan-Meier curve, and its tail, past each time."""
-        end, slope = self.times[-1], (1 - self.curve[-1]) / self.times[-1]
+        end = self.times[-1]
+        slope = (1 - self.curve[-1]) / end
         passed = torch.searchsorted(self.times, censored_at.double().contiguous(), right=True)
         steps = torch.cat([self.curve.new_ones(1), self.curve])[passed]
         height = torch.where(censored_at > end, 1 - slope * censored_at, steps).clamp(min=0)
@@ -55,5 +56,5 @@ class CSD:
         return drawn.maximum(censored_at[:, None])
 
     def _level_times(self, curves: Tensor, times: Tensor) -> Tensor:
-        found = functional.inverse_survival(curves, times, self.levels)
-        return found.clamp(max=1e6 * self.times[-1].item())  # a curve that stays at 1 has none
+        predicted = functional.inverse_survival(curves, times, self.levels)
+        return predicted.clamp(max=1e6 * self.times[-1].item())  # a curve that stays at 1 has none

@@ -23,17 +23,21 @@ class Discrete(Network):
         self.cuts = cuts
 
     def log_pmf(self, x: Tensor) -> Tensor:
+        """The log chance of each bin, [N, bins]."""
         raise NotImplementedError
 
     def bins(self, event: Tensor, duration: Tensor, count: int) -> Tensor:
         """An event's bin, and the first bin that is still open to a censored subject."""
-        cuts, duration = self.cuts.to(duration), duration.contiguous()
-        own, after = (torch.searchsorted(cuts, duration, right=side) for side in (False, True))
-        return torch.where(event, own, after).clamp(max=count - 1)
+        cuts = self.cuts.to(duration)
+        duration = duration.contiguous()
+        event_bin = torch.searchsorted(cuts, duration)
+        first_open = torch.searchsorted(cuts, duration, right=True)
+        return torch.where(event, event_bin, first_open).clamp(max=count - 1)
 
     def likelihood_loss(self, log_pmf: Tensor, event: Tensor, bins: Tensor) -> Tensor:
+        """Minus the mean log chance of the bins in which each subject's event may lie."""
         offset = torch.arange(log_pmf.shape[1], device=bins.device) - bins[:, None]
-        possible = (offset == 0) | (offset > 0) & ~event[:, None]
+        possible = (offset == 0) | ((offset > 0) & ~event[:, None])
         return -log_pmf.masked_fill(~possible, -torch.inf).logsumexp(1).mean()
 
     def predict_survival(self, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -44,7 +48,7 @@ class MTLR(Discrete):
     """N-MTLR (Fotso, 2018). One more bin holds the time after the last cut."""
 
     def log_pmf(self, x: Tensor) -> Tensor:
-        return pad(self.output(x).flip(1).cumsum(1).flip(1), (0, 1)).log_softmax(1)
+        return pad(self.net(x).flip(1).cumsum(1).flip(1), (0, 1)).log_softmax(1)
 
     def loss(self, x: Tensor, event: Tensor, duration: Tensor) -> Tensor:
         bins = self.bins(event, duration, len(self.cuts) + 1)
@@ -54,12 +58,12 @@ class MTLR(Discrete):
 class DeepHit(Discrete):
     """DeepHit (Lee and others, 2018). One more bin holds the time after the last cut."""
 
-    alpha, sigma = 0.2, 0.1  # the likelihood's share of the loss, and the ranking's scale
-
+    alpha = 0.2  # the likelihood's share of the loss
+    sigma = 0.1  # the ranking's scale
     patience = 10
 
     def log_pmf(self, x: Tensor) -> Tensor:
-        return pad(self.output(x), (0, 1)).log_softmax(1)
+        return pad(self.net(x), (0, 1)).log_softmax(1)
 
     def loss(self, x: Tensor, event: Tensor, duration: Tensor) -> Tensor:
         log_pmf = self.log_pmf(x)
@@ -76,4 +80,4 @@ class ClosedDeepHit(DeepHit):
     """With no bin after the last cut, so its curves end at 0. Users bring such models."""
 
     def log_pmf(self, x: Tensor) -> Tensor:
-        return self.output(x).log_softmax(1)
+        return self.net(x).log_softmax(1)

@@ -35,4 +35,5 @@ class Model(Protocol):
 def time_grid(duration: Tensor, points: int = 200) -> Tensor:
     """The distinct durations, thinned evenly to at most `points`, with the last one kept."""
     distinct = duration.unique()
-    return distinct[((torch.arange(1, points + 1) * len(distinct) - 1) // points).unique()]
+    last_of_each_share = (torch.arange(1, points + 1) * len(distinct) - 1) // points
+    return distinct[last_of_each_share.unique()]

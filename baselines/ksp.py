@@ -16,6 +16,10 @@ from cipot_torch._statistics.outcomes import Outcomes
 
 PATIENCE = 100
 MOST_STEPS = 10_000
+RATE = 0.05
+MEAN_DECAY = 0.9  # Adam's, as are the next two
+SQUARE_DECAY = 0.999
+EPSILON = 1e-8
 
 
 class KSP(Calibrator):
@@ -40,27 +44,35 @@ class KSP(Calibrator):
 
 
 def _minimise(logits: Array, event: Array) -> Array:
-    """log a, b and log c, by Adam at the rate 0.05. NumPy's steps cost an eighth of autograd's."""
-    parameters, first, second = np.zeros((3, 3))
-    best, best_step, kept = math.inf, 0, parameters
+    """log a, b and log c, by Adam. NumPy's steps cost an eighth of autograd's."""
+    parameters = np.zeros(3)
+    mean = np.zeros_like(parameters)
+    square = np.zeros_like(parameters)
+    best_parameters = parameters
+    best_gap = math.inf
+    best_step = 0
     for step in range(1, MOST_STEPS + 1):
         scores, slopes = mapped(logits, parameters)
         gap, by_score = largest_gap(scores, event)
-        if gap < best:
-            best, best_step, kept = gap, step, parameters
+        if gap < best_gap:
+            best_parameters = parameters
+            best_gap = gap
+            best_step = step
         elif step - best_step >= PATIENCE:
             break
         gradient = slopes @ by_score
-        first, second = 0.9 * first + 0.1 * gradient, 0.999 * second + 0.001 * gradient**2
-        size = np.sqrt(second / (1 - 0.999**step)) + 1e-8
-        parameters = parameters - 0.05 * first / (1 - 0.9**step) / size
-    return kept
+        mean = MEAN_DECAY * mean + (1 - MEAN_DECAY) * gradient
+        square = SQUARE_DECAY * square + (1 - SQUARE_DECAY) * gradient**2
+        size = np.sqrt(square / (1 - SQUARE_DECAY**step)) + EPSILON
+        parameters = parameters - RATE * mean / (1 - MEAN_DECAY**step) / size
+    return best_parameters
 
 
 def mapped(failure_logits: Array, parameters: Array) -> tuple[Array, Array]:
-    """Survival probabilities [N], and their derivatives [3, N]."""
-    a, b, c = math.exp(parameters[0]), parameters[1], math.exp(parameters[2])
-    z = a * failure_logits + b
+    """S = 1 - sigmoid(z) ** c [N], for z = a * logit + b, and dS / d(log a, b, log c) [3, N]."""
+    log_a, b, log_c = parameters
+    c = math.exp(log_c)
+    z = math.exp(log_a) * failure_logits + b
     small = np.exp(-np.abs(z))
     log_failure = c * (np.minimum(z, 0) - np.log1p(small))
     failure = np.exp(log_failure)
@@ -69,14 +81,20 @@ def mapped(failure_logits: Array, parameters: Array) -> tuple[Array, Array]:
 
 
 def largest_gap(scores: Array, event: Array) -> tuple[float, Array]:
-    """Between the blurred distribution of ascending `scores` and the uniform; and its gradient."""
-    count, scores = len(scores), np.maximum(scores, 1e-100)
-    own = ~event / scores
-    density = np.append(np.cumsum(own[:0:-1])[::-1], 0)
+    """The Kolmogorov-Smirnov gap of ascending `scores` [N] to the uniform, and its gradient [N].
+
+    A censored subject's score is spread evenly below its value.
+    """
+    count = len(scores)
+    scores = np.maximum(scores, 1e-100)
+    blur = ~event / scores  # the density of a censored subject, below its score
+    from_here_on = np.cumsum(blur[::-1])[::-1]
+    density = np.append(from_here_on[1:], 0)  # of those with higher scores
     above = (np.arange(1, count + 1) + scores * density) / count - scores
-    both = np.concatenate([above, above - event / count])
+    both = np.concatenate([above, above - event / count])  # just after each score, and before
     worst = int(np.abs(both).argmax())
-    at, gradient = worst % count, np.zeros(count)
+    at = worst % count
+    gradient = np.zeros(count)
     gradient[at] = density[at] / count - 1
-    gradient[at + 1 :] = -scores[at] / count * own[at + 1 :] ** 2
+    gradient[at + 1 :] = -scores[at] / count * blur[at + 1 :] ** 2
     return abs(both[worst]), np.sign(both[worst]) * gradient

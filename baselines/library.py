@@ -10,6 +10,10 @@ from cipot_torch import adapters
 
 from .interface import Outcome, Sample
 
+BINS = 10
+BATCH = 256
+EPOCHS = 100
+
 
 class PycoxDeepHit:
     """pycox's `DeepHitSingle` on ten even bins, which are far too wide for early events."""
@@ -19,9 +23,12 @@ class PycoxDeepHit:
         import torchtuples
         from pycox.models import DeepHitSingle
 
-        self.sample, self.labels = train, DeepHitSingle.label_transform(10)
+        self.sample = train
+        self.labels = DeepHitSingle.label_transform(BINS)
         self.labels.fit(train.duration.numpy(), train.event.numpy())
-        net = torchtuples.practical.MLPVanilla(train.x.shape[1], [32, 32], 10, True, 0.1)
+        net = torchtuples.practical.MLPVanilla(
+            train.x.shape[1], [32, 32], BINS, batch_norm=True, dropout=0.1
+        )
         self.model = DeepHitSingle(
             net, torchtuples.optim.Adam(0.01), "cpu", self.labels.cuts, alpha=0.2, sigma=0.1
         )
@@ -29,11 +36,12 @@ class PycoxDeepHit:
     def fit(self, validation: Sample, max_epochs: int) -> Outcome:
         from torchtuples.callbacks import EarlyStopping
 
-        epochs, count = min(100, max_epochs), len(self.sample.x)
+        epochs = min(EPOCHS, max_epochs)
+        leaves_one_over = len(self.sample.x) % BATCH == 1  # but normalisation needs two subjects
         with tempfile.TemporaryDirectory() as folder:
             log = self.model.fit(
                 *self._data(self.sample),
-                batch_size=256 + (count % 256 == 1),  # normalisation needs two subjects
+                batch_size=BATCH + 1 if leaves_one_over else BATCH,
                 epochs=epochs,
                 callbacks=[EarlyStopping(file_path=os.path.join(folder, "best.pt"))],
                 verbose=False,
@@ -46,6 +54,5 @@ class PycoxDeepHit:
         return adapters.from_frame(self.model.predict_surv_df(x.numpy()))
 
     def _data(self, sample: Sample) -> tuple[Any, Any]:
-        return sample.x.numpy(), self.labels.transform(
-            sample.duration.numpy(), sample.event.numpy()
-        )
+        labels = self.labels.transform(sample.duration.numpy(), sample.event.numpy())
+        return sample.x.numpy(), labels

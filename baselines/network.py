@@ -1,41 +1,41 @@
 """The architecture and training that the paper's five networks share."""
 
+import copy
 import math
-from collections.abc import Callable
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import pytorch_lightning as pl
 import torch
 from torch import Tensor, nn
 
-from .fused import FusedSteps
 from .interface import Outcome, Sample
 
-EPOCHS, BATCH = 10_000, 256
-RATE, LEAST_RATE, DECAY = 1e-3, 1e-6, 0.1
+WIDTH = 64
+DROPOUT = 0.4
+EPOCHS = 10_000
+BATCH = 256
+RATE = 1e-3
+LEAST_RATE = 1e-6
+DECAY = 0.1
 
 
 class Network(pl.LightningModule):
-    """Two hidden layers of 64, each with batch normalisation, ReLU and dropout 0.4.
+    """Two hidden layers, each with batch normalisation, ReLU and dropout.
 
-    A batch is `(x, event, duration)`. A loss calls `output` once.
+    A batch is `(x, event, duration)`, where `x` [N, F] holds the features.
     """
 
-    patience = 50
+    patience = 50  # epochs without a better validation loss
 
     def __init__(self, train: Sample, outputs: int, extra_inputs: int = 0) -> None:
         super().__init__()
         self.sample = train
-        hidden = [
-            layer
-            for inputs in (train.x.shape[1] + extra_inputs, 64)
-            for layer in (nn.Linear(inputs, 64), nn.BatchNorm1d(64), nn.ReLU(), nn.Dropout(0.4))
-        ]
-        self.net = nn.Sequential(*hidden, nn.Linear(64, outputs))
-        self._fused: Callable[[Tensor], Tensor] | None = None
-
-    def output(self, x: Tensor) -> Tensor:
-        return (self._fused or self.net)(x)
+        inputs = train.x.shape[1] + extra_inputs
+        self.net = nn.Sequential(
+            *_hidden_layer(inputs), *_hidden_layer(WIDTH), nn.Linear(WIDTH, outputs)
+        )
 
     def loss(self, x: Tensor, event: Tensor, duration: Tensor) -> Tensor:
         raise NotImplementedError
@@ -50,33 +50,56 @@ class Network(pl.LightningModule):
         self.log("val_loss", self.loss(*batch))
 
     def configure_optimizers(self) -> Any:
-        optimizer = torch.optim.Adam(self.parameters(), RATE, weight_decay=DECAY)
+        optimizer = torch.optim.Adam(self.parameters(), RATE, weight_decay=DECAY, fused=True)
         schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, EPOCHS, LEAST_RATE)
         return [optimizer], [schedule]
 
     def fit(self, validation: Sample, max_epochs: int = EPOCHS) -> Outcome:
         """Train as a Trainer would, with early stopping, and keep the best epoch's weights."""
-        steps = FusedSteps(self.eval().net, DECAY)
-        live = [steps.state[0], *self.net.buffers()]
-        best, best_epoch, kept = math.inf, 0, live
+        [optimizer], [schedule] = self.configure_optimizers()
+        best_loss = math.inf
+        best_epoch = 0
+        status = "epoch cap"
         for epoch in range(1, max_epochs + 1):
-            cosine = (1 + math.cos(math.pi * (epoch - 1) / EPOCHS)) / 2
-            self._fused = steps
-            for rows in torch.randperm(len(self.sample.x)).split(BATCH):
-                if self.can_learn_from(batch := self.sample.select(rows)):
-                    steps.step(self.loss(*batch), LEAST_RATE + (RATE - LEAST_RATE) * cosine)
-            self._fused = None
+            with _without_subnormals():
+                self._train_epoch(optimizer)
+            schedule.step()
             with torch.no_grad():
-                loss = self.loss(*validation).item()
+                loss = self.eval().loss(*validation).item()
             if not math.isfinite(loss):
                 raise FloatingPointError(f"the validation loss is {loss} in epoch {epoch}")
-            if loss < best:
-                best, best_epoch, kept = loss, epoch, [tensor.clone() for tensor in live]
+            if loss < best_loss:
+                best_loss = loss
+                best_epoch = epoch
+                best_weights = copy.deepcopy(self.net.state_dict())
             elif epoch - best_epoch >= self.patience:
+                status = "converged"
                 break
-        for tensor, value in zip(live, kept):
-            tensor.copy_(value)
-        return Outcome("converged" if epoch - best_epoch >= self.patience else "epoch cap", epoch)
+        self.net.load_state_dict(best_weights)
+        return Outcome(status, epoch)
+
+    def _train_epoch(self, optimizer: torch.optim.Optimizer) -> None:
+        self.train()
+        for rows in torch.randperm(len(self.sample.x)).split(BATCH):
+            batch = self.sample.select(rows)
+            if self.can_learn_from(batch):
+                optimizer.zero_grad()
+                self.loss(*batch).backward()
+                optimizer.step()
 
     def can_learn_from(self, batch: Sample) -> bool:
         return len(batch.x) > 1  # which normalisation needs
+
+
+def _hidden_layer(inputs: int) -> list[nn.Module]:
+    return [nn.Linear(inputs, WIDTH), nn.BatchNorm1d(WIDTH), nn.ReLU(), nn.Dropout(DROPOUT)]
+
+
+@contextmanager
+def _without_subnormals() -> Iterator[None]:
+    """The L2 term shrinks unused weights to subnormal numbers, whose arithmetic is slow."""
+    torch.set_flush_denormal(True)
+    try:
+        yield
+    finally:
+        torch.set_flush_denormal(False)

@@ -1,5 +1,3 @@
-import copy
-
 import numpy as np
 import pytest
 import torch
@@ -13,7 +11,6 @@ from sksurv.util import Surv
 from baselines import MODELS, Sample
 from baselines.cox_recalibration import CoxRecalibration
 from baselines.csd import CSD
-from baselines.fused import FusedSteps
 from baselines.ksp import KSP, largest_gap, mapped
 from cipot_torch import CiPOTCallback, evaluate, functional, metrics
 
@@ -161,26 +158,15 @@ def test_ksps_gradient():
         close(slopes @ largest_gap(scores, event)[1], expected, 1e-6)
 
 
-def test_fused_steps_equal_pytorchs():
-    net = build("CQRNN").net
-    net[3].p = net[7].p = 0
-    twin = copy.deepcopy(net)
-    steps, adam = FusedSteps(net, 0.1), torch.optim.Adam(twin.parameters(), 1e-3, weight_decay=0.1)
-    for x in TRAIN.x.chunk(5):
-        steps.step((steps(x) - x[:, :1]).square().mean(), 1e-3)
-        adam.zero_grad()
-        (twin(x) - x[:, :1]).square().mean().backward()
-        adam.step()
-    torch.testing.assert_close(net.eval()(TEST.x), twin.eval()(TEST.x), atol=1e-4, rtol=0)
-
-
-def test_fused_dropout_keeps_its_share():
-    net = build("CQRNN").net
-    net[1].bias.data.fill_(9)  # so that ReLU passes everything
-    steps = FusedSteps(net, 0.1)
-    steps(TRAIN.x)
-    hidden = steps._inputs[1]
-    close([(hidden == 0).double().mean(), hidden.mean() / 9], [0.4, 1], 0.01)
+def test_early_stopping_keeps_the_best_epochs_weights():
+    backwards = VALIDATION._replace(x=-VALIDATION.x)  # so that learning makes its loss worse
+    model = build("DeepSurv")
+    model.patience = 2
+    outcome = model.fit(backwards, 30)
+    assert outcome.status == "converged"
+    best = build("DeepSurv")
+    assert best.fit(backwards, outcome.epochs - model.patience).status == "epoch cap"
+    torch.testing.assert_close(model.state_dict(), best.state_dict(), atol=0, rtol=0)
 
 
 def test_cqrnns_loss_is_the_plain_one():
