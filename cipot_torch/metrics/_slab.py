@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._docstrings import documented
 from .._inputs.arrays import ArrayLike
 from .._inputs.metrics import read_numeric_features, read_scores
 from .._inputs.options import read_count, read_number, read_seed
@@ -38,7 +36,6 @@ class Slab(NamedTuple):
     calibration: Tensor  # their Cal_margin
 
 
-@partial(documented, more=_ARGUMENTS)
 def worst_slab_calibration(
     scores: ArrayLike,
     event: ArrayLike,
@@ -60,7 +57,6 @@ def worst_slab_calibration(
     ).calibration
 
 
-@partial(documented, more=_ARGUMENTS)
 def worst_slab(
     scores: ArrayLike,
     event: ArrayLike,
