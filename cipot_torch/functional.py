@@ -49,12 +49,8 @@ def survival_at(
     >>> survival_at(torch.tensor([[1.0, 0.7, 0.4]]), [0, 5, 10], [2.5, 15, 100])
     tensor([[0.8500, 0.1000, 0.0000]])
     """
-    interpolation, checks = read_interpolation(interpolation), Checks(validate)
-    return (
-        Predictions(read_curves(curves, times, checks), interpolation)
-        .after(given, checks)
-        .answer_at(at, checks)
-    )
+    raw, checks = _read(curves, times, interpolation, validate)
+    return raw.after(given, checks).answer_at(at, checks)
 
 
 def inverse_survival(
@@ -86,8 +82,7 @@ def inverse_survival(
     >>> inverse_survival([[1.0, 0.9, 0.8], [1.0, 1.0, 1.0]], [0, 10, 20], 0.5)
     tensor([50.0000,     inf], dtype=torch.float64)
     """
-    interpolation, checks = read_interpolation(interpolation), Checks(validate)
-    raw = Predictions(read_curves(curves, times, checks), interpolation)
+    raw, checks = _read(curves, times, interpolation, validate)
     return raw.after(given, checks).answer_inverse(probs, checks)
 
 
@@ -116,8 +111,8 @@ def restricted_mean(
     >>> restricted_mean([[1.0, 0.5, 0.0]], [0, 5, 10], [5, 100])
     tensor([[3.7500, 5.0000]], dtype=torch.float64)
     """
-    interpolation, checks = read_interpolation(interpolation), Checks(validate)
-    return Predictions(read_curves(curves, times, checks), interpolation).answer_mean(up_to, checks)
+    raw, checks = _read(curves, times, interpolation, validate)
+    return raw.answer_mean(up_to, checks)
 
 
 def make_monotonic(
@@ -148,7 +143,8 @@ def make_monotonic(
             "`values` must be an array with one subject a row, got a data frame. "
             "Convert it with `adapters.from_frame`."
         )
-    tensor, checks = to_floats("values", values), Checks(validate)
+    tensor = to_floats("values", values)
+    checks = Checks(validate)
     if tensor.ndim == 0:
         raise ValueError("`values` must have at least one axis, got a scalar.")
     checks.within("values", tensor)
@@ -156,6 +152,16 @@ def make_monotonic(
     if method == "rearrange":
         return tensor.sort(-1, descending=not increasing).values
     running = torch.cummax if method == "ceil" else torch.cummin
-    if increasing == (method == "ceil"):
+    running_rises = method == "ceil"  # a running maximum rises, and a running minimum falls
+    if running_rises == increasing:
         return running(tensor, -1).values
     return running(tensor.flip(-1), -1).values.flip(-1)
+
+
+def _read(
+    curves: ArrayLike, times: ArrayLike, interpolation: str, validate: bool
+) -> tuple[Predictions, Checks]:
+    """A user's raw curves, with the checks that the answer has yet to end."""
+    interpolation = read_interpolation(interpolation)
+    checks = Checks(validate)
+    return Predictions(read_curves(curves, times, checks), interpolation), checks

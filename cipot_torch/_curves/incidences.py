@@ -12,7 +12,7 @@ Neither term ever falls, the gains sum to F(a) - F(b), and a whole step gives wh
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -22,57 +22,66 @@ from .._kernels import Curves
 from .._kernels.operands import JOIN_FLOOR
 from .._kernels.reference.causes import hazard_of, most_total
 from .._support.tensors import allocate, eager_cpu, ratio, rows_of, search, tracks_grad, wide
-from .predictions import Predictions
+from .._support.torch_internals import in_functorch
+from .predictions import Predictions, reduce_in_blocks
 
-# The knots past the grid, as multiples of its end. They are 6% apart at first, and reach 7e10.
-_LATER = [2 ** (i / 12 + 32 * (i / 48) ** 6) for i in range(1, 49)]
+# The knots past the grid, as multiples of its end. They are 6% apart at first, and then ever
+# further, so that the last is at 7e10.
+_LATER_COUNT = 48
+_KNOTS_PER_DOUBLING = 12
+_EXTRA_DOUBLINGS = 32
+_LATER = [
+    2 ** (knot / _KNOTS_PER_DOUBLING + _EXTRA_DOUBLINGS * (knot / _LATER_COUNT) ** 6)
+    for knot in range(1, _LATER_COUNT + 1)
+]
 
 
 class Knots(NamedTuple):
+    """P times at which the incidence of each of K causes is known."""
+
     times: Tensor  # [N or 1, P], in the widest float
-    curves: Tensor  # [N, K, P]
-    joined: Tensor  # [N, K, P]
+    curves: Tensor  # [N, K, P], the C_k
+    joined: Tensor  # [N, K, P], the incidence
 
     def step_of(self, at: Tensor) -> Tensor:
-        """[N, K, M]: the knot that ends the step in which each time lies."""
+        """[N, K, M]: the knot that ends the step in which each of `at` [N or 1, M] lies."""
         index = search(self.times, at.detach().to(self.times.dtype), right=True)
         index = index.clamp(max=self.times.shape[1] - 1)[:, None]
         return index.expand(*self.curves.shape[:2], -1)
 
     def incidence(self, at: Tensor, curves_at: Tensor) -> Tensor:
-        """[N, K, M], given the causes' curves [N, K, M] at those times."""
+        """[N, K, M] at the times `at`, given the causes' curves [N, K, M] at those times."""
         step = self.step_of(at)
-        low, high = _around(self.joined, step, 0)
-        start, end = map(hazard_of, _around(self.curves, step, 1))
-        free = (-start.sum(1, keepdim=True)).exp()
-        gain = _gain(hazard_of(curves_at) - start, end - start, _shares(end - start))
-        return (low + free * gain).minimum(high)
+        incidence_start, incidence_end = _around(self.joined, step, implied=0)
+        hazard_start, hazard_end = map(hazard_of, _around(self.curves, step, implied=1))
+        event_free = (-hazard_start.sum(1, keepdim=True)).exp()
+        gain = _gain(
+            so_far=hazard_of(curves_at) - hazard_start,
+            to_end=hazard_end - hazard_start,
+            shares=_shares(hazard_end - hazard_start),
+        )
+        return (incidence_start + event_free * gain).minimum(incidence_end)
 
 
 class Incidences(NamedTuple):
-    """The causes' curves are in the widest float, since a curve near 1 must hold a tiny risk."""
+    """The incidence of K causes for N subjects, from one survival curve for each cause.
+
+    The causes' curves are in the widest float, since a curve near 1 must hold a tiny risk.
+    """
 
     causes: list[Predictions]  # each one's survival curves, with their maps if it has any
     curves: Tensor  # [N, K, T]: those on the grid
-    joined: Tensor  # [N, K, T]
+    joined: Tensor  # [N, K, T]: the incidence on the grid
     dtype: torch.dtype  # of the results
     given: Tensor | None = None  # as in `Predictions`
 
     @staticmethod
     def of(causes: list[Predictions], dtype: torch.dtype) -> "Incidences":
-        parts = [own.curves.values if own.maps is None else own.on_grid(None) for own in causes]
-        (count, points), first = parts[0].shape, parts[0]
-        if (
-            eager_cpu(first)
-            and not any(map(tracks_grad, parts))
-            and type(first) is Tensor
-            and not torch._C._are_functorch_transforms_active()
-        ):
-            curves = torch.stack(
-                parts, 1, out=allocate((count, len(parts), points), first.dtype, first.device)
-            )
-        else:
-            curves = torch.stack(parts, 1)
+        """Join the causes, which share one grid."""
+        on_grid = [
+            cause.curves.values if cause.maps is None else cause.on_grid(None) for cause in causes
+        ]
+        curves = _stack_causes(on_grid)
         return Incidences(causes, curves, join(curves), dtype)
 
     @property
@@ -101,15 +110,17 @@ class Incidences(NamedTuple):
     def knots(self) -> Knots:
         """On the grid and past it."""
         times = self.times.to(wide(self.times.device))
-        last = times[:, -1:]
-        later = (last + (last == 0)) * times.new_tensor(_LATER)
-        later = later.clamp(max=torch.finfo(torch.float32).max).maximum(last)
+        grid_end = times[:, -1:]
+        unit = grid_end + (grid_end == 0)  # 1 for a grid that ends at 0
+        later = unit * times.new_tensor(_LATER)
+        later = later.clamp(max=torch.finfo(torch.float32).max).maximum(grid_end)
         curves = torch.cat([self.curves, self.curves_at(later)], 2)
         return Knots(torch.cat([times, later], 1), curves, join(curves))
 
     def _knots_for(self, *queries: Tensor) -> Knots:
+        """Only those on the grid, if it costs nothing to see that no query goes past it."""
         times = self.times.to(wide(self.times.device))
-        readable = eager_cpu(times) and not torch._C._are_functorch_transforms_active()
+        readable = eager_cpu(times) and not in_functorch()
         if readable and all((query <= times[:, -1:]).all() for query in queries):
             return Knots(times, self.curves, self.joined)
         return self.knots()
@@ -123,22 +134,40 @@ class Incidences(NamedTuple):
         knots = self._knots_for(at, given)
         curves_given = self.curves_at(given)
         curves_at = self.curves_at(at)
-        curves_start, curves_end = _around(knots.curves, knots.step_of(given), 1)
+        curves_start, curves_end = _around(knots.curves, knots.step_of(given), implied=1)
+
         hazard_given = hazard_of(curves_given)
-        rest = (hazard_of(curves_end) - hazard_given).clamp(min=0)
+        hazard_to_end = (hazard_of(curves_end) - hazard_given).clamp(min=0)
         shares = _shares(hazard_of(curves_end) - hazard_of(curves_start))
-        in_step = _gain(hazard_of(curves_at) - hazard_given, rest, shares)
-        renewed = relative(knots.curves, curves_end)
-        anew = Knots(knots.times, renewed, join(renewed))
-        past_step = anew.incidence(at, relative(curves_at, curves_end))
-        incidence = in_step + (-rest.sum(1, keepdim=True)).exp() * past_step
-        incidence = torch.where(
-            has_vanished(curves_given), _shares(knots.incidence(given, curves_given)), incidence
-        )
-        return incidence * (at > given)[:, None]
+        in_step = _gain(hazard_of(curves_at) - hazard_given, hazard_to_end, shares)
+
+        renewed_curves = _relative(knots.curves, curves_end)
+        renewed = Knots(knots.times, renewed_curves, join(renewed_curves))
+        past_step = renewed.incidence(at, _relative(curves_at, curves_end))
+        outlasts_step = (-hazard_to_end.sum(1, keepdim=True)).exp()
+        incidence = in_step + outlasts_step * past_step
+
+        vanished = has_vanished(curves_given)
+        shares_so_far = _shares(knots.incidence(given, curves_given))
+        return torch.where(vanished, shares_so_far, incidence) * (at > given)[:, None]
 
 
-def relative(curves: Tensor, start: Tensor) -> Tensor:
+def _stack_causes(curves: list[Tensor]) -> Tensor:
+    """[N, K, T] from K of [N, T]. Plain CPU tensors are written into memory from `allocate`."""
+    first = curves[0]
+    if (
+        eager_cpu(first)
+        and not any(map(tracks_grad, curves))
+        and type(first) is Tensor
+        and not in_functorch()
+    ):
+        subjects, points = first.shape
+        stacked = allocate((subjects, len(curves), points), first.dtype, first.device)
+        return torch.stack(curves, 1, out=stacked)
+    return torch.stack(curves, 1)
+
+
+def _relative(curves: Tensor, start: Tensor) -> Tensor:
     """`curves / start`, at most 1. It is taken in logarithms, which keep the gradient finite."""
     return (hazard_of(start) - hazard_of(curves)).clamp(max=0).exp()
 
@@ -149,24 +178,30 @@ def has_vanished(curves: Tensor) -> Tensor:
 
 
 def _around(table: Tensor, step: Tensor, implied: int) -> tuple[Tensor, Tensor]:
-    """The values at each step's start and end. Before the first knot they are `implied`."""
+    """[N, K, M] each: `table` [N, K, P] at each step's start and end. It starts at `implied`."""
     before = table.gather(2, (step - 1).clamp(min=0)).masked_fill(step == 0, implied)
     return before, table.gather(2, step)
 
 
 def _shares(amounts: Tensor) -> Tensor:
+    """[N, K, M]: each cause's part of the sum over the causes, or 0 where there is nothing."""
     amounts = amounts.clamp(min=0)
     return ratio(amounts, amounts.sum(1, keepdim=True))
 
 
 def _gain(so_far: Tensor, to_end: Tensor, shares: Tensor) -> Tensor:
-    """The module's formula over F(a), from each cause's H_k(b) - H_k(a) and H_k(e) - H_k(a)."""
+    """[N, K, M]: the module's formula over F(a).
+
+    `so_far` is H_k(b) - H_k(a), `to_end` is H_k(e) - H_k(a), and `shares` are the s_k.
+    """
     to_end = to_end.clamp(min=0)
     so_far = so_far.clamp(min=0)
     so_far = torch.where(so_far > to_end, to_end, so_far)
-    total = so_far.sum(1, keepdim=True)
-    staying = (-to_end.sum(1, keepdim=True)).exp()
-    return staying * so_far + shares * (-(-total).expm1() - staying * total).clamp(min=0)
+    total_so_far = so_far.sum(1, keepdim=True)
+    outlasts_step = (-to_end.sum(1, keepdim=True)).exp()  # F(e) / F(a)
+    along_curve = outlasts_step * so_far
+    fall = -(-total_so_far).expm1()  # 1 - F(b) / F(a)
+    return along_curve + shares * (fall - outlasts_step * total_so_far).clamp(min=0)
 
 
 class OneCause(NamedTuple):
@@ -183,8 +218,9 @@ class OneCause(NamedTuple):
         return OneCause(self.whole.select(rows), self.cause)
 
     def survival(self, at: Tensor) -> Tensor:
+        """[N, M] chances that this cause has not happened by `at` [N or 1, M]."""
         return 1 - self.whole.at(at)[:, self.cause].to(self.curves.dtype)
 
     def reduce(self, at: Tensor, summary: Callable[[Tensor, slice], Tensor]) -> Tensor:
-        reader: Any = self
-        return Predictions.reduce(reader, at, summary)
+        """`reduce_in_blocks` of these curves."""
+        return reduce_in_blocks(self, at, summary)

@@ -1,7 +1,7 @@
 """Continuous curves, raw or calibrated: what every reader of a model's predictions calls."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -19,20 +19,58 @@ from .quadrature import area_under, nodes_for
 _FLATTENED = 1e-4  # below this raw chance, `LiftedMaps` lose over 1% of the hazard
 
 
-def _flattened(raw: Tensor) -> str:
+def _explain_flattened(raw: Tensor) -> str:
     return (
         "This fit is of format version 3, which makes risks after `given` too low where a raw "
         f"curve is near 0 by then: got {offenders(raw, raw <= _FLATTENED)}. Call `fit` again."
     )
 
 
+class Readable(Protocol):
+    """Curves of N subjects that can be read at any time, whatever stands behind them."""
+
+    @property
+    def curves(self) -> Curves: ...
+
+    def select(self, rows: slice | Tensor) -> "Readable": ...
+
+    def survival(self, at: Tensor) -> Tensor: ...
+
+
+def reduce_in_blocks(
+    source: Readable, at: Tensor, summary: Callable[[Tensor, slice], Tensor]
+) -> Tensor:
+    """[N, ...]: `summary(S(at), rows)` over blocks of subjects, so that [N, M] is never held."""
+
+    def summarise(rows: slice) -> Tensor:
+        return summary(source.select(rows).survival(rows_of(at, rows)), rows)
+
+    values = source.curves.values
+    return gather_blocks(summarise, kernels.row_blocks(values, 2 * at.shape[1]), values.shape[0])
+
+
+def as_answer(values: Tensor, scalar: bool, checks: Checks) -> Tensor:
+    """End the checks, and give a user `values` [N, M], or [N] if the query was a `scalar`."""
+    result = checks.guard(values)
+    return result.select(1, 0) if scalar else result
+
+
 class Predictions(NamedTuple):
-    """Curves that are not verified yet need `checks`, to which the kernel's verdict is added."""
+    """N survival curves S(t), read between their points and passed through `maps` if there are any.
+
+    With `given`, a curve is 1 up to that time and S(t) / S(given) after it. Curves that are not
+    verified yet need `checks`, to which the kernel's verdict is added. The `answer_` methods take
+    a user's query, and the others take tensors that have been read already.
+    """
 
     curves: Curves
     interpolation: str
     maps: AnyMaps | None = None
     given: Tensor | None = None  # [N or 1, 1]: the times that the subjects are known to survive
+
+    @property
+    def _cubic(self) -> bool:
+        return self.interpolation == "pchip"
 
     def select(self, rows: slice | Tensor) -> "Predictions":
         maps = None if self.maps is None else self.maps.select(rows)
@@ -40,13 +78,13 @@ class Predictions(NamedTuple):
         return Predictions(self.curves.select(rows), self.interpolation, maps, given)
 
     def after(self, given: ArrayLike | None, checks: Checks) -> "Predictions":
-        """For a user's `given`."""
+        """These predictions, for subjects who have survived to a user's `given`."""
         if given is None:
             return self
         conditioned = self._replace(given=read_given(given, self.curves.values, checks))
         if isinstance(self.maps, LiftedMaps) and checks.enabled:
             raw = conditioned._replace(maps=None)._at_given()
-            checks.advise((raw > _FLATTENED).all(), lambda: _flattened(raw))
+            checks.advise((raw > _FLATTENED).all(), lambda: _explain_flattened(raw))
         return conditioned
 
     def on_grid(self, checks: Checks | None) -> Tensor:
@@ -55,76 +93,59 @@ class Predictions(NamedTuple):
         curves = self.curves
         if self.given is not None:  # a steep map, divided by a small chance, overflows a gradient
             curves = curves._replace(values=detach_tiny(curves.values))
-        reading = kernels.on_grid(curves, self.maps, self.interpolation == "pchip")
+        reading = kernels.on_grid(curves, self.maps, self._cubic)
         return self._conditioned(accept(reading, self.curves, checks), self.curves.times)
 
     def survival(self, at: Tensor, checks: Checks | None = None, exact: bool = False) -> Tensor:
         """[N, M] probabilities for `at` [N or 1, M]. `exact` skips rounding to the dtype."""
-        reading = kernels.at_times(self.curves, self.maps, at, self.interpolation == "pchip", exact)
+        reading = kernels.at_times(self.curves, self.maps, at, self._cubic, exact)
         return self._conditioned(accept(reading, self.curves, checks), at)
 
     def inverse(self, probs: Tensor, checks: Checks | None = None) -> Tensor:
-        """[N, M] first times at or below `probs` [N or 1, M]."""
+        """[N, M] first times at or below `probs` [N or 1, M], or inf."""
         if self.given is not None:
             if checks is not None:
                 checks.catch_up()  # the kernel does not see these `probs`
             scaled = probs.to(self.curves.dtype) * self._at_given()
-            found = self._replace(given=None).inverse(scaled, checks)
-            return found.maximum(self.given.to(found.dtype))
-        reading = kernels.inverse(self.curves, self.maps, probs, self.interpolation == "pchip")
+            times = self._replace(given=None).inverse(scaled, checks)
+            return times.maximum(self.given.to(times.dtype))
+        reading = kernels.inverse(self.curves, self.maps, probs, self._cubic)
         return accept(reading, self.curves, checks)
 
     def restricted_mean(self, up_to: Tensor, checks: Checks) -> Tensor:
-        """[N, M] areas for `up_to` [N or 1, M]."""
+        """[N, M] areas under the curves, from 0 to `up_to` [N or 1, M]."""
         accept(kernels.check(self.curves.detach()), self.curves, checks)
-        unchecked = self._replace(curves=self.curves._replace(verify=False))
+        unchecked = self._unchecked()
 
-        def compute(rows: slice) -> Tensor:
-            own = unchecked.select(rows)
-            end = own.inverse(up_to.new_zeros(1, 1)).detach()
-            return area_under(own.survival, own.curves.times, rows_of(up_to, rows), end)
+        def areas_of(rows: slice) -> Tensor:
+            block = unchecked.select(rows)
+            reaches_zero = block.inverse(up_to.new_zeros(1, 1)).detach()
+            horizons = rows_of(up_to, rows)
+            return area_under(block.survival, block.curves.times, horizons, reaches_zero)
 
         width = up_to.shape[1] * nodes_for(self.curves.times.shape[1])
         parts = kernels.row_blocks(self.curves.values, width)
-        return gather_blocks(compute, parts, self.curves.values.shape[0]).to(self.curves.time_dtype)
-
-    def _at_given(self) -> Tensor:
-        assert self.given is not None
-        unchecked = self._replace(curves=self.curves._replace(verify=False), given=None)
-        return unchecked.survival(self.given)
-
-    def _conditioned(self, values: Tensor, at: Tensor) -> Tensor:
-        if self.given is None:
-            return values
-        start = self._at_given().to(values.dtype)
-        conditional = ratio(values, start, self.curves.dtype).clamp(max=1)
-        return torch.where(at <= self.given, 1, conditional)
+        areas = gather_blocks(areas_of, parts, self.curves.values.shape[0])
+        return areas.to(self.curves.time_dtype)
 
     def answer_at(self, at: ArrayLike, checks: Checks) -> Tensor:
         """`survival` for a user's query. Ends the checks."""
         query, scalar = read_query("at", at, self.curves.values, checks, by_kernel=True)
-        result = checks.guard(self.survival(query, checks))
-        return result.select(1, 0) if scalar else result
+        return as_answer(self.survival(query, checks), scalar, checks)
 
     def answer_inverse(self, probs: ArrayLike, checks: Checks) -> Tensor:
         """`inverse` for a user's query. Ends the checks."""
         query, scalar = read_query("probs", probs, self.curves.values, checks, 1, by_kernel=True)
-        result = checks.guard(self.inverse(query, checks))
-        return result.select(1, 0) if scalar else result
+        return as_answer(self.inverse(query, checks), scalar, checks)
 
     def answer_mean(self, up_to: ArrayLike, checks: Checks) -> Tensor:
         """`restricted_mean` for a user's query. Ends the checks."""
         query, scalar = read_query("up_to", up_to, self.curves.values, checks)
-        result = checks.guard(self.restricted_mean(query, checks))
-        return result.select(1, 0) if scalar else result
+        return as_answer(self.restricted_mean(query, checks), scalar, checks)
 
     def reduce(self, at: Tensor, summary: Callable[[Tensor, slice], Tensor]) -> Tensor:
-        """`summary(S(at), rows)` over blocks of subjects, so that [N, M] is never held."""
-        return gather_blocks(
-            lambda rows: summary(self.select(rows).survival(rows_of(at, rows)), rows),
-            kernels.row_blocks(self.curves.values, 2 * at.shape[1]),
-            self.curves.values.shape[0],
-        )
+        """`reduce_in_blocks` of these curves."""
+        return reduce_in_blocks(self, at, summary)
 
     def scores(
         self,
@@ -133,24 +154,47 @@ class Predictions(NamedTuple):
         checks: Checks | None = None,
         exact: bool = False,
     ) -> Intervals:
-        """Each subject's curve at its own time, and `resolution` before it."""
-        own = self
+        """Each subject's curve at its duration and `resolution` before it, as a score interval."""
+        predictions = self
         if outcomes.entry is not None:  # a subject's curve counts from its entry
             entry = outcomes.entry[:, None]
-            own = self._replace(given=entry if self.given is None else entry.maximum(self.given))
-        low, high = own.bounds(outcomes, resolution, checks, exact)
+            start = entry if self.given is None else entry.maximum(self.given)
+            predictions = self._replace(given=start)
+        low, high = predictions.bounds(outcomes, resolution, checks, exact)
         return Intervals(low * outcomes.event, high, outcomes.event, outcomes.weight)
 
     def bounds(
         self, outcomes: Outcomes, resolution: float, checks: Checks | None, exact: bool
     ) -> tuple[Tensor, Tensor]:
-        """Of the `scores`, but that the lower one of the censored is not yet 0."""
-        at = outcomes.duration[:, None]
+        """[N] each: S(duration), and S(duration - resolution) for an event or else S(duration).
+
+        They are the ends of the `scores`, but that the lower end of the censored is not yet 0.
+        """
+        duration = outcomes.duration[:, None]
         if not resolution:
-            return (self.survival(at, checks, exact)[:, 0],) * 2
-        at = at.to(wide(at.device))
-        at = torch.cat([at, at - resolution], dim=1)
+            at_duration = self.survival(duration, checks, exact)[:, 0]
+            return at_duration, at_duration
+        duration = duration.to(wide(duration.device))
+        at = torch.cat([duration, duration - resolution], dim=1)
         values = self.survival(at.clamp(min=0), checks, exact)
+        at_duration = values[:, 0]
         # Before time 0 a curve is 1, even if it starts lower.
-        upper = torch.where(at[:, -1] < 0, 1, values[:, -1])
-        return values[:, 0], to_intervals(values[:, 0], upper, outcomes.event).high
+        earlier = torch.where(at[:, -1] < 0, 1, values[:, -1])
+        return at_duration, to_intervals(at_duration, earlier, outcomes.event).high
+
+    def _unchecked(self) -> "Predictions":
+        """For a second reading of curves that another reading verifies."""
+        return self._replace(curves=self.curves._replace(verify=False))
+
+    def _at_given(self) -> Tensor:
+        """[N, 1]: S(given)."""
+        assert self.given is not None
+        return self._unchecked()._replace(given=None).survival(self.given)
+
+    def _conditioned(self, values: Tensor, at: Tensor) -> Tensor:
+        """S(at) / S(given), and 1 up to `given`, from the `values` S(at) [N, M]."""
+        if self.given is None:
+            return values
+        at_given = self._at_given().to(values.dtype)
+        conditional = ratio(values, at_given, self.curves.dtype).clamp(max=1)
+        return torch.where(at <= self.given, 1, conditional)

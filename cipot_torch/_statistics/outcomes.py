@@ -5,8 +5,12 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+BEFORE_THE_START = -1  # stands for an entry of 0, so that the subject is at risk at time 0 too
+
 
 class Outcomes(NamedTuple):
+    """The follow-up of N subjects. A column that the study does not have is None."""
+
     event: Tensor  # [N], bool
     duration: Tensor  # [N]
     weight: Tensor | None = None  # [N], sampling weights
@@ -15,6 +19,7 @@ class Outcomes(NamedTuple):
 
     @property
     def plain(self) -> bool:
+        """Whether right censoring is all there is: no weights, entries or competing events."""
         return self.weight is None and self.entry is None and self.competing is None
 
     @property
@@ -31,15 +36,23 @@ class Outcomes(NamedTuple):
 
     def on_host(self) -> "Outcomes":
         """On the CPU, with floats in float64."""
-        return self._each(lambda c: c.cpu().double() if c.is_floating_point() else c.cpu())
+
+        def move(column: Tensor) -> Tensor:
+            return column.cpu().double() if column.is_floating_point() else column.cpu()
+
+        return self._each(move)
 
     def event_by(self, at: Tensor | float) -> Tensor:
+        """Who is seen to have had the event at or before `at`."""
         return self.event & (self.duration <= at)
 
     def free_at(self, at: Tensor | float) -> Tensor:
         """Who is seen to be free of any event at `at`. Whoever is censored then is."""
         free = (self.duration > at) | ((self.duration == at) & ~self.ended)
-        return free if self.entry is None else free & ((self.entry < at) | (self.entry == 0))
+        if self.entry is None:
+            return free
+        has_entered = (self.entry < at) | (self.entry == 0)
+        return free & has_entered
 
     def until(self, at: float) -> "Outcomes":
         """As if follow-up had ended at `at`."""
@@ -54,30 +67,41 @@ class Outcomes(NamedTuple):
         """[N, ...] times the weights."""
         if self.weight is None:
             return values
-        return values * self.weight.view(-1, *[1] * (values.ndim - 1))
+        other_axes = [1] * (values.ndim - 1)
+        return values * self.weight.view(-1, *other_axes)
 
     def counted(self) -> Tensor | slice:
         """The rows whose weight is not 0."""
-        return (
-            slice(None) if self.weight is None or self.weight.all() else self.weight.nonzero()[:, 0]
-        )
+        if self.weight is None or self.weight.all():
+            return slice(None)
+        return self.weight.nonzero()[:, 0]
 
     def simplified(self) -> "Outcomes":
         """Without equal weights, entries of 0 or absent causes. Weights get a mean of 1."""
-        _, _, weight, entry, competing = self
+        weight = self.weight
         if weight is not None:
             weight = weight / weight.max() if len(weight) else weight
             weight = None if (weight == 1).all() else weight / weight.mean()
-        entry, competing = (
-            None if own is None or not own.any() else own for own in (entry, competing)
+        return self._replace(
+            weight=weight,
+            entry=_unless_all_zero(self.entry),
+            competing=_unless_all_zero(self.competing),
         )
-        return self._replace(weight=weight, entry=entry, competing=competing)
 
     def _each(self, change: Callable[[Tensor], Tensor]) -> "Outcomes":
         columns: list[Any] = [None if column is None else change(column) for column in self]
         return Outcomes(*columns)
 
 
+def _unless_all_zero(column: Tensor | None) -> Tensor | None:
+    return column if column is not None and column.any() else None
+
+
+def at_risk_after(entry: Tensor) -> Tensor:
+    """[N]: the time strictly after which each subject is at risk, which precedes an entry of 0."""
+    return entry.masked_fill(entry == 0, BEFORE_THE_START)
+
+
 def effective_count(weight: Tensor) -> float:
-    """Kish's: the number of equally weighted subjects that would tell as much."""
+    """Kish's (sum w)^2 / sum w^2: the number of equally weighted subjects that tell as much."""
     return float(weight.sum() ** 2 / weight.square().sum())

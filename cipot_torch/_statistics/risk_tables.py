@@ -9,28 +9,36 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._support.tensors import dense_ranks, ratio, sort_floats, suffix_sums
-from .outcomes import Outcomes
+from .outcomes import BEFORE_THE_START, Outcomes, at_risk_after
+
+_WITHIN_FLOAT32 = 1e38  # a larger time would overflow in the cast
 
 
 class Steps(NamedTuple):
+    """A step function of time, such as a Kaplan-Meier curve."""
+
     values: Tensor  # [T], right-continuous, and 1 before the first time
     times: Tensor  # [T]
 
     def before(self, times: Tensor) -> Tensor:
-        """The limit from the left."""
+        """[M] limits from the left at `times` [M]."""
         return self.at(times, right=False)
 
     def at(self, times: Tensor, right: bool = True) -> Tensor:
+        """[M] values at `times` [M], which may come in any order."""
         ordered, order = sort_floats(times.to(self.times.dtype))  # searches in order hit the cache
-        passed = torch.searchsorted(self.times, ordered, right=right)
-        found = torch.cat([self.values.new_ones(1), self.values])[passed]
-        return torch.empty_like(found).scatter_(0, order, found)
+        steps_passed = torch.searchsorted(self.times, ordered, right=right)
+        values = torch.cat([self.values.new_ones(1), self.values])[steps_passed]
+        return torch.empty_like(values).scatter_(0, order, values)
 
 
 class RiskTable(NamedTuple):
-    """Weighted counts at each distinct time. Those who enter at a time are at risk after it."""
+    """Weighted counts [T] at each distinct time. Those who enter at a time are at risk after it.
 
-    times: Tensor  # [T], the distinct durations and entries. An entry of 0 counts as -1
+    Its estimates assume that censoring and entry are independent of the time of the event.
+    """
+
+    times: Tensor  # the distinct durations and entries. An entry of 0 is `BEFORE_THE_START`
     at_risk: Tensor
     events: Tensor
     censored: Tensor
@@ -38,55 +46,79 @@ class RiskTable(NamedTuple):
     entered: Tensor | None = None
 
     def survival(self) -> Steps:
-        """Free of events of any cause."""
-        return Steps((1 - ratio(self.ended, self.at_risk)).clamp(min=0).cumprod(0), self.times)
+        """Kaplan and Meier's S(t), free of any cause: the product of 1 - ended / at_risk to t."""
+        surviving = (1 - ratio(self.ended, self.at_risk)).clamp(min=0)
+        return Steps(surviving.cumprod(0), self.times)
 
     def incidence(self) -> Tensor:
-        """[T]: Aalen and Johansen's, which with one cause is 1 less Kaplan and Meier's."""
-        before = pad(self.survival().values[:-1], (1, 0), value=1.0)
-        return (before * ratio(self.events, self.at_risk)).cumsum(0).clamp(max=1)
+        """[T]: Aalen and Johansen's sum of S(t-) events / at_risk. With one cause it is 1 - S."""
+        survival_before = pad(self.survival().values[:-1], (1, 0), value=1.0)
+        return (survival_before * ratio(self.events, self.at_risk)).cumsum(0).clamp(max=1)
 
     def censoring(self) -> Steps:
-        """The chance of being under observation: those at risk, over those who would be."""
+        """G(t), the chance of being under observation: those at risk, over those who would be.
+
+        Without delayed entry that is the product of 1 - censored / (at_risk - ended) up to t.
+        With it, G may also rise.
+        """
         if self.entered is None:
-            left = (1 - ratio(self.censored, self.at_risk - self.ended)).clamp(min=0)
-            return Steps(left.cumprod(0), self.times)
-        staying, alive = pad(self.at_risk[1:], (0, 1)), self.survival().values
-        return Steps(ratio(staying, self.entered.sum() * alive), self.times)
+            uncensored = (1 - ratio(self.censored, self.at_risk - self.ended)).clamp(min=0)
+            return Steps(uncensored.cumprod(0), self.times)
+        at_risk_next = pad(self.at_risk[1:], (0, 1))
+        would_be_at_risk = self.entered.sum() * self.survival().values
+        return Steps(ratio(at_risk_next, would_be_at_risk), self.times)
 
 
 def risk_table(outcomes: Outcomes) -> RiskTable:
-    count, entry = len(outcomes.event), outcomes.entry
-    starts = [] if entry is None else [entry.masked_fill(entry == 0, -1), entry.new_full((1,), -1)]
-    slots, times = dense_ranks(torch.cat([outcomes.duration, *starts]))
-    kinds = 3 * slots[:count] + outcomes.event + outcomes.ended  # 0, 2, or 1 for another cause
-    counts = torch.bincount(kinds, outcomes.weight, 3 * len(times)).view(-1, 3).to(times.dtype)
-    censored, others, events = counts.unbind(1)
-    at_risk, entered = suffix_sums(counts.sum(1))[:-1], None
-    if entry is not None:
-        own = slots[count:-1]
-        entered = torch.bincount(own, outcomes.weight, len(times)).to(times.dtype)
-        heads = slots[:count].bincount(minlength=len(times)) - own.bincount(minlength=len(times))
-        # Sums of weights leave a rounding where nobody is at risk.
-        at_risk = (at_risk - suffix_sums(entered)[:-1]) * (suffix_sums(heads)[:-1] > 0)
-    return RiskTable(times, at_risk, events, censored, events + others, entered)
+    """Count the subjects at each distinct time, in O(N log N)."""
+    subjects = len(outcomes.event)
+    all_times = [outcomes.duration]
+    if outcomes.entry is not None:
+        # The table then opens before the start, even if everyone entered late.
+        all_times += [
+            at_risk_after(outcomes.entry),
+            outcomes.entry.new_full((1,), BEFORE_THE_START),
+        ]
+    slots, times = dense_ranks(torch.cat(all_times))
+    exit_slots = slots[:subjects]
+
+    # A row for each time, with a column for each way to leave: censored, competing, the event.
+    ways = 3
+    cells = ways * exit_slots + outcomes.event + outcomes.ended
+    exits = torch.bincount(cells, outcomes.weight, ways * len(times)).view(-1, ways).to(times.dtype)
+    censored, competing, events = exits.unbind(1)
+    at_risk = suffix_sums(exits.sum(1))[:-1]
+
+    entered = None
+    if outcomes.entry is not None:
+        entry_slots = slots[subjects:-1]
+        entered = torch.bincount(entry_slots, outcomes.weight, len(times)).to(times.dtype)
+        # Sums of weights leave a rounding where nobody is at risk, so heads are counted too.
+        heads_out = exit_slots.bincount(minlength=len(times))
+        heads_in = entry_slots.bincount(minlength=len(times))
+        anyone_at_risk = suffix_sums(heads_out - heads_in)[:-1] > 0
+        at_risk = (at_risk - suffix_sums(entered)[:-1]) * anyone_at_risk
+    return RiskTable(times, at_risk, events, censored, events + competing, entered)
 
 
-def standing(outcomes: Outcomes, at: float, censoring: Steps) -> Tensor:
-    """[N]: for how many subjects each one's state at `at` stands. It is 0 where that is unknown."""
-    seen = outcomes.free_at(at) | (outcomes.ended & (outcomes.duration <= at))
-    chance = censoring.before(outcomes.duration.clamp(max=at))
-    return outcomes.weighted(ratio(seen.to(chance.dtype), chance))
+def censoring_weights(outcomes: Outcomes, at: float, censoring: Steps) -> Tensor:
+    """[N]: for how many subjects each one's state at `at` stands.
+
+    It is weight / G(min(duration, at)-), and 0 where that state is unknown.
+    """
+    state_is_seen = outcomes.free_at(at) | (outcomes.ended & (outcomes.duration <= at))
+    chance_seen = censoring.before(outcomes.duration.clamp(max=at))
+    return outcomes.weighted(ratio(state_is_seen.to(chance_seen.dtype), chance_seen))
 
 
 def cohort_weights(outcomes: Outcomes, at: float) -> Tensor | None:
-    """With which a mean over the subjects is one over the cohort that they were drawn from.
+    """[N] weights that make a mean over the subjects one over the cohort they were drawn from.
 
     Delayed entry leaves out those who had the event before, and they had higher risks.
     """
     if outcomes.entry is None:
         return outcomes.weight
-    return standing(outcomes, at, risk_table(outcomes).censoring())
+    return censoring_weights(outcomes, at, risk_table(outcomes).censoring())
 
 
 def snap(at: Tensor, duration: Tensor) -> Tensor:
@@ -95,11 +127,14 @@ def snap(at: Tensor, duration: Tensor) -> Tensor:
     rounded = at.float().to(at.dtype)
     if torch.equal(rounded, at):
         return at
-    given = at.detach().clamp(max=1e38).cpu().numpy()
-    spelled = torch.from_numpy(given.astype("float32").astype(str).astype(float) == given)
-    meant = spelled.to(at.device) & torch.isin(rounded, duration) & ~torch.isin(at, duration)
-    return torch.where(meant, rounded, at)
+    # 0.7 is how float32(0.7) prints, and 0.70000001 is not.
+    asked = at.detach().clamp(max=_WITHIN_FLOAT32).cpu().numpy()
+    printed = asked.astype("float32").astype(str).astype(float)
+    spells_a_float32 = torch.from_numpy(printed == asked).to(at.device)
+    means_rounded = spells_a_float32 & torch.isin(rounded, duration) & ~torch.isin(at, duration)
+    return torch.where(means_rounded, rounded, at)
 
 
 def snap_one(at: float, outcomes: Outcomes) -> float:
+    """`snap` for a single time."""
     return snap(outcomes.duration.new_tensor([at]), outcomes.duration).item()

@@ -13,6 +13,8 @@ from .._support.tensors import ratio
 
 
 class Intervals(NamedTuple):
+    """Each subject's score is uniform from `low` to `high`, or a point where they are equal."""
+
     low: Tensor  # [N]
     high: Tensor  # [N]
     event: Tensor  # [N], bool
@@ -29,8 +31,12 @@ class Intervals(NamedTuple):
         return self._replace(weight=self.weight * self.weight.sum() / self.weight.square().sum())
 
     def mass_below(self, x: Tensor) -> Tensor:
-        """[N, K]: the share of each subject that lies at or below each of `x`."""
-        low, high = self.low[:, None], self.high[:, None]
+        """[N, K]: the share of each subject that lies at or below each of `x` [K].
+
+        It is (x - low) / (high - low), clipped to [0, 1]. A point counts in full at its own value.
+        """
+        low = self.low[:, None]
+        high = self.high[:, None]
         return torch.where(x >= high, 1, ratio(x - low, high - low).clamp(min=0))
 
 

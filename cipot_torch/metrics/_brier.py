@@ -18,6 +18,8 @@ from .._statistics.risk_tables import RiskTable, Steps, risk_table, snap
 from .._support.tensors import blocks, ratio
 from ._undefined import UndefinedMetricError
 
+_MOST_POINTS = 10**5
+
 
 def brier_score(
     curves: ArrayLike,
@@ -76,14 +78,18 @@ def brier_score(
     checks.run()
     if len(query) != 1:
         raise ValueError(f"`at` must be a scalar or [M], got {list(query.shape)}.")
-    censoring = risk_table(read_training(train_event, train_duration, outcomes, cause)).censoring()
-    query = snap(query[0], outcomes.duration)[None]
-    require_weights(censoring, query[0], "at")
-    errors = weighted_errors(outcomes, query[0], censoring)
-    total = query.new_zeros(query.shape[1])
-    for part in blocks(len(batch.values), query.shape[1]):
-        total += errors(predictions.select(part).survival(query), part).sum(0)
-    return (total[0] if scalar else total) / len(batch.values)
+    training = read_training(train_event, train_duration, outcomes, cause)
+    censoring = risk_table(training).censoring()
+    horizons = snap(query[0], outcomes.duration)
+    require_weights(censoring, horizons, "at")
+
+    errors = weighted_errors(outcomes, horizons, censoring)
+    subjects = len(batch.values)
+    total = horizons.new_zeros(len(horizons))
+    for rows in blocks(subjects, len(horizons)):
+        survival = predictions.select(rows).survival(horizons[None])
+        total += errors(survival, rows).sum(0)
+    return (total[0] if scalar else total) / subjects
 
 
 def integrated_brier_score(
@@ -135,7 +141,7 @@ def integrated_brier_score(
     predictions = Predictions(batch, read_interpolation(interpolation))
     table = risk_table(read_training(train_event, train_duration, outcomes, cause))
     horizon = default_horizon(table) if horizon is None else read_number("horizon", horizon)
-    points = read_count("points", points, 2, 10**5)
+    points = read_count("points", points, 2, _MOST_POINTS)
     return integrated_errors(predictions, outcomes, table, horizon, points).mean()
 
 
@@ -147,23 +153,31 @@ def integrated_errors(
     points: int = 100,
     start: float = 0.0,
 ) -> Tensor:
-    """[N]: each subject's part in the IBS."""
+    """[N]: each subject's mean `weighted_errors` from `start` to `horizon`, by the trapezoid rule.
+
+    Their mean is the IBS. The censoring is estimated from `table`.
+    """
     duration = outcomes.duration
     at = torch.linspace(start, horizon, points, dtype=duration.dtype, device=duration.device)
-    at, censoring = torch.cat([at[:-1], snap(at[-1:], duration)]), table.censoring()
+    at = torch.cat([at[:-1], snap(at[-1:], duration)])
+    censoring = table.censoring()
     require_weights(censoring, at, "horizon")
     errors = weighted_errors(outcomes, at, censoring)
-    return predictions.reduce(
-        at[None], lambda values, rows: torch.trapezoid(errors(values, rows), dx=1 / (points - 1))
-    )
+
+    def mean_error(survival: Tensor, rows: slice) -> Tensor:
+        return torch.trapezoid(errors(survival, rows), dx=1 / (points - 1))
+
+    return predictions.reduce(at[None], mean_error)
 
 
 def default_horizon(table: RiskTable) -> float:
-    observed = table.times[table.events > 0]
-    return (observed if len(observed) else table.times)[-1].item()
+    """The time of the last event, or the end of follow-up if there is none."""
+    event_times = table.times[table.events > 0]
+    return (event_times if len(event_times) else table.times)[-1].item()
 
 
 def require_weights(censoring: Steps, at: Tensor, name: str) -> None:
+    """Refuse times [M] past follow-up at which nobody is observed, since 1 / G does not exist."""
     if ((censoring.before(at) == 0) & (at > censoring.times[-1])).any():
         end = censoring.times[-1].item()
         raise UndefinedMetricError(
@@ -175,20 +189,28 @@ def require_weights(censoring: Steps, at: Tensor, name: str) -> None:
 def weighted_errors(
     outcomes: Outcomes, at: Tensor, censoring: Steps
 ) -> Callable[[Tensor, slice], Tensor]:
-    """The function from some rows' S(at) to their weighted squared errors."""
-    own_weight = outcomes.weighted(
-        ratio(outcomes.ended.to(at.dtype), censoring.before(outcomes.duration))
-    )
-    weight, others = (
-        ratio(torch.ones_like(at), censoring.before(at)),
-        outcomes.ended & ~outcomes.event,
-    )
+    """The function from some rows' S(at) [rows, M] to their weighted squared errors [rows, M].
+
+    With G the `censoring` curve, which is assumed to be the same for all, a subject's error is
+
+        (1 - S)^2 / G(at-)          if it is seen to be free of any event at `at`,
+        S^2 / G(duration-)          if it has had the event,
+        (1 - S)^2 / G(duration-)    if it has had a competing event,
+
+    and otherwise 0. Each is multiplied by the subject's sampling weight.
+    """
+    observed_at_exit = censoring.before(outcomes.duration)
+    weight_if_ended = outcomes.weighted(ratio(outcomes.ended.to(at.dtype), observed_at_exit))
+    weight_if_free = ratio(torch.ones_like(at), censoring.before(at))
+    competing = outcomes.ended & ~outcomes.event
 
     def errors(survival: Tensor, rows: slice) -> Tensor:
-        own = outcomes.select(rows)
-        alive = own.weighted((1 - survival).square() * weight)
-        ended = (survival - others[rows, None].to(survival.dtype)).square() * own_weight[rows, None]
-        ended = ended if own.entry is None else ended * (own.duration[:, None] <= at)
-        return torch.where(own.as_columns().free_at(at), alive, ended)
+        block = outcomes.select(rows)
+        if_free = block.weighted((1 - survival).square() * weight_if_free)
+        truth_if_ended = competing[rows, None].to(survival.dtype)
+        if_ended = (survival - truth_if_ended).square() * weight_if_ended[rows, None]
+        if block.entry is not None:  # before its entry a subject is neither free nor ended
+            if_ended = if_ended * (block.duration[:, None] <= at)
+        return torch.where(block.as_columns().free_at(at), if_free, if_ended)
 
     return errors

@@ -1,4 +1,8 @@
-"""How far scores are from uniform."""
+"""How far scores are from uniform.
+
+A score is a subject's curve at its own event time. If the curves are right, scores are uniform on
+[0, 1], and a censored one is uniform below the curve at the time of censoring.
+"""
 
 from __future__ import annotations
 
@@ -19,6 +23,8 @@ from .._support.tensors import blocks, wide
 
 @pickled_from("cipot_torch.metrics")
 class DCalibration(NamedTuple):
+    """The histogram of the scores, with Pearson's chi-squared test that it is flat."""
+
     histogram: Tensor  # [bins], from the lowest scores to the highest; sums to N
     statistic: Tensor
     p_value: Tensor
@@ -83,13 +89,13 @@ def group_calibration(
         A dict from each group's label to a 0-d tensor.
     """
     intervals = read_scores(scores, event, upper, weight)
-    rho, groups = level_values(levels, intervals), read_groups(group, intervals.low)
-    parts = {name: intervals.select(rows) for name, rows in groups.items()}
-    return {
-        name: margin(own, rho)
-        for name, own in parts.items()
-        if own.weight is None or own.weight.any()
-    }
+    rho = level_values(levels, intervals)
+    margins = {}
+    for label, rows in read_groups(group, intervals.low).items():
+        members = intervals.select(rows)
+        if members.weight is None or members.weight.any():
+            margins[label] = margin(members, rho)
+    return margins
 
 
 def d_calibration(
@@ -118,12 +124,12 @@ def d_calibration(
         The `histogram` [bins], from the lowest scores to the highest, the `statistic` and its
         `p_value`.
     """
-    return flatness(
-        read_scores(scores, event, upper, weight), read_count("bins", bins, 2, MOST_LEVELS)
-    )
+    intervals = read_scores(scores, event, upper, weight)
+    return flatness(intervals, read_count("bins", bins, 2, MOST_LEVELS))
 
 
 def level_values(levels: int | ArrayLike, like: Intervals) -> Tensor:
+    """[L]: a user's `levels`, in the widest float of the device that holds `like`."""
     values = [float(level) for level in read_levels(levels)]
     return torch.tensor(values, dtype=wide(like.low.device), device=like.low.device)
 
@@ -135,24 +141,30 @@ def excess(scores: Intervals, levels: Tensor) -> Tensor:
 
 
 def mean_excess(scores: Intervals, levels: Tensor) -> Tensor:
-    count = len(scores.low)
+    """[L]: P(score <= level) - level, which is the weighted mean of `excess` over the subjects."""
+    subjects = len(scores.low)
     total = torch.zeros_like(levels)
-    for part in blocks(count, 2 * len(levels)):
-        own = excess(scores.select(part), levels)
-        total += own.sum(0) if scores.weight is None else scores.weight[part] @ own
-    return total / (count if scores.weight is None else scores.weight.sum())
+    for rows in blocks(subjects, 2 * len(levels)):
+        excesses = excess(scores.select(rows), levels)
+        total += excesses.sum(0) if scores.weight is None else scores.weight[rows] @ excesses
+    return total / (subjects if scores.weight is None else scores.weight.sum())
 
 
 def margin(scores: Intervals, levels: Tensor) -> Tensor:
+    """Cal_margin, 0-d: the mean over `levels` [L] of (P(score <= level) - level)^2."""
     return mean_excess(scores, levels).square().mean()
 
 
 def flatness(scores: Intervals, bins: int) -> DCalibration:
+    """Pearson's n B sum((share - 1 / B)^2) over B bins, against chi-squared with B - 1 degrees."""
     edges = level_values(bins - 1, scores)
-    count = len(scores.low) if scores.weight is None else effective_count(scores.weight)
+    subjects = len(scores.low) if scores.weight is None else effective_count(scores.weight)
     below = mean_excess(scores, edges) + edges
     shares = below.diff(prepend=edges.new_zeros(1), append=edges.new_ones(1)).clamp(min=0)
-    statistic = count * bins * (shares - 1 / bins).square().sum()
+    statistic = subjects * bins * (shares - 1 / bins).square().sum()
+    return DCalibration(subjects * shares, statistic, _chi_squared_tail(statistic, bins - 1))
+
+
+def _chi_squared_tail(statistic: Tensor, degrees: int) -> Tensor:
     half = (statistic / 2).cpu()  # not every device has the gamma function
-    p_value = torch.special.gammaincc(half.new_tensor((bins - 1) / 2), half)
-    return DCalibration(count * shares, statistic, p_value.to(statistic.device))
+    return torch.special.gammaincc(half.new_tensor(degrees / 2), half).to(statistic.device)

@@ -19,10 +19,11 @@ from .._statistics.outcomes import Outcomes
 from .._statistics.risk_tables import cohort_weights, snap_one
 from .._support.tensors import mean_of, on_host, quantiles, sort_floats
 from .._support.warnings import MISTAKE, warn
-from ._observed import Interval, Z, observe
-from ._undefined import UndefinedMetricError
+from ._observed import Interval, Z, observe, observe_or_raise
 
-_CURVE_POINTS, _DRAWS = 100, 400
+_KNOT_QUANTILES = [0.1, 0.5, 0.9]  # Harrell's, for a spline with three knots
+_CURVE_POINTS = 100
+_DRAWS = 400  # of the coefficients, for the interval of the ICI
 
 
 @pickled_from("cipot_torch.metrics")
@@ -87,139 +88,162 @@ def horizon_calibration(
     """
     checks = Checks()
     survival = read_probabilities("survival", survival, checks, None).cpu()
-    rows, outcomes = settle(
-        read_scored_outcomes(
-            event, duration, checks, survival, cause=cause, weight=weight, entry=entry
-        )
+    everyone = read_scored_outcomes(
+        event, duration, checks, survival, cause=cause, weight=weight, entry=entry
     )
+    rows, outcomes = settle(everyone)
     with on_host():
         time = snap_one(read_number("at", at), outcomes)
-        order = sort_floats(outcomes.duration)[1]  # as in a report, which then agrees to the bit
-        found = calibration_at(survival[rows][order].double(), outcomes.select(order), time)
-    found.notes += warn_of_thin_start(outcomes)
-    if found.slope_interval and found.slope_interval[1] < 0:
-        found.notes.append(
+        _, order = sort_floats(outcomes.duration)  # as in a report, which then agrees to the bit
+        result = calibration_at(survival[rows][order].double(), outcomes.select(order), time)
+    result.notes += warn_of_thin_start(outcomes)
+    if result.slope_interval and result.slope_interval[1] < 0:
+        mistake = (
             f"{MISTAKE} `survival` looks like risk: the higher it is, the sooner the event came "
-            f"(slope {found.slope:.2f}). If it is, pass `1 - survival`."
+            f"(slope {result.slope:.2f}). If it is, pass `1 - survival`."
         )
-        warn(found.notes[-1])
-    return found
+        result.notes.append(mistake)
+        warn(mistake)
+    return result
 
 
 def calibration_at(survival: Tensor, outcomes: Outcomes, at: float) -> HorizonCalibration:
-    seen = observe(outcomes, at)
-    if seen is None:
-        raise UndefinedMetricError(
-            f"`at` must be within follow-up, which ends at {outcomes.duration.max():g}, got {at:g}."
-        )
+    """`horizon_calibration` of checked `survival` [N], in float64 on the CPU."""
+    observed = observe_or_raise(outcomes, at)
     weight = cohort_weights(outcomes, at)
     expected = float(1 - mean_of(survival, weight))
-    found = HorizonCalibration(at, seen.events, seen.risk, seen.interval, expected)
+    result = HorizonCalibration(at, observed.events, observed.risk, observed.interval, expected)
     if expected == 0:
-        found.notes.append("No risk is predicted, so there is no ratio.")
+        result.notes.append("No risk is predicted, so there is no ratio.")
     else:
-        found.ratio, found.ratio_interval = seen.risk / expected, (0.0, seen.interval[1] / expected)
-    if found.ratio:
+        result.ratio = observed.risk / expected
+        result.ratio_interval = (0.0, observed.interval[1] / expected)
+    if result.ratio:
         # The usual 1 / events, unless censoring makes the Kaplan-Meier risk less sure than that.
-        spread = math.exp(Z * math.sqrt(max(1 / seen.events, seen.variance / seen.risk**2)))
-        found.ratio_interval = found.ratio / spread, found.ratio * spread
-    _add_gaps(found, survival, outcomes.until(at), weight)
-    return found
+        variance_of_log = max(1 / observed.events, observed.variance / observed.risk**2)
+        spread = math.exp(Z * math.sqrt(variance_of_log))
+        result.ratio_interval = (result.ratio / spread, result.ratio * spread)
+    _add_gaps(result, survival, outcomes.until(at), weight)
+    return result
 
 
 def _add_gaps(
-    found: HorizonCalibration, survival: Tensor, outcomes: Outcomes, weight: Tensor | None
+    result: HorizonCalibration, survival: Tensor, outcomes: Outcomes, weight: Tensor | None
 ) -> None:
-    """Predictions that the smooth curve cannot take are compared with their Kaplan-Meier risk."""
+    """Add the ICI, E50 and E90, which summarise each subject's |observed - predicted risk|.
+
+    The observed risk is read off the smooth curve. Predictions that it cannot take are compared
+    with the Kaplan-Meier risk of the subjects who share them.
+    """
+
+    def share_of(rows: Tensor) -> float:
+        return float(mean_of(rows.double(), weight))
+
+    gaps = torch.zeros_like(survival)
+    ici_error = 0.0
     inside = (survival > 0) & (survival < 1)
-    gaps, slack = torch.zeros_like(survival), 0.0
-    apart = [survival == 0, survival == 1]
+    equal_groups = [survival == 0, survival == 1]
     if not inside.all():
-        found.notes.append(
+        result.notes.append(
             "The slope and the smooth curve leave out predictions of exactly 0 or 1: "
             f"{int((~inside).sum()):,} of them."
         )
     if inside.any() and survival[inside].min() < survival[inside].max():
-        smooth = _smooth(
-            found,
-            survival[inside],
-            outcomes.select(inside),
-            None if weight is None else weight[inside],
-        )
+        weight_inside = None if weight is None else weight[inside]
+        smooth = _add_curve(result, survival[inside], outcomes.select(inside), weight_inside)
         if smooth is None:
             return
-        gaps[inside], slack = smooth[0], smooth[1] * float(mean_of(inside.double(), weight))
+        gaps[inside], curve_error = smooth
+        ici_error = curve_error * share_of(inside)
     elif inside.any():
-        found.notes.append("The predictions are all equal, so there is no slope or smooth curve.")
-        apart.append(inside)
-    for rows in filter(torch.any, apart):
-        seen = observe(outcomes.select(rows), found.at)
-        if seen is None:
-            found.notes.append("Their follow-up ends too early for an ICI.")
+        result.notes.append("The predictions are all equal, so there is no slope or smooth curve.")
+        equal_groups.append(inside)
+
+    for rows in filter(torch.any, equal_groups):
+        observed = observe(outcomes.select(rows), result.at)
+        if observed is None:
+            result.notes.append("Their follow-up ends too early for an ICI.")
             return
-        gaps[rows] = (seen.risk - 1 + survival[rows]).abs()
-        slack += max(abs(end - seen.risk) for end in seen.interval) * float(
-            mean_of(rows.double(), weight)
-        )
-    found.ici, (found.e50, found.e90) = (
-        float(mean_of(gaps, weight)),
-        quantiles(gaps, [0.5, 0.9], weight).tolist(),
-    )
-    found.ici_interval = max(0.0, found.ici - slack), min(1.0, found.ici + slack)
+        gaps[rows] = (observed.risk - 1 + survival[rows]).abs()
+        risk_error = max(abs(bound - observed.risk) for bound in observed.interval)
+        ici_error += risk_error * share_of(rows)
+
+    result.ici = float(mean_of(gaps, weight))
+    result.ici_interval = (max(0.0, result.ici - ici_error), min(1.0, result.ici + ici_error))
+    result.e50, result.e90 = quantiles(gaps, [0.5, 0.9], weight).tolist()
 
 
-def _smooth(
-    found: HorizonCalibration, survival: Tensor, outcomes: Outcomes, weight: Tensor | None
+def _add_curve(
+    result: HorizonCalibration, survival: Tensor, outcomes: Outcomes, weight: Tensor | None
 ) -> tuple[Tensor, float] | None:
-    """Add the slope and the curve. Returns each subject's gap, and a bound on the ICI's error."""
-    x, sets = (-survival.log()).log(), RiskSets(outcomes)
-    model = fit_cox(sets, x[:, None]) if outcomes.event.any() else None
-    if model is None:
-        cause = (
-            "The predictions separate the outcomes"
-            if outcomes.event.any()
-            else "There are no events"
-        )
-        found.notes.append(f"{cause} by then, so there is no slope, smooth curve or ICI.")
+    """Add the slope and the smooth curve, from Cox regressions on log(-log(survival)).
+
+    The slope's is linear in it, and the curve's is a spline. Both assume proportional hazards up
+    to the horizon. Returns each subject's gap [N] and `_mean_error`, or None if there is no fit.
+    """
+    log_hazard = (-survival.log()).log()
+    sets = RiskSets(outcomes)
+    has_events = outcomes.event.any()
+    linear = fit_cox(sets, log_hazard[:, None]) if has_events else None
+    if linear is None:
+        reason = "The predictions separate the outcomes" if has_events else "There are no events"
+        result.notes.append(f"{reason} by then, so there is no slope, smooth curve or ICI.")
         return None
-    slope, error = float(model.coefficients[1]), Z * float(model.covariance[1, 1].sqrt())
-    found.slope, found.slope_interval = slope, (slope - error, slope + error)
-    knots = quantiles(x, [0.1, 0.5, 0.9], outcomes.weight)
-    spline = fit_cox(sets, _basis(x, knots)[:, 1:]) if (knots.diff() > 0).all() else None
+    result.slope = float(linear.coefficients[1])
+    slope_error = Z * float(linear.covariance[1, 1].sqrt())
+    result.slope_interval = (result.slope - slope_error, result.slope + slope_error)
+
+    knots = quantiles(log_hazard, _KNOT_QUANTILES, outcomes.weight)
+    basis = _spline_basis(log_hazard, knots)
+    spline = fit_cox(sets, basis[:, 1:]) if (knots.diff() > 0).all() else None
     if spline is None:
-        found.notes.append(
+        result.notes.append(
             "Too few events or distinct predictions for a spline: the curve is plain."
         )
-    model = spline or model
+    model = spline or linear
+    terms = len(model.coefficients)
 
-    def design(values: Tensor) -> Tensor:
-        return _basis(values, knots)[:, : len(model.coefficients)]
+    midpoints = [(point + 0.5) / _CURVE_POINTS for point in range(_CURVE_POINTS)]
+    predicted = quantiles(log_hazard, midpoints, weight)
+    design = _spline_basis(predicted, knots)[:, :terms]
+    fitted = design @ model.coefficients
+    band = Z * ((design @ model.covariance) * design).sum(1).sqrt()
+    result.curve = {
+        "predicted": _risk(predicted).tolist(),
+        "observed": _risk(fitted).tolist(),
+        "low": _risk(fitted - band).tolist(),
+        "high": _risk(fitted + band).tolist(),
+    }
+    gaps = (_risk(basis[:, :terms] @ model.coefficients) - 1 + survival).abs()
+    return gaps, _mean_error(model, design)
 
-    typical = quantiles(x, [(k + 0.5) / _CURVE_POINTS for k in range(_CURVE_POINTS)], weight)
-    rows = design(typical)
-    centre, error_of = rows @ model.coefficients, Z * (rows @ model.covariance * rows).sum(1).sqrt()
-    parts = typical, centre, centre - error_of, centre + error_of
-    names = "predicted", "observed", "low", "high"
-    found.curve = {name: _risk(part).tolist() for name, part in zip(names, parts)}
-    return (_risk(design(x) @ model.coefficients) - 1 + survival).abs(), _slack(model, rows)
 
+def _mean_error(model: Cox, design: Tensor) -> float:
+    """The curve's mean distance from the true one, at 95%. The ICI is off by at most that.
 
-def _slack(model: Cox, rows: Tensor) -> float:
-    """The curve's mean distance from the true one, at 95%. The ICI is off by at most that."""
+    Coefficients are drawn from their normal approximation, and read at `design` [points, terms].
+    """
     generator = torch.Generator().manual_seed(0)
     draws = torch.randn(len(model.coefficients), _DRAWS, generator=generator, dtype=torch.float64)
-    sizes, axes = torch.linalg.eigh(model.covariance)
-    centre, root = rows @ model.coefficients[:, None], axes * sizes.clamp(min=0).sqrt() @ axes.T
-    return float((_risk(centre + rows @ root @ draws) - _risk(centre)).abs().mean(0).quantile(0.95))
+    variances, axes = torch.linalg.eigh(model.covariance)
+    covariance_root = (axes * variances.clamp(min=0).sqrt()) @ axes.T
+    fitted = design @ model.coefficients[:, None]
+    drawn = fitted + design @ covariance_root @ draws
+    distances = (_risk(drawn) - _risk(fitted)).abs().mean(0)
+    return float(distances.quantile(0.95))
 
 
-def _basis(x: Tensor, knots: Tensor) -> Tensor:
-    """[N, 3]: 1, x, and the restricted cubic term."""
-    first, middle, last = ((x[:, None] - knots).clamp(min=0) ** 3).unbind(1)
+def _spline_basis(x: Tensor, knots: Tensor) -> Tensor:
+    """[N, 3]: 1, x, and the restricted cubic term, which is linear outside the knots a < b < c.
+
+    It is ((x - a)+^3 - ((x - b)+^3 (c - a) - (x - c)+^3 (b - a)) / (c - b)) / (c - a)^2.
+    """
     a, b, c = knots
-    cubic = first - (middle * (c - a) - last * (b - a)) / (c - b)
+    past_a, past_b, past_c = ((x[:, None] - knots).clamp(min=0) ** 3).unbind(1)
+    cubic = past_a - (past_b * (c - a) - past_c * (b - a)) / (c - b)
     return torch.stack([torch.ones_like(x), x, cubic / (c - a) ** 2], 1)
 
 
 def _risk(log_hazard: Tensor) -> Tensor:
+    """1 - exp(-H), from the logarithm of a cumulative hazard H."""
     return -(-log_hazard.exp()).expm1()

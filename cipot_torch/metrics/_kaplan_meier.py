@@ -10,7 +10,7 @@ from .._inputs.checks import Checks
 from .._inputs.entries import warn_of_thin_start
 from .._inputs.metrics import read_scored_outcomes, settle
 from .._inputs.subjects import read_causes
-from .._statistics.risk_tables import risk_table
+from .._statistics.risk_tables import RiskTable, risk_table
 
 
 def kaplan_meier(
@@ -21,6 +21,9 @@ def kaplan_meier(
     entry: ArrayLike | None = None,
 ) -> tuple[Tensor, Tensor]:
     """The Kaplan-Meier estimate of survival. At a tied time, events come before censoring.
+
+    S(t) is the product of 1 - events / (subjects at risk) over the times up to t. It assumes that
+    censoring and entry tell nothing about the time of the event.
 
     Args:
         event: [N], true or 1 where the event happened, and false or 0 where follow-up ended
@@ -39,14 +42,14 @@ def kaplan_meier(
     tensor([0.7500, 0.7500, 0.3750, 0.3750], dtype=torch.float64)
     """
     checks = Checks()
-    given = read_scored_outcomes(
+    everyone = read_scored_outcomes(
         event, duration, checks, None, guarded=True, weight=weight, entry=entry
     )
-    outcomes = settle(given)[1]
+    _, outcomes = settle(everyone)
     warn_of_thin_start(outcomes)
     table = risk_table(outcomes._replace(duration=checks.guard(outcomes.duration)))
-    kept = slice(None) if outcomes.entry is None else table.ended + table.censored > 0
-    return checks.guard(table.survival().values[kept]), table.times[kept]
+    at_durations = slice(None) if outcomes.entry is None else _has_exits(table)
+    return checks.guard(table.survival().values[at_durations]), table.times[at_durations]
 
 
 def aalen_johansen(
@@ -57,6 +60,9 @@ def aalen_johansen(
     entry: ArrayLike | None = None,
 ) -> tuple[Tensor, Tensor]:
     """The Aalen-Johansen estimate of the chance of each cause by each time.
+
+    It is the sum of S(t-) (events of that cause) / (subjects at risk), where S is the Kaplan-Meier
+    chance of no event of any cause. It assumes of censoring and entry what `kaplan_meier` does.
 
     Args:
         event: [N], 0 for censoring, or the cause from 1 to K. K is the largest that occurs.
@@ -73,14 +79,23 @@ def aalen_johansen(
     >>> aalen_johansen(event=[1, 2, 0, 1], duration=[1, 2, 3, 4])[0][:, -1]
     tensor([0.7500, 0.2500], dtype=torch.float64)
     """
-    given = read_scored_outcomes(
+    everyone = read_scored_outcomes(
         event, duration, Checks(), None, weight=weight, entry=entry, cause=1
     )
-    codes, (rows, outcomes) = read_causes(event, Checks(False), given.duration), settle(given)
+    codes = read_causes(event, Checks(False), everyone.duration)
+    rows, outcomes = settle(everyone)
     warn_of_thin_start(outcomes)
-    causes = [codes[rows] == k + 1 for k in range(max(1, int(codes.max())))]
-    tables = [
-        risk_table(outcomes._replace(event=own, competing=outcomes.ended & ~own)) for own in causes
-    ]
-    kept = tables[0].ended + tables[0].censored > 0
-    return torch.stack([table.incidence()[kept] for table in tables]), tables[0].times[kept]
+    last_cause = max(1, int(codes.max()))
+    tables = []
+    for cause in range(1, last_cause + 1):
+        of_cause = codes[rows] == cause
+        competing = outcomes.ended & ~of_cause
+        tables.append(risk_table(outcomes._replace(event=of_cause, competing=competing)))
+    at_durations = _has_exits(tables[0])
+    incidence = torch.stack([table.incidence()[at_durations] for table in tables])
+    return incidence, tables[0].times[at_durations]
+
+
+def _has_exits(table: RiskTable) -> Tensor:
+    """[T]: which of the table's times are durations, and not only entries."""
+    return table.ended + table.censored > 0

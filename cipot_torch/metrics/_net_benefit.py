@@ -11,11 +11,10 @@ from .._inputs.checks import Checks, offenders
 from .._inputs.entries import warn_of_thin_start
 from .._inputs.metrics import read_probabilities, read_scored_outcomes, settle
 from .._inputs.options import read_number
-from .._statistics.outcomes import Outcomes
+from .._statistics.outcomes import Outcomes, at_risk_after
 from .._statistics.risk_tables import cohort_weights, snap_one
 from .._support.tensors import blocks, dense_ranks, on_host, ratio, sort_floats, wide
-from ._observed import observe
-from ._undefined import UndefinedMetricError
+from ._observed import observe_or_raise
 
 
 def net_benefit(
@@ -60,25 +59,23 @@ def net_benefit(
     """
     checks = Checks()
     survival = read_probabilities("survival", survival, checks, None)
-    levels, device = read_thresholds(thresholds), survival.device
-    rows, outcomes = settle(
-        read_scored_outcomes(
-            event, duration, checks, survival.cpu(), cause=cause, weight=weight, entry=entry
-        )
+    device = survival.device
+    survival = survival.cpu()
+    levels = read_thresholds(thresholds)
+    everyone = read_scored_outcomes(
+        event, duration, checks, survival, cause=cause, weight=weight, entry=entry
     )
+    rows, outcomes = settle(everyone)
     with on_host():
         time = snap_one(read_number("at", at), outcomes)
-        if observe(outcomes, time) is None:
-            end = outcomes.duration.max()
-            raise UndefinedMetricError(
-                f"`at` must be within follow-up, which ends at {end:g}, got {time:g}."
-            )
+        observe_or_raise(outcomes, time)
         warn_of_thin_start(outcomes)
-        found = benefits(survival.cpu()[rows], outcomes, time, levels.flatten())
-    return found.view(levels.shape).to(wide(device)).to(device)
+        benefit = benefits(survival[rows], outcomes, time, levels.flatten())
+    return benefit.view(levels.shape).to(wide(device)).to(device)
 
 
 def read_thresholds(thresholds: ArrayLike) -> Tensor:
+    """A user's `thresholds`, 0-d or [M], in float64 on the CPU."""
     levels = to_floats("thresholds", thresholds, torch.device("cpu")).detach().double()
     if levels.ndim > 1 or levels.numel() == 0:
         raise ValueError(f"`thresholds` must be a scalar or [M], got {list(levels.shape)}.")
@@ -90,35 +87,58 @@ def read_thresholds(thresholds: ArrayLike) -> Tensor:
 
 
 def benefits(survival: Tensor, outcomes: Outcomes, at: float, thresholds: Tensor) -> Tensor:
-    """On the CPU. One table of counts, by threshold and time, serves a block of thresholds."""
+    """[M]: `net_benefit` of checked `survival` [N] at `thresholds` [M], on the CPU."""
     levels, order = sort_floats(thresholds)
     # In the predictions' precision, so that a survival of 0.7 is not above the threshold 0.3.
-    passed = torch.searchsorted((levels - 1).to(survival.dtype), -survival.contiguous())
+    levels_exceeded = torch.searchsorted((levels - 1).to(survival.dtype), -survival.contiguous())
+    by_levels_exceeded = levels_exceeded.bincount(cohort_weights(outcomes, at), len(levels) + 1)
+    at_least = _sums_from(by_levels_exceeded.double(), dim=0)
+    share_treated = ratio(at_least[1:], at_least[0])
+
+    risk = _risks_of_treated(levels_exceeded, len(levels), outcomes, at)
+    benefit = share_treated * (risk - (1 - risk) * levels / (1 - levels))
+    return torch.empty_like(benefit).scatter_(0, order, benefit) + 0.0  # treating nobody is not -0
+
+
+def _risks_of_treated(
+    levels_exceeded: Tensor, level_count: int, outcomes: Outcomes, at: float
+) -> Tensor:
+    """[M]: the Aalen-Johansen risk by `at` among those above each of M ascending thresholds.
+
+    `levels_exceeded` [N] counts the thresholds that each subject is above. One table of counts, by
+    threshold and by each of the T times of events, serves a block of thresholds.
+    """
     ended = outcomes.ended & (outcomes.duration <= at)
-    times, cohort = dense_ranks(outcomes.duration[ended])[1], cohort_weights(outcomes, at)
-    size, each = len(times) + 1, outcomes.weighted(torch.ones_like(outcomes.duration))
-    slot = torch.searchsorted(times, outcomes.duration.contiguous(), right=True)
-    risks = []
-    for part in blocks(len(levels), size):
-        count = len(levels[part])
-        row = (passed - part.start).clamp(0, count) * size
+    _, times = dense_ranks(outcomes.duration[ended])
+    weight = outcomes.weighted(torch.ones_like(outcomes.duration))
+    exit_slots = torch.searchsorted(times, outcomes.duration.contiguous(), right=True)
+    slot_count = len(times) + 1  # slot 0 is before the first event
 
-        def above(slots: Tensor, terms: Tensor, row: Tensor = row, count: int = count) -> Tensor:
-            table = torch.bincount(row + slots, terms, (count + 1) * size).view(-1, size)
-            return table[1:, 1:].flip(0).cumsum(0).flip(0)
+    def risks_in(block: range) -> Tensor:
+        row_starts = (levels_exceeded - block.start).clamp(0, len(block)) * slot_count
 
-        leaving = above(slot, each)
-        if (entry := outcomes.entry) is not None:
-            leaving -= above(
-                torch.searchsorted(times, entry.masked_fill(entry == 0, -1), right=True), each
-            )
-        at_risk, all_causes = leaving.flip(1).cumsum(1).flip(1), above(slot, each * ended)
-        own = (
-            all_causes if outcomes.competing is None else above(slot, each * outcomes.event_by(at))
-        )
-        alive = (1 - ratio(all_causes, at_risk)).cumprod(1)
-        risks.append((pad(alive, (1, 0), value=1.0)[:, :-1] * ratio(own, at_risk)).sum(1))
-    treated = passed.bincount(cohort, len(levels) + 1).double().flip(0).cumsum(0).flip(0)
-    risk = torch.cat(risks).clamp(0, 1)
-    found = ratio(treated[1:], treated[0]) * (risk - (1 - risk) * levels / (1 - levels))
-    return torch.empty_like(found).scatter_(0, order, found) + 0.0  # treating nobody is not -0
+        def among_treated(slots: Tensor, terms: Tensor) -> Tensor:
+            """[block, T]: the sum of `terms` [N] in each slot, over those above each threshold."""
+            table = torch.bincount(row_starts + slots, terms, (len(block) + 1) * slot_count)
+            return _sums_from(table.view(-1, slot_count)[1:, 1:], dim=0)
+
+        net_exits = among_treated(exit_slots, weight)
+        if outcomes.entry is not None:
+            entry_slots = torch.searchsorted(times, at_risk_after(outcomes.entry), right=True)
+            net_exits -= among_treated(entry_slots, weight)
+        at_risk = _sums_from(net_exits, dim=1)
+        of_any_cause = among_treated(exit_slots, weight * ended)
+        events = of_any_cause
+        if outcomes.competing is not None:
+            events = among_treated(exit_slots, weight * outcomes.event_by(at))
+        event_free = (1 - ratio(of_any_cause, at_risk)).cumprod(1)
+        event_free_before = pad(event_free, (1, 0), value=1.0)[:, :-1]
+        return (event_free_before * ratio(events, at_risk)).sum(1)
+
+    risks = [risks_in(range(level_count)[part]) for part in blocks(level_count, slot_count)]
+    return torch.cat(risks).clamp(0, 1)
+
+
+def _sums_from(terms: Tensor, dim: int) -> Tensor:
+    """The sum of each term and all later ones along `dim`."""
+    return terms.flip(dim).cumsum(dim).flip(dim)

@@ -4,17 +4,27 @@ import math
 from typing import NamedTuple
 
 import torch
+from torch import Tensor
 from torch.nn.functional import pad
 
-from .._statistics.outcomes import Outcomes, effective_count
-from .._statistics.risk_tables import RiskTable, risk_table, standing
+from .._statistics.outcomes import Outcomes, at_risk_after, effective_count
+from .._statistics.risk_tables import RiskTable, censoring_weights, risk_table
 from .._support.tensors import ratio
+from ._undefined import UndefinedMetricError
 
 Z = 1.959964  # of a 95% interval
+_TAIL = 0.025  # the chance beyond each of its ends
 Interval = tuple[float, float]
+
+_ROUNDING = 1e-12  # a chance this near to 0 or 1 counts as that
+_FEW_AT_RISK = 10  # with fewer left, the usual variances are too small
+_MOST_LOG_SPREAD = 50  # keeps an exponential finite; the interval is all of [0, 1] by then
+_LEAST_VARIANCE = 1e-300  # keeps a division finite
 
 
 class Observed(NamedTuple):
+    """The chance of the event by some time, as the outcomes alone give it."""
+
     risk: float  # Aalen and Johansen's; with one cause, 1 less Kaplan and Meier's
     interval: Interval
     variance: float
@@ -23,69 +33,104 @@ class Observed(NamedTuple):
 
 
 def observe(outcomes: Outcomes, at: float) -> Observed | None:
-    """With log-log bounds. None if follow-up ends before `at`."""
+    """The risk by `at`, with 95% log-log bounds. None if follow-up ends before `at`."""
     table = risk_table(outcomes)
     return _by_greenwood(table, at) if outcomes.plain else _by_influence(outcomes, table, at)
 
 
-def _log_log(risk: float, variance: float) -> Interval:
-    spread = math.exp(min(50, Z * math.sqrt(variance) / (1 - risk) / -math.log1p(-risk)))
-    return 1 - (1 - risk) ** (1 / spread), 1 - (1 - risk) ** spread
+def observe_or_raise(outcomes: Outcomes, at: float) -> Observed:
+    """`observe` for a user's `at`."""
+    observed = observe(outcomes, at)
+    if observed is None:
+        raise UndefinedMetricError(
+            f"`at` must be within follow-up, which ends at {outcomes.duration.max():g}, got {at:g}."
+        )
+    return observed
+
+
+def _by_greenwood(table: RiskTable, at: float) -> Observed | None:
+    """With d events among n at risk, the variance is S^2 times the sum of d / (n (n - d))."""
+    at_risk = table.at_risk
+    events = table.events
+    passed = table.times <= at
+    survival = float((1 - events / at_risk)[passed].prod())
+    event_count = int(events[passed].sum())
+    if survival > 0 and at > table.times[-1]:
+        return None
+    risk = 1 - survival
+    # Peto's count: so many would have been followed until `at`, had there been no events.
+    uncensored = 1 - ratio(table.censored, at_risk - events)
+    followed = float(at_risk[0] * uncensored[table.times < at].prod())
+
+    if survival in (0, 1):
+        trials = event_count or float(at_risk[table.times >= at][0])
+        return Observed(risk, _all_or_none(event_count > 0, trials), 0.0, event_count, followed)
+    greenwood_sum = float(ratio(events, at_risk * (at_risk - events))[passed].sum())
+    variance = survival**2 * greenwood_sum
+    enough_left = followed * survival >= _FEW_AT_RISK
+    worth = risk / survival / greenwood_sum if enough_left else followed
+    return Observed(risk, _log_log(risk, variance), variance, event_count, worth)
 
 
 def _by_influence(outcomes: Outcomes, table: RiskTable, at: float) -> Observed | None:
     """The variance is the infinitesimal jackknife's: the sum of (weight x d risk / d weight)^2."""
-    times, at_risk, passed = table.times, table.at_risk, table.times <= at
-    alive, incidence = table.survival().values, table.incidence()
-    risk, left = (
-        float(pad(own[passed], (1, 0), value=first)[-1])
-        for own, first in [(incidence, 0.0), (alive, 1.0)]
-    )
-    if (left > 1e-12 and at > times[-1]) or not (
-        at_risk[passed].any() or at_risk[~passed][:1].any()
-    ):
+    passed = table.times <= at
+    incidence = table.incidence()
+    risk = _last_or(incidence[passed], 0.0)
+    event_free = _last_or(table.survival().values[passed], 1.0)
+    past_follow_up = event_free > _ROUNDING and at > table.times[-1]
+    anyone_entered = table.at_risk[passed].any() or table.at_risk[~passed][:1].any()
+    if past_follow_up or not anyone_entered:
         return None
-    count = int(outcomes.event_by(at).sum())
-    weights = standing(outcomes, at, table.censoring())
+    event_count = int(outcomes.event_by(at).sum())
+    weights = censoring_weights(outcomes, at, table.censoring())
     followed = effective_count(weights) if weights.any() else 1.0
-    if not 1e-12 < risk < 1 - 1e-12:
+
+    if not _ROUNDING < risk < 1 - _ROUNDING:
         everyone = risk > 0.5
         if outcomes.entry is not None and everyone:  # all hangs on those at risk when it fell to 0
-            last = times[incidence >= risk][0]
-            followed = min(followed, float((outcomes.duration <= last).sum()))
-        bound = 0.025 ** (1 / followed)
-        interval = (bound, 1.0) if everyone else (0.0, 1 - bound)
-        return Observed(float(everyone), interval, 0.0, count, followed)
-    hazard, inverse = ratio(table.ended, at_risk), ratio(passed.double(), at_risk)
-    gain, loss = (
-        pad(alive[:-1], (1, 0), value=1.0) * inverse,
-        ratio(risk - incidence, 1 - hazard) * inverse,
-    )
-    expected = (gain * ratio(table.events, at_risk) - loss * hazard).cumsum(0)
-    slot = torch.searchsorted(times, outcomes.duration.contiguous())
-    influence = gain[slot] * outcomes.event - loss[slot] * outcomes.ended - expected[slot]
-    if (entry := outcomes.entry) is not None:
-        influence += expected[torch.searchsorted(times, entry.masked_fill(entry == 0, -1))]
-    variance = float(outcomes.weighted(influence).square().sum())
-    worth = risk * (1 - risk) / max(variance, 1e-300)
-    # With few left at risk that variance is too small.
-    worth = worth if outcomes.free_at(at).sum() >= 10 else min(worth, followed)
-    return Observed(risk, _log_log(risk, risk * (1 - risk) / worth), variance, count, worth)
+            fell_at = table.times[incidence >= risk][0]
+            followed = min(followed, float((outcomes.duration <= fell_at).sum()))
+        interval = _all_or_none(everyone, followed)
+        return Observed(float(everyone), interval, 0.0, event_count, followed)
+    variance = float(outcomes.weighted(_influence(outcomes, table, at, risk)).square().sum())
+    worth = risk * (1 - risk) / max(variance, _LEAST_VARIANCE)
+    if outcomes.free_at(at).sum() < _FEW_AT_RISK:
+        worth = min(worth, followed)
+    return Observed(risk, _log_log(risk, risk * (1 - risk) / worth), variance, event_count, worth)
 
 
-def _by_greenwood(table: RiskTable, at: float) -> Observed | None:
-    times, at_risk, events, censored = table[:4]
-    passed = times <= at
-    survival, count = float((1 - events / at_risk)[passed].prod()), int(events[passed].sum())
-    if survival > 0 and at > times[-1]:
-        return None
-    followed = at_risk[0] * (1 - ratio(censored, at_risk - events))[times < at].prod()
-    if survival in (0, 1):  # Greenwood's variance vanishes, so the exact binomial bound stands in
-        bound = 0.025 ** (1 / (count or float(at_risk[times >= at][0])))
-        interval = (bound, 1.0) if count else (0.0, 1 - bound)
-        return Observed(1 - survival, interval, 0.0, count, float(followed))
-    terms = float(ratio(events, at_risk * (at_risk - events))[passed].sum())
-    interval = _log_log(1 - survival, survival**2 * terms)
-    # With few left at risk Greenwood's variance is too small, and Peto's count is safer.
-    worth = (1 - survival) / survival / terms if followed * survival >= 10 else float(followed)
-    return Observed(1 - survival, interval, survival**2 * terms, count, worth)
+def _influence(outcomes: Outcomes, table: RiskTable, at: float, risk: float) -> Tensor:
+    """[N]: the derivative of the `risk` by `at` in each subject's weight.
+
+    With n at risk and a hazard h of any cause, an event at t gains S(t-) / n. An event of any
+    cause loses (risk - incidence(t)) / ((1 - h) n), since fewer are left for later ones. A subject
+    adds its own gain and loss, less those that were expected while it was at risk.
+    """
+    hazard = ratio(table.ended, table.at_risk)
+    per_subject = ratio((table.times <= at).double(), table.at_risk)
+    gain = pad(table.survival().values[:-1], (1, 0), value=1.0) * per_subject
+    loss = ratio(risk - table.incidence(), 1 - hazard) * per_subject
+    expected = (gain * ratio(table.events, table.at_risk) - loss * hazard).cumsum(0)
+    exits = torch.searchsorted(table.times, outcomes.duration.contiguous())
+    influence = gain[exits] * outcomes.event - loss[exits] * outcomes.ended - expected[exits]
+    if outcomes.entry is not None:
+        influence += expected[torch.searchsorted(table.times, at_risk_after(outcomes.entry))]
+    return influence
+
+
+def _last_or(values: Tensor, default: float) -> float:
+    return float(values[-1]) if len(values) else default
+
+
+def _log_log(risk: float, variance: float) -> Interval:
+    """The interval that is symmetric in log(-log(1 - risk)), by the delta method."""
+    log_spread = Z * math.sqrt(variance) / (1 - risk) / -math.log1p(-risk)
+    spread = math.exp(min(_MOST_LOG_SPREAD, log_spread))
+    return 1 - (1 - risk) ** (1 / spread), 1 - (1 - risk) ** spread
+
+
+def _all_or_none(everyone: bool, trials: float) -> Interval:
+    """The exact binomial interval if all or none had the event, where a variance would be 0."""
+    bound = _TAIL ** (1 / trials)
+    return (bound, 1.0) if everyone else (0.0, 1 - bound)

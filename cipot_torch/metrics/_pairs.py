@@ -5,25 +5,31 @@ from torch import Tensor
 
 
 def count_pairs(risk: Tensor, event: Tensor, time: Tensor) -> tuple[Tensor, Tensor]:
-    """Concordant pairs in halves (a tie is one half), and comparable pairs, both int64.
+    """Concordant pairs in halves (a tie is one half), and comparable pairs, both int64 and 0-d.
 
-    `risk` and `time` are dense ranks.
+    `risk` [N] and `time` [N] are dense ranks. An event is comparable to whoever leaves later or is
+    censored at its time, and the pair is concordant if the event has the higher risk.
     """
     count = len(risk)
     # In this order the subjects that are comparable to an event come after it, and those that
     # come after it without being comparable (events at its time) have no lower risk.
     stage = 2 * time + ~event
-    keys, order = (stage * count + risk).sort()
-    risk, event, stage = risk[order], event[order], stage[order]
+    stage_and_risk, order = (stage * count + risk).sort()
+    risk = risk[order]
+    event = event[order]
+    stage = stage[order]
     pairs = (event * (count - _run_ends(stage))).sum()
 
-    by_risk, regroup = risk.sort(stable=True)
+    # Both sums count each event with itself, which cancels.
+    sorted_risk, by_risk = risk.sort(stable=True)
     position = torch.arange(count, device=risk.device)
-    later_ties = (event[regroup] * (_run_ends(by_risk) - position)).sum()
-    ties = later_ties - (event * (_run_ends(keys) - position)).sum()
+    later_ties = (event[by_risk] * (_run_ends(sorted_risk) - position)).sum()
+    incomparable_ties = (event * (_run_ends(stage_and_risk) - position)).sum()
+    ties = later_ties - incomparable_ties
+
     # Renumbered so that a later subject of equal risk ranks higher, and so makes no inversion.
-    distinct = torch.empty_like(risk).scatter_(0, regroup, position)
-    return 2 * _inversions(distinct, event) + ties, pairs
+    distinct_ranks = torch.empty_like(risk).scatter_(0, by_risk, position)
+    return 2 * _inversions(distinct_ranks, event) + ties, pairs
 
 
 def _run_ends(values: Tensor) -> Tensor:
@@ -39,17 +45,20 @@ def _inversions(ranks: Tensor, counted: Tensor) -> Tensor:
     later subjects that are lower in this bit and equal in the higher ones.
     """
     count = len(ranks)
-    dtype = torch.int32 if count < 2**30 else torch.int64
+    # A rank travels with its flag, which is the lowest bit.
+    dtype = torch.int32 if 2 * count <= torch.iinfo(torch.int32).max else torch.int64
     packed = (2 * ranks + counted).to(dtype)
     position = torch.arange(count, device=ranks.device, dtype=dtype)
     total = ranks.new_zeros(())
     for bit in reversed(range((count - 1).bit_length())):
         # Ranks that agree above this bit fill one aligned run, and half of each full run has it.
         is_set = (packed >> (bit + 1)) & 1
-        start = position >> (bit + 1) << (bit + 1)
-        set_so_far = is_set.cumsum(0, dtype=dtype) - (start >> 1)
-        shift = is_set * (start + (2**bit - 1) + set_so_far - position)
-        total += (shift * (packed & 1)).sum()
-        target = position + shift - (1 - is_set) * set_so_far
+        run_start = position >> (bit + 1) << (bit + 1)
+        set_in_run_so_far = is_set.cumsum(0, dtype=dtype) - (run_start >> 1)
+        last_of_lower_half = run_start + (2**bit - 1)
+        moves_right = is_set * (last_of_lower_half + set_in_run_so_far - position)
+        moves_left = (1 - is_set) * set_in_run_so_far
+        total += (moves_right * (packed & 1)).sum()
+        target = position + moves_right - moves_left
         packed = torch.empty_like(packed).scatter_(0, target.long(), packed)
     return total

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .._inputs.arrays import ArrayLike
 from .._inputs.metrics import read_estimates, read_training
@@ -43,56 +44,77 @@ def mae_pseudo_observation(
 
 
 def absolute_error(predicted: Tensor, outcomes: Outcomes, table: RiskTable) -> Tensor:
-    event, duration = outcomes.event, outcomes.duration
+    """MAE-PO, 0-d, of `predicted` times [N]. `table` holds the training subjects.
+
+    It is sum(w |predicted - t|) / sum(w). For an event, t is the duration and w is 1. For a
+    censored subject, t is its pseudo-observation and w is 1 - KM(duration).
+    """
+    event = outcomes.event
     if event.all():
-        return (predicted - duration).abs().mean()
+        return (predicted - outcomes.duration).abs().mean()
     if not (table.events.any() and table.times[-1] > 0):
         raise UndefinedMetricError(
             "MAE-PO needs training outcomes with an event and a time past 0."
         )
-    observed = ((predicted - duration).abs() * event).sum()
-    rows = (~event).nonzero()[:, 0]
-    duration, order = sort_floats(duration[rows])  # searches in order hit the cache
-    predicted, survival, end = predicted[rows[order]], table.survival(), table.times[-1]
-    tail = (1 - (1 - survival.values[-1]) / end * duration).clamp(min=0)
-    weight = 1 - torch.where(duration > end, tail, survival.at(duration))
-    total = event.sum() + weight.sum()
-    if total == 0:
+    error_of_events = ((predicted - outcomes.duration).abs() * event).sum()
+
+    censored = (~event).nonzero()[:, 0]
+    censored_at, order = sort_floats(outcomes.duration[censored])  # searches in order hit the cache
+    weight = 1 - _extended_survival(table, censored_at)
+    total_weight = event.sum() + weight.sum()
+    if total_weight == 0:
         raise UndefinedMetricError("MAE-PO needs an event, or censoring after a training event.")
-    if duration.dtype == torch.float64:
-        guess = _pseudo_observations(table, duration)
+    if censored_at.dtype == torch.float64:
+        pseudo_times = _pseudo_observations(table, censored_at)
     else:  # the jackknife cancels too many digits for a device without float64
-        precise = RiskTable._make(None if own is None else own.cpu().double() for own in table)
-        guess = _pseudo_observations(precise, duration.cpu().double()).float().to(duration.device)
-    return (observed + (weight * (predicted - guess).abs()).sum()) / total
+        precise = RiskTable._make(
+            None if column is None else column.cpu().double() for column in table
+        )
+        pseudo_times = _pseudo_observations(precise, censored_at.cpu().double())
+        pseudo_times = pseudo_times.float().to(censored_at.device)
+    error_of_censored = (weight * (predicted[censored[order]] - pseudo_times).abs()).sum()
+    return (error_of_events + error_of_censored) / total_weight
+
+
+def _extended_survival(table: RiskTable, at: Tensor) -> Tensor:
+    """[M]: the Kaplan-Meier curve, and past its end the line through (0, 1) and its last point."""
+    survival = table.survival()
+    end = table.times[-1]
+    tail = (1 - (1 - survival.values[-1]) / end * at).clamp(min=0)
+    return torch.where(at > end, tail, survival.at(at))
 
 
 def _pseudo_observations(table: RiskTable, censored_at: Tensor) -> Tensor:
-    """(n + 1) x the mean with one more subject censored at each time, less n x the mean without.
+    """[M]: (n + 1) x the mean with one more subject censored at each time, less n x that without.
 
     The mean is the area under straight lines through the curve's drops, and under its tail. The
     added subject joins the risk sets up to its time, and only rescales the curve after that.
     """
-    kept = table.events > 0
-    kept[-1] = True
-    kept = kept.nonzero()[:, 0]
-    at_risk, events, one = table.at_risk[kept], table.events[kept], table.times.new_ones(1)
-    times = torch.cat([one - 1, table.times[kept]])
-    without = torch.cat([one, (1 - events / at_risk).cumprod(0)])
-    joined = torch.cat([one, (1 - events / (at_risk + 1)).cumprod(0)])
-    area_after = suffix_sums(times.diff() * (without[1:] + without[:-1]) / 2)
-    area_before = torch.cat([one - 1, torch.cumulative_trapezoid(joined, times)])
+    is_corner = table.events > 0
+    is_corner[-1] = True
+    corners = is_corner.nonzero()[:, 0]
+    at_risk = table.at_risk[corners]
+    events = table.events[corners]
+    times = pad(table.times[corners], (1, 0))
+    end = times[-1]
+    curve_without = pad((1 - events / at_risk).cumprod(0), (1, 0), value=1.0)
+    curve_with = pad((1 - events / (at_risk + 1)).cumprod(0), (1, 0), value=1.0)
+    area_after = suffix_sums(times.diff() * (curve_without[1:] + curve_without[:-1]) / 2)
+    area_before = pad(torch.cumulative_trapezoid(curve_with, times), (1, 0))
+    mean_without = area_after[0] + _tail_area(end, curve_without[-1])
 
-    rescale = ratio(joined, without)
-    inside = area_before + rescale * area_after + _tail_area(times[-1], rescale * without[-1])
-    beyond = area_before[-1] + joined[-1] * (censored_at - times[-1])
-    last = torch.searchsorted(times, censored_at, right=True) - 1
-    area = torch.where(
-        censored_at < times[-1], inside[last], beyond + _tail_area(censored_at, joined[-1])
-    )
-    count = table.at_risk[0]
-    return (count + 1) * area - count * (area_after[0] + _tail_area(times[-1], without[-1]))
+    # The mean if the added subject leaves after each corner, and if it outlasts them all.
+    rescale = ratio(curve_with, curve_without)
+    by_corner = area_before + rescale * area_after + _tail_area(end, rescale * curve_without[-1])
+    area_until_exit = area_before[-1] + curve_with[-1] * (censored_at - end)
+    if_outlasting = area_until_exit + _tail_area(censored_at, curve_with[-1])
+    last_corner = torch.searchsorted(times, censored_at, right=True) - 1
+    mean_with = torch.where(censored_at < end, by_corner[last_corner], if_outlasting)
+
+    subjects = table.at_risk[0]
+    return (subjects + 1) * mean_with - subjects * mean_without
 
 
 def _tail_area(time: Tensor, height: Tensor) -> Tensor:
+    """The triangle past `time`, under the line from (0, 1) through (time, height)."""
     return time * height.square() / (2 * (1 - height))

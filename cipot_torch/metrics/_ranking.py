@@ -14,15 +14,20 @@ from .._inputs.arrays import ArrayLike
 from .._inputs.metrics import read_estimates, read_scored, read_training
 from .._inputs.options import read_count, read_interpolation, read_number
 from .._statistics.outcomes import Outcomes
-from .._statistics.risk_tables import Steps, risk_table, snap_one, standing
+from .._statistics.risk_tables import Steps, censoring_weights, risk_table, snap_one
 from .._support.tensors import dense_ranks, sort_floats, suffix_sums, wide
 from ._brier import require_weights
 from ._pairs import count_pairs
 from ._undefined import UndefinedMetricError
 
+_MOST_POINTS = 10**9
+
 
 def concordance(risk: ArrayLike, event: ArrayLike, duration: ArrayLike) -> Tensor:
     """Harrell's C-index, in O(N log N).
+
+    It is the share of comparable pairs in which the subject with the earlier event has the higher
+    `risk`. Which pairs are comparable depends on the censoring, and so does the index.
 
     Args:
         risk: [N] scores; a higher one means an earlier event.
@@ -70,7 +75,7 @@ def antolini_concordance(
     """
     batch, outcomes = read_scored(curves, times, event, duration)
     predictions = Predictions(batch, read_interpolation(interpolation))
-    return antolini(predictions, outcomes, read_count("points", points, 1, 10**9))
+    return antolini(predictions, outcomes, read_count("points", points, 1, _MOST_POINTS))
 
 
 def auroc(
@@ -114,86 +119,120 @@ def auroc(
         "risk", risk, event, duration, cause=cause, weight=weight, entry=entry
     )
     time = read_number("at", at)
-    censoring = risk_table(read_training(train_event, train_duration, outcomes, cause)).censoring()
-    time = snap_one(time, outcomes)
-    return auroc_with_influence(risk, outcomes, time, censoring)[0]
+    training = read_training(train_event, train_duration, outcomes, cause)
+    censoring = risk_table(training).censoring()
+    area, _ = auroc_with_influence(risk, outcomes, snap_one(time, outcomes), censoring)
+    return area
 
 
 def auroc_with_influence(
     risk: Tensor, outcomes: Outcomes, at: float, censoring: Steps
 ) -> tuple[Tensor, Tensor]:
-    """And each subject's part [N] in its error, by DeLong's method with the weights held fixed."""
-    is_case, is_control, duration = outcomes.event_by(at), outcomes.free_at(at), outcomes.duration
+    """The AUROC of `risk` [N], and each subject's part [N] in its error.
+
+    A case has had the event by `at`, and a control has not. With weights that sum to 1 on each
+    side, the AUROC is the sum over pairs of w_case w_control [risk_case > risk_control]. The parts
+    are DeLong's with the weights held fixed, and their squares sum to its variance.
+    """
+    duration = outcomes.duration
+    is_case = outcomes.event_by(at)
+    is_control = outcomes.free_at(at)
     if outcomes.competing is not None:
         is_control = is_control | (outcomes.competing & (duration <= at))
-    cases, order = sort_floats(risk[is_case])
-    controls, control_order = sort_floats(risk[is_control])
-    if len(cases) == 0 or len(controls) == 0:
+    case_risks, case_order = sort_floats(risk[is_case])
+    control_risks, control_order = sort_floats(risk[is_control])
+    if len(case_risks) == 0 or len(control_risks) == 0:
         raise UndefinedMetricError(
-            f"AUROC needs an event by `at` and a subject free of it then, got {len(cases)} and "
-            f"{len(controls)} at {at:g}. Choose a time inside follow-up."
+            f"AUROC needs an event by `at` and a subject free of it then, got {len(case_risks)} "
+            f"and {len(control_risks)} at {at:g}. Choose a time inside follow-up."
         )
     require_weights(censoring, duration[is_case].amax(0, keepdim=True), "at")
-    case_rows, control_rows = is_case.nonzero()[order, 0], is_control.nonzero()[control_order, 0]
-    weights = standing(outcomes, at, censoring)
-    of_cases, of_controls = (
-        weights[rows] / weights[rows].sum() for rows in (case_rows, control_rows)
-    )
 
-    def share_above(values: Tensor, shares: Tensor, these: Tensor) -> Tensor:
-        above = suffix_sums(shares)
-        return (
-            above[torch.searchsorted(values, these)]
-            + above[torch.searchsorted(values, these, right=True)]
-        ) / 2
+    cases = is_case.nonzero()[case_order, 0]
+    controls = is_control.nonzero()[control_order, 0]
+    weights = censoring_weights(outcomes, at, censoring)
+    case_weights = weights[cases] / weights[cases].sum()
+    control_weights = weights[controls] / weights[controls].sum()
+    controls_below = 1 - _weight_above(control_risks, control_weights, case_risks)
+    cases_above = _weight_above(case_risks, case_weights, control_risks)
 
-    beaten = 1 - share_above(controls, of_controls, cases)
-    value, influence = (of_cases * beaten).sum().clamp(0, 1), torch.zeros_like(duration)
-    influence[case_rows] = of_cases * (beaten - value)
-    influence[control_rows] = of_controls * (share_above(cases, of_cases, controls) - value)
-    return value, influence
+    area = (case_weights * controls_below).sum().clamp(0, 1)
+    influence = torch.zeros_like(duration)
+    influence[cases] = case_weights * (controls_below - area)
+    influence[controls] = control_weights * (cases_above - area)
+    return area, influence
+
+
+def _weight_above(values: Tensor, weights: Tensor, thresholds: Tensor) -> Tensor:
+    """[M]: the weight of the ascending `values` [K] above each threshold. A tie counts half."""
+    weight_from = suffix_sums(weights)
+    at_or_above = weight_from[torch.searchsorted(values, thresholds)]
+    above = weight_from[torch.searchsorted(values, thresholds, right=True)]
+    return (at_or_above + above) / 2
 
 
 def harrell(risk: Tensor, outcomes: Outcomes) -> Tensor:
-    halves, pairs = count_pairs(
-        dense_ranks(risk)[0], outcomes.event, dense_ranks(outcomes.duration)[0]
-    )
+    """`concordance` of checked `risk` [N]."""
+    risk_ranks, _ = dense_ranks(risk)
+    time_ranks, _ = dense_ranks(outcomes.duration)
+    halves, pairs = count_pairs(risk_ranks, outcomes.event, time_ranks)
     return _share(halves, pairs)
 
 
 def antolini(predictions: Predictions, outcomes: Outcomes, points: int = 200) -> Tensor:
-    event, duration = outcomes.event, outcomes.duration
+    """The share of comparable pairs with S_i(t) < S_j(t), where i has the event at t.
+
+    Up to `points` event times serve as anchors, and a span runs from one anchor to the next. Both
+    curves of a pair are read at the anchor of the event's span.
+    """
+    event = outcomes.event
+    duration = outcomes.duration
     if not event.any():
         return harrell(duration, outcomes)  # which says that there are no pairs
-    anchors = dense_ranks(duration[event])[1]
+    _, anchors = dense_ranks(duration[event])
     if len(anchors) > points:
         anchors = anchors[torch.arange(points, device=event.device) * len(anchors) // points]
     span = torch.searchsorted(anchors, duration.contiguous(), right=True) - 1
-    own = predictions.survival(anchors[span.clamp(min=0), None])[:, 0]
+    at_anchor = predictions.survival(anchors[span.clamp(min=0), None])[:, 0]
 
     # Pairs inside one span. Ranks rise with the span, so that no pair across spans counts here.
-    ranks = dense_ranks(span * len(own) + dense_ranks(-own)[0])[0]
-    halves, pairs = count_pairs(ranks, event, dense_ranks(duration)[0])
+    risk_ranks, _ = dense_ranks(-at_anchor)
+    ranks, _ = dense_ranks(span * len(span) + risk_ranks)
+    time_ranks, _ = dense_ranks(duration)
+    halves_inside, pairs = count_pairs(ranks, event, time_ranks)
 
     # Pairs across spans: each subject is searched for among the events of each earlier span.
     order = ranks[event].argsort()
-    row, counts = span[event][order], span[event].bincount()
-    column = torch.arange(len(row), device=row.device) - (counts.cumsum(0) - counts)[row]
-    table = own.new_full((len(anchors), int(counts.max()) + 1), torch.inf)
-    table[row, counts[row] - 1 - column] = own[event][order]
-    spans = torch.arange(len(anchors), device=row.device)[:, None]
+    table = _table_by_span(at_anchor[event][order], span[event][order], len(anchors))
     past_ties = torch.searchsorted(table, table, right=True)
+    spans = torch.arange(len(anchors), device=span.device)[:, None]
 
-    def outlived(survival: Tensor, rows: slice) -> Tensor:
+    def halves_across(survival: Tensor, rows: slice) -> Tensor:
+        """[rows], from their curves at the anchors [rows, spans]."""
         values = survival.T.contiguous()
         below = torch.searchsorted(table, values)
-        found = below + past_ties.gather(1, below).where(table.gather(1, below) == values, below)
-        return (found * (spans < span[rows])).sum(0)
+        is_tied = table.gather(1, below) == values
+        at_or_below = past_ties.gather(1, below).where(is_tied, below)
+        return ((below + at_or_below) * (spans < span[rows])).sum(0)
 
-    return _share(halves + predictions.reduce(anchors[None], outlived).sum(), pairs)
+    return _share(halves_inside + predictions.reduce(anchors[None], halves_across).sum(), pairs)
+
+
+def _table_by_span(values: Tensor, span: Tensor, span_count: int) -> Tensor:
+    """[spans, width]: each span's values in ascending order, and then at least one inf.
+
+    `values` [E] come by ascending `span` [E], and descend within each.
+    """
+    sizes = span.bincount()
+    starts = sizes.cumsum(0) - sizes
+    place = torch.arange(len(span), device=span.device) - starts[span]
+    table = values.new_full((span_count, int(sizes.max()) + 1), torch.inf)
+    table[span, sizes[span] - 1 - place] = values
+    return table
 
 
 def _share(halves: Tensor, pairs: Tensor) -> Tensor:
+    """The C-index, from the concordant pairs in halves and the comparable pairs."""
     if pairs == 0:
         raise UndefinedMetricError(
             "There are no comparable pairs: no event happens while another subject is observed."
