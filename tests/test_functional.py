@@ -20,8 +20,8 @@ def test_equals_scipy(interpolation, per_row, from_zero, points):
     at = 1.3 * grids[:, -1:] * torch.rand(40, 30, generator=seeded(), dtype=torch.float64)
     at = torch.cat([at, grids], dim=1)
     expected = [
-        reference.interpolant(c, t, interpolation)(a)
-        for c, t, a in zip(curves.numpy(), grids.numpy(), at.numpy())
+        reference.interpolant(curve, grid, interpolation)(query)
+        for curve, grid, query in zip(curves.numpy(), grids.numpy(), at.numpy())
     ]
     close(survival_at(curves, times, at, interpolation), np.array(expected), 1e-12)
 
@@ -31,9 +31,9 @@ def test_equals_scipy(interpolation, per_row, from_zero, points):
 def test_inverse_is_the_first_time_at_or_below(interpolation, per_row):
     curves, times = rough_curves(60, 10, per_row=per_row)
     probs = torch.rand(60, 20, generator=seeded(), dtype=torch.float64)
-    found = inverse_survival(curves, times, probs, interpolation)
-    close(survival_at(curves, times, found, interpolation), probs)
-    assert (survival_at(curves, times, found * (1 - 1e-6), interpolation) > probs).all()
+    first_times = inverse_survival(curves, times, probs, interpolation)
+    close(survival_at(curves, times, first_times, interpolation), probs)
+    assert (survival_at(curves, times, first_times * (1 - 1e-6), interpolation) > probs).all()
 
 
 def test_inverse_equals_scipys_roots():
@@ -50,7 +50,8 @@ def test_inverse_finds_the_start_of_a_flat_stretch(interpolation):
 
 
 def test_a_repeated_time_splits_pchip_into_pieces():
-    curves, times = [[1, 0.9, 0.6, 0.4, 0.35, 0.1]], [0, 1, 2, 2, 3, 4]
+    curves = [[1, 0.9, 0.6, 0.4, 0.35, 0.1]]
+    times = [0, 1, 2, 2, 3, 4]
     before = reference.interpolant([1, 0.9, 0.6], [0, 1, 2])(1.5)
     after = reference.interpolant([0.4, 0.35, 0.1], [0, 1, 2])(0.5)
     close(survival_at(curves, times, [1.5, 2, 2.5]), [[float(before), 0.4, float(after)]])
@@ -94,5 +95,5 @@ def test_gradients_are_right(interpolation):
     times = torch.tensor([1.0, 2.5, 3, 5], dtype=torch.float64)
     curves = torch.tensor([[0.9, 0.6, 0.5, 0.2]], dtype=torch.float64, requires_grad=True)
     assert torch.autograd.gradcheck(
-        lambda c: survival_at(c, times, [0.5, 2, 4, 5.5], interpolation), curves
+        lambda values: survival_at(values, times, [0.5, 2, 4, 5.5], interpolation), curves
     )

@@ -13,7 +13,8 @@ def from_causes(curves: ArrayLike, times: ArrayLike) -> tuple[Tensor, Tensor]:
     """The chance of each cause, from models that each treat the other causes as censoring.
 
     The chance of no event is the product of the curves. Its fall in each step is shared among the
-    causes as their hazards are.
+    causes as their hazards are: with H_k = -log(curve k) and H their sum, cause k gains
+    (exp(-H(start)) - exp(-H(end))) (H_k(end) - H_k(start)) / (H(end) - H(start)).
 
     Args:
         curves: [N, K, T], the survival curves of the K models, on one grid.

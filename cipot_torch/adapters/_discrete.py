@@ -13,11 +13,15 @@ from .._inputs.options import read_flag
 from .._kernels import TOLERANCE, Head
 from .._kernels.reference.heads import wrong_sums
 
+_HUGE_LOGIT = 1e30  # stands for an infinite one, which is allowed
+
 
 def from_hazards(
     hazards: ArrayLike, cuts: ArrayLike, logits: bool = False
 ) -> tuple[Tensor, Tensor]:
     """Curves from a discrete-time head that predicts hazards.
+
+    The curve at a cut is the product of 1 - hazard over the bins up to it.
 
     Args:
         hazards: [N, K] chances of an event in each bin, for a subject who has reached it.
@@ -30,11 +34,13 @@ def from_hazards(
     >>> from_hazards(torch.tensor([[0.5, 0.5]]), [1, 2])[0]
     tensor([[0.5000, 0.2500]])
     """
-    return _curves("hazards", hazards, cuts, logits, (0,))
+    return _curves("hazards", hazards, cuts, logits, may_have_late_bin=False)
 
 
 def from_pmf(pmf: ArrayLike, cuts: ArrayLike, logits: bool = False) -> tuple[Tensor, Tensor]:
     """Curves from the chances of the event falling in each bin.
+
+    The curve at a cut is the chance that the bins up to it leave.
 
     Args:
         pmf: [N, K] chances, which may leave a rest for later, or [N, K + 1] with a bin
@@ -48,23 +54,17 @@ def from_pmf(pmf: ArrayLike, cuts: ArrayLike, logits: bool = False) -> tuple[Ten
     >>> from_pmf(torch.tensor([[0.5, 0.3, 0.2]]), [1, 2])[0]
     tensor([[0.5000, 0.2000]])
     """
-    return _curves("pmf", pmf, cuts, logits, (0, 1))
+    return _curves("pmf", pmf, cuts, logits, may_have_late_bin=True)
 
 
 def _curves(
-    name: str, given: ArrayLike, cuts: ArrayLike, logits: bool, extra_bins: tuple[int, ...]
+    name: str, output: ArrayLike, cuts: ArrayLike, logits: bool, *, may_have_late_bin: bool
 ) -> tuple[Tensor, Tensor]:
-    checks, values = Checks(), to_floats(name, given)
+    """Curves [N, K] and times from the `output` of the head that the argument `name` stands for."""
+    checks = Checks()
+    values = to_floats(name, output)
     grid = read_grid(cuts, values.device, checks, "cuts")
-    per_row = grid.ndim == 1 or grid.shape[:1] == values.shape[:1]
-    if values.ndim != 2 or values.shape[1] - grid.shape[-1] not in extra_bins or not per_row:
-        hint = "Give the time at which each bin ends."
-        if values.ndim == 2 and grid.shape[-1] == values.shape[1] + 1:
-            hint = "That is one cut too many. If they include the left edge 0, pass `cuts[1:]`."
-        raise ValueError(
-            f"`{name}` must be [N, K]{' or [N, K + 1]' * (1 in extra_bins)} with `cuts` [K], got "
-            f"{list(values.shape)} and {list(grid.shape)}. {hint}"
-        )
+    _require_shapes(name, values, grid, may_have_late_bin)
     head = Head(f"from_{name}", values, grid.shape[-1], read_flag("logits", logits))
     reading = kernels.curves_of(head)
     rule = f"`{name}` must be {'logits, and not NaN' if logits else 'chances'}"
@@ -72,22 +72,45 @@ def _curves(
     return checks.guard(reading.values), grid
 
 
+def _require_shapes(name: str, values: Tensor, grid: Tensor, may_have_late_bin: bool) -> None:
+    """There is a bin for each cut, and perhaps a late one after the last."""
+    rows_agree = grid.ndim == 1 or grid.shape[:1] == values.shape[:1]
+    extra_bins = (0, 1) if may_have_late_bin else (0,)
+    if values.ndim == 2 and values.shape[1] - grid.shape[-1] in extra_bins and rows_agree:
+        return
+    hint = "Give the time at which each bin ends."
+    if values.ndim == 2 and grid.shape[-1] == values.shape[1] + 1:
+        hint = "That is one cut too many. If they include the left edge 0, pass `cuts[1:]`."
+    shapes = "[N, K] or [N, K + 1]" if may_have_late_bin else "[N, K]"
+    raise ValueError(
+        f"`{name}` must be {shapes} with `cuts` [K], got "
+        f"{list(values.shape)} and {list(grid.shape)}. {hint}"
+    )
+
+
 def _explain(name: str, head: Head) -> str:
-    """Raises the message that fits."""
-    checks, values = Checks(), head.values.detach().to(head.dtype)
+    """Find out why the kernel refused the values, and raise the error that says so.
+
+    It returns only if these checks, which round differently, find nothing.
+    """
+    checks = Checks()
+    values = head.values.detach().to(head.dtype)
     if head.logits:
-        checks.within(name, values.clamp(-1e30, 1e30))
+        checks.within(name, values.clamp(-_HUGE_LOGIT, _HUGE_LOGIT))
     else:
-        mended, tolerance = values.clamp(0, 1), TOLERANCE[head.values.dtype]
-        rounding = (values - mended).abs() <= tolerance
+        chances = values.clamp(0, 1)
+        tolerance = TOLERANCE[head.values.dtype]
+        is_rounding = (values - chances).abs() <= tolerance
         remedy = "For a network's raw output pass `logits=True`."
-        checks.within(name, torch.where(rounding, mended, values), 0, 1, lambda: remedy)
-        total, whole = mended.sum(1), values.shape[1] > head.width
-        bad = wrong_sums(total, whole, tolerance) & (name == "pmf")
-        checks.require(
-            ~bad.any(),
-            f"The rows of `pmf` must sum to {'1' if whole else 'at most 1'}",
-            lambda: f"got {offenders(total, bad)}. For hazards use `from_hazards`.",
-        )
+        checks.within(name, torch.where(is_rounding, chances, values), 0, 1, lambda: remedy)
+        if name == "pmf":
+            sums = chances.sum(1)
+            has_late_bin = values.shape[1] > head.width
+            bad = wrong_sums(sums, has_late_bin, tolerance)
+            checks.require(
+                ~bad.any(),
+                f"The rows of `pmf` must sum to {'1' if has_late_bin else 'at most 1'}",
+                lambda: f"got {offenders(sums, bad)}. For hazards use `from_hazards`.",
+            )
     checks.run()
     return "got values just beyond what rounding explains."

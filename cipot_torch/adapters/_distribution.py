@@ -31,41 +31,57 @@ def from_distribution(distribution: Distribution, times: ArrayLike) -> tuple[Ten
         raise ValueError(
             f"`distribution` must be of `torch.distributions`, got {type(distribution).__name__}."
         )
-    shape, like = distribution.batch_shape, _a_parameter(distribution)
-    if like is None or distribution.event_shape or not shape or shape[1:] not in ((), (1,)):
+    shape = distribution.batch_shape
+    parameter = _any_parameter(distribution)
+    is_vector_or_column = bool(shape) and shape[1:] in ((), (1,))
+    if parameter is None or distribution.event_shape or not is_vector_or_column:
         raise ValueError(
             "`distribution` must hold one event time for each subject, with the batch shape [N], "
             f"got {list(shape)} and the event shape {list(distribution.event_shape)}."
         )
     checks = Checks()
-    grid = read_grid(times, like.device, checks)
+    grid = read_grid(times, parameter.device, checks)
     if grid.ndim == 2 and grid.shape[0] != shape[0]:
         raise ValueError(f"`times` must be [T] or [{shape[0]}, T], got {list(grid.shape)}.")
-    at = checks.guard(torch.atleast_2d(grid).T.to(working(like.dtype)))
+
+    # A distribution wants its batch last, so the times become [T, N] or [T, N, 1].
     # `reshape`, `masked_fill` and `contiguous` ask how these transposed tensors lie in memory. That
     # would tie an export from one example row to a batch of one.
-    at = (at if len(shape) == 1 else at[..., None]).expand(-1, *shape)
-    # Outside its support a distribution raises or gives NaN, also in the gradient.
+    is_column = len(shape) == 2
+    at = checks.guard(torch.atleast_2d(grid).T.to(working(parameter.dtype)))
+    at = (at[..., None] if is_column else at).expand(-1, *shape)
+    survival = _survival(distribution, at)
+    curves = (survival[..., 0] if is_column else survival).T
+    checks.within("distribution.cdf(times)", curves)
+    return checks.guard(curves.clamp(0, 1).clone(memory_format=torch.contiguous_format)), grid
+
+
+def _survival(distribution: Distribution, at: Tensor) -> Tensor:
+    """1 - cdf(at), in the shape of `at`, with a finite gradient.
+
+    Outside its support a distribution raises or gives NaN, also in the gradient. There it is read
+    at a harmless time, and the answer is replaced.
+    """
     low, high = _bounds(distribution, at)
-    before, after = at <= low, at >= high
-    inner = torch.where(low.isinf(), high - 1, torch.where(high.isinf(), low + 1, (low + high) / 2))
+    before = at <= low
+    after = at >= high
+    in_support = torch.where(
+        low.isinf(), high - 1, torch.where(high.isinf(), low + 1, (low + high) / 2)
+    )
     try:
-        failed = distribution.cdf(torch.where(before | after, inner, at))
+        cdf = distribution.cdf(torch.where(before | after, in_support, at))
     except NotImplementedError:
         raise ValueError(
             f"`distribution` must have a cdf, and {type(distribution).__name__} has none. "
             "For chances of time bins use `from_pmf`."
         ) from None
-    if tracks_grad(failed):
+    if tracks_grad(cdf):
         # Long after a cdf has reached 1, its terms overflow, and their gradient is inf x 0.
-        constant = before | after | (failed >= 1)
-        harmless = _median_or(inner, distribution, at[:1], low, high)
+        constant = before | after | (cdf >= 1)
+        harmless = _median_or(in_support, distribution, at[:1], low, high)
         tracked = distribution.cdf(torch.where(constant, harmless, at))
-        failed = torch.where(constant, failed.detach(), tracked)
-    survival = torch.where(after, 0, torch.where(before, 1, 1 - failed))
-    curves = (survival if len(shape) == 1 else survival[..., 0]).T
-    checks.within("distribution.cdf(times)", curves)
-    return checks.guard(curves.clamp(0, 1).clone(memory_format=torch.contiguous_format)), grid
+        cdf = torch.where(constant, cdf.detach(), tracked)
+    return torch.where(after, 0, torch.where(before, 1, 1 - cdf))
 
 
 @torch.no_grad()
@@ -82,11 +98,16 @@ def _median_or(
 
 @torch.no_grad()
 def _bounds(distribution: Distribution, like: Tensor) -> tuple[Tensor, Tensor]:
-    """Of the support. A transformed distribution states only that of its last transform."""
+    """The lower and upper end of the support.
+
+    A transformed distribution states only that of its last transform, so its base's is carried
+    through them all.
+    """
     if type(distribution) is TransformedDistribution:
         low, high = _bounds(distribution.base_dist, like)
         for transform in distribution.transforms:
-            low, high = transform(low), transform(high)
+            low = transform(low)
+            high = transform(high)
         return low.minimum(high), low.maximum(high)
     support = getattr(distribution.support, "base_constraint", distribution.support)
     zero = like.new_zeros(())
@@ -96,9 +117,9 @@ def _bounds(distribution: Distribution, like: Tensor) -> tuple[Tensor, Tensor]:
     )
 
 
-def _a_parameter(value: Any) -> Tensor | None:
+def _any_parameter(value: Any) -> Tensor | None:
     """A tensor that shows the device and dtype, which distributions do not state."""
     if isinstance(value, Distribution):
-        found = map(_a_parameter, vars(value).values())
-        return next((tensor for tensor in found if tensor is not None), None)
+        candidates = map(_any_parameter, vars(value).values())
+        return next((tensor for tensor in candidates if tensor is not None), None)
     return value if isinstance(value, Tensor) and value.is_floating_point() else None

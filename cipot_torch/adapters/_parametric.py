@@ -12,9 +12,13 @@ from .._inputs.curves import read_grid
 from .._kernels import Head
 from .._support.tensors import wide, working
 
+_MOST_LOG_SHAPE = 80  # whose exponential is still finite in float32
+
 
 def from_quantiles(quantile_times: ArrayLike, quantile_levels: ArrayLike) -> tuple[Tensor, Tensor]:
     """Curves from predicted quantiles of the event time.
+
+    Every curve is 1 - level at its subject's quantile of that level.
 
     Args:
         quantile_times: [N, Q] ascending times, in the unit of the durations.
@@ -68,11 +72,16 @@ def from_weibull(log_params: ArrayLike, times: ArrayLike) -> tuple[Tensor, Tenso
         raise ValueError(f"`times` must be [T] or [{len(params)}, T], got {list(grid.shape)}.")
     checks.within("log_params", params)
     params = params.to(working(params.dtype))
-    started = torch.atleast_2d(grid) > 0
-    log_times = (
-        torch.where(started, grid, 1).to(wide(grid.device)).log().masked_fill(~started, -torch.inf)
-    )
-    if params.shape[1] == 2:
-        params = torch.stack([params[:, 0], params[:, 1].clamp(max=80).exp()], 1)
-    head = Head("from_log_times", params, grid.shape[-1], log_times=log_times)
+    if params.shape[1] == 2:  # the kernel takes the log scale, and the shape itself
+        log_scale = params[:, 0]
+        shape = params[:, 1].clamp(max=_MOST_LOG_SHAPE).exp()
+        params = torch.stack([log_scale, shape], 1)
+    head = Head("from_log_times", params, grid.shape[-1], log_times=_log_times(grid))
     return checks.guard(kernels.curves_of(head).values), grid
+
+
+def _log_times(grid: Tensor) -> Tensor:
+    """[N or 1, T] in the widest float. At time 0 it is -inf, and the gradient stays finite."""
+    positive = torch.atleast_2d(grid) > 0
+    logarithms = torch.where(positive, grid, 1).to(wide(grid.device)).log()
+    return logarithms.masked_fill(~positive, -torch.inf)

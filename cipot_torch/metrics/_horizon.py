@@ -18,7 +18,7 @@ from .._statistics.cox import Cox, RiskSets, fit_cox
 from .._statistics.outcomes import Outcomes
 from .._statistics.risk_tables import cohort_weights, snap_one
 from .._support.tensors import mean_of, on_host, quantiles, sort_floats
-from .._support.warnings import MISTAKE, warn
+from .._support.warnings import Mistake, warn
 from ._observed import Interval, Z, observe, observe_or_raise
 
 _KNOT_QUANTILES = [0.1, 0.5, 0.9]  # Harrell's, for a spline with three knots
@@ -98,11 +98,12 @@ def horizon_calibration(
         result = calibration_at(survival[rows][order].double(), outcomes.select(order), time)
     result.notes += warn_of_thin_start(outcomes)
     if result.slope_interval and result.slope_interval[1] < 0:
-        mistake = (
-            f"{MISTAKE} `survival` looks like risk: the higher it is, the sooner the event came "
-            f"(slope {result.slope:.2f}). If it is, pass `1 - survival`."
+        mistake = Mistake(
+            "reversed ranking",
+            "`survival` looks like risk: the higher it is, the sooner the event came "
+            f"(slope {result.slope:.2f}). If it is, pass `1 - survival`.",
         )
-        result.notes.append(mistake)
+        result.notes.append(str(mistake))
         warn(mistake)
     return result
 

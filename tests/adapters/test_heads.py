@@ -12,7 +12,8 @@ from cipot_torch import adapters
 
 from ..helpers import assert_survival, close, seeded
 
-OUTPUT, CUTS = 2 * torch.randn(20, 6, generator=seeded()), np.arange(6.0)
+OUTPUT = 2 * torch.randn(20, 6, generator=seeded())
+CUTS = np.arange(6.0)
 
 
 def in_pycox(kind):
@@ -46,7 +47,7 @@ def test_extreme_logits_and_gradients(adapter):
     assert extreme.grad.isfinite().all()
     close(adapter([[40.0, 0]], [1, 2], logits=True)[0][0, 0], np.exp(-40), 0, 1e-9)
     given = OUTPUT[:2].double().requires_grad_()
-    assert torch.autograd.gradcheck(lambda z: adapter(z, CUTS, logits=True)[0], given)
+    assert torch.autograd.gradcheck(lambda logits: adapter(logits, CUTS, logits=True)[0], given)
 
 
 @pytest.mark.parametrize(
@@ -72,31 +73,44 @@ def test_refusals(call, message):
 @pytest.mark.parametrize(
     ("ours", "theirs"),
     [
-        (lambda a: D.Weibull(a, 0.7), lambda a: stats.weibull_min(0.7, scale=a)),
-        (lambda a: D.LogNormal(a[:, None], 2.0), lambda a: stats.lognorm(2, scale=np.exp(a))),
-        (lambda a: D.Gamma(3.0, a), lambda a: stats.gamma(3, scale=1 / a)),
-        (lambda a: D.Uniform(a, 2 * a), lambda a: stats.uniform(a, a)),
-        (lambda a: D.Normal(a, 1.0), stats.norm),
         (
-            lambda a: D.MixtureSameFamily(
-                D.Categorical(a.new_ones(3, 2)), D.Exponential(a[:, None].expand(3, 2))
+            lambda parameter: D.Weibull(parameter, 0.7),
+            lambda parameter: stats.weibull_min(0.7, scale=parameter),
+        ),
+        (
+            lambda parameter: D.LogNormal(parameter[:, None], 2.0),
+            lambda parameter: stats.lognorm(2, scale=np.exp(parameter)),
+        ),
+        (
+            lambda parameter: D.Gamma(3.0, parameter),
+            lambda parameter: stats.gamma(3, scale=1 / parameter),
+        ),
+        (
+            lambda parameter: D.Uniform(parameter, 2 * parameter),
+            lambda parameter: stats.uniform(parameter, parameter),
+        ),
+        (lambda parameter: D.Normal(parameter, 1.0), stats.norm),
+        (
+            lambda parameter: D.MixtureSameFamily(
+                D.Categorical(parameter.new_ones(3, 2)),
+                D.Exponential(parameter[:, None].expand(3, 2)),
             ),
-            lambda a: stats.expon(scale=1 / a),
+            lambda parameter: stats.expon(scale=1 / parameter),
         ),
     ],
 )
 def test_distributions_equal_scipy(ours, theirs):
-    a = torch.tensor([0.6, 1.1, 2.2], dtype=torch.float64, requires_grad=True)
+    parameter = torch.tensor([0.6, 1.1, 2.2], dtype=torch.float64, requires_grad=True)
     for times in (CUTS, CUTS * np.array([[1], [2], [3]])):
-        curves = adapters.from_distribution(ours(a), times)[0]
-        close(curves.detach(), theirs(a.detach().numpy()[:, None]).sf(times))
-        assert torch.autograd.grad(curves.sum(), a)[0].isfinite().all()
+        curves = adapters.from_distribution(ours(parameter), times)[0]
+        close(curves.detach(), theirs(parameter.detach().numpy()[:, None]).sf(times))
+        assert torch.autograd.grad(curves.sum(), parameter)[0].isfinite().all()
 
 
 @pytest.mark.parametrize("shift", [0, 1.5])
 def test_a_scaled_and_shifted_weibull_on_a_grid_from_zero(shift):
-    kinds, times = torch.distributions, torch.arange(5.0)
-    base = kinds.Weibull(torch.ones(2), torch.full((2,), 1.5))
-    moved = kinds.TransformedDistribution(base, [kinds.AffineTransform(shift, 2)])
+    times = torch.arange(5.0)
+    base = D.Weibull(torch.ones(2), torch.full((2,), 1.5))
+    moved = D.TransformedDistribution(base, [D.AffineTransform(shift, 2)])
     expected = (-(((times - shift).clamp(min=0) / 2) ** 1.5)).exp()
     close(adapters.from_distribution(moved, times)[0], expected.expand(2, -1), 1e-6)

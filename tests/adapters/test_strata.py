@@ -13,14 +13,14 @@ from cipot_torch.adapters import Breslow
 from ..helpers import close, seeded
 
 
-def followed(ends, rates=(0.2, 0.2), n=1000, seed=0):
+def followed(ends, rates=(0.2, 0.2), count=1000, seed=0):
     """Log hazards, events, durations and strata, with uniform censoring up to each one's end."""
     generator = seeded(seed)
-    strata = torch.arange(n) % len(ends)
-    log_hz = torch.randn(n, generator=generator)
+    strata = torch.arange(count) % len(ends)
+    log_hz = torch.randn(count, generator=generator)
     hazards = log_hz.exp() * torch.tensor(rates)[strata]
-    failure = torch.empty(n).exponential_(generator=generator) / hazards
-    stop = torch.rand(n, generator=generator) * torch.tensor(ends)[strata]
+    failure = torch.empty(count).exponential_(generator=generator) / hazards
+    stop = torch.rand(count, generator=generator) * torch.tensor(ends)[strata]
     return log_hz, failure <= stop, failure.minimum(stop), strata
 
 

@@ -23,15 +23,16 @@ def cubic_term(x, a, b, c):
 def test_the_published_case():
     """McLernon and others, Annals of Internal Medicine, 2023: the Rotterdam model on GBSG."""
     table, outcome = load_gbsg2()
-    size, nodes = table["tsize"], np.minimum(table["pnodes"], 19)
+    size = table["tsize"]
+    nodes = np.minimum(table["pnodes"], 19)
     index = 0.342 * ((size > 20) & (size <= 50)) + 0.574 * (size > 50) + 0.304 * nodes
     index += -0.811 * cubic_term(nodes, 0, 1, 9) + 0.362 * (table["tgrade"] == "III")
-    found = horizon_calibration(
+    result = horizon_calibration(
         0.804 ** np.exp(index), outcome["cens"], outcome["time"] / 365.25, 5
     )
-    close([found.ratio, *found.ratio_interval], [1.02, 0.91, 1.14], 0.005)
-    close([found.slope, *found.slope_interval], [1.06, 0.82, 1.30], 0.005)
-    close([found.ici, found.e50, found.e90], [0.03, 0.03, 0.07], 0.005)
+    close([result.ratio, *result.ratio_interval], [1.02, 0.91, 1.14], 0.005)
+    close([result.slope, *result.slope_interval], [1.06, 0.82, 1.30], 0.005)
+    close([result.ici, result.e50, result.e90], [0.03, 0.03, 0.07], 0.005)
 
 
 @pytest.mark.parametrize("ticks", [None, 4])
@@ -39,44 +40,51 @@ def test_equals_lifelines(ticks):
     curves, _, event, duration = draw(500, 0, sure=0.6)
     duration = duration if ticks is None else (ticks * duration).ceil() / ticks
     survival = curves[:, 12].numpy()
-    found, x = horizon_calibration(survival, event, duration, 1), np.log(-np.log(survival))
-    table = pd.DataFrame({"x": x, "t": duration.clamp(max=1), "e": event & (duration <= 1)})
-    close(found.observed, 1 - KaplanMeierFitter().fit(table["t"], table["e"]).predict(1))
+    result = horizon_calibration(survival, event, duration, 1)
+    log_hazard = np.log(-np.log(survival))
+    table = pd.DataFrame(
+        {"x": log_hazard, "t": duration.clamp(max=1), "e": event & (duration <= 1)}
+    )
+    close(result.observed, 1 - KaplanMeierFitter().fit(table["t"], table["e"]).predict(1))
     cox = CoxPHFitter().fit(table, "t", "e")
     expected = [cox.params_["x"], *cox.confidence_intervals_.loc["x"]]
-    close([found.slope, *found.slope_interval], expected, 1e-4)
-    table["cubic"] = cubic_term(x, *np.quantile(x, [0.1, 0.5, 0.9]))
+    close([result.slope, *result.slope_interval], expected, 1e-4)
+    table["cubic"] = cubic_term(log_hazard, *np.quantile(log_hazard, [0.1, 0.5, 0.9]))
     smooth = CoxPHFitter().fit(table, "t", "e").predict_survival_function(table, times=[1])
     gaps = np.abs(smooth.iloc[0].to_numpy() - survival)
-    close([found.ici, found.e50, found.e90], [gaps.mean(), *np.quantile(gaps, [0.5, 0.9])], 1e-4)
+    close([result.ici, result.e50, result.e90], [gaps.mean(), *np.quantile(gaps, [0.5, 0.9])], 1e-4)
 
 
 def test_the_slope_keeps_its_digits_when_hazards_span_many_orders():
     log_hazard = torch.linspace(-34, 6, 300, dtype=torch.float64)
     noise = torch.empty_like(log_hazard).exponential_(generator=seeded())
-    survival, duration = (-log_hazard.exp()).exp(), (noise.log() - log_hazard + 20) / 100
-    found = horizon_calibration(survival, torch.ones(300), duration, 1)
-    x, at_risk = (-survival.log()).log(), duration[:, None] <= duration
-    shares = (found.slope * x).expand(300, -1).masked_fill(~at_risk, -torch.inf).softmax(1)
-    means = shares @ x
-    close((x - means).sum(), 0, 1e-4)
-    information = (shares * (x - means[:, None]) ** 2).sum()
-    close(found.slope_interval[1] - found.slope, 1.959964 / information.sqrt(), 1e-6)
+    survival = (-log_hazard.exp()).exp()
+    duration = (noise.log() - log_hazard + 20) / 100
+    result = horizon_calibration(survival, torch.ones(300), duration, 1)
+    covariate = (-survival.log()).log()
+    at_risk = duration[:, None] <= duration
+    shares = (result.slope * covariate).expand(300, -1).masked_fill(~at_risk, -torch.inf).softmax(1)
+    means = shares @ covariate
+    close((covariate - means).sum(), 0, 1e-4)
+    information = (shares * (covariate - means[:, None]) ** 2).sum()
+    close(result.slope_interval[1] - result.slope, 1.959964 / information.sqrt(), 1e-6)
 
 
 def test_intervals_cover_the_truth():
+    """The model's hazard is twice the true one, so the true curve is the root of its own."""
     covered = []
     for seed in range(60):
         curves, times, *outcomes = draw(400, seed)
-        found = horizon_calibration(curves[:, 6], *outcomes, times[6])
-        truth, middle = 1 - curves[:, 6].sqrt(), 1 - (1 - found.curve["predicted"][70]) ** 0.5
-        ici = (1 - curves[:, 6] - truth).mean()
-        pairs = [(found.ratio_interval, truth.mean() / found.expected), (found.slope_interval, 1)]
-        pairs += [
-            (found.ici_interval, ici),
-            ([found.curve[k][70] for k in ("low", "high")], middle),
+        result = horizon_calibration(curves[:, 6], *outcomes, times[6])
+        true_risk = 1 - curves[:, 6].sqrt()
+        point = {name: values[70] for name, values in result.curve.items()}
+        intervals_and_truths = [
+            (result.ratio_interval, true_risk.mean() / result.expected),
+            (result.slope_interval, 1),
+            (result.ici_interval, (1 - curves[:, 6] - true_risk).mean()),
+            ((point["low"], point["high"]), 1 - (1 - point["predicted"]) ** 0.5),
         ]
-        covered.append([low <= value <= high for (low, high), value in pairs])
+        covered.append([low <= truth <= high for (low, high), truth in intervals_and_truths])
     assert (torch.tensor(covered).double().mean(0) > 0.88).all()
 
 

@@ -22,10 +22,10 @@ from ..torchsurv_support import needs_torchsurv
 @pytest.fixture(scope="module", params=[1, 30], ids=["days", "months"])
 def real(gbsg, request):
     """Curves at every duration, so that no library has to interpolate."""
-    x, event, duration = gbsg
+    features, event, duration = gbsg
     duration = np.ceil(duration / request.param)
-    model = WeibullAFTFitter().fit(x.assign(t=duration, e=event), "t", "e")
-    frame = model.predict_survival_function(x.round(), times=np.unique(np.r_[0, duration]))
+    model = WeibullAFTFitter().fit(features.assign(t=duration, e=event), "t", "e")
+    frame = model.predict_survival_function(features.round(), times=np.unique(np.r_[0, duration]))
     return Data(*(part.numpy() for part in adapters.from_frame(frame)), event, duration)
 
 
@@ -36,10 +36,10 @@ def scores_of(data):
 def test_harrell(real):
     curves, _, event, duration = real
     risk = np.round(-curves[:, 30], 2)
-    found = metrics.concordance(risk, event, duration)
-    close(found, concordance_index(duration, -risk, event))
-    close(found, sksurv.concordance_index_censored(event, duration, risk)[0])
-    close(found, SurvivalEVAL.concordance(-risk, duration, event)[0])
+    c_index = metrics.concordance(risk, event, duration)
+    close(c_index, concordance_index(duration, -risk, event))
+    close(c_index, sksurv.concordance_index_censored(event, duration, risk)[0])
+    close(c_index, SurvivalEVAL.concordance(-risk, duration, event)[0])
 
 
 @needs_torchsurv
@@ -52,23 +52,24 @@ def test_harrell_equals_torchsurv(real):
     close(metrics.concordance(risk, event, duration), expected, 1e-6)
 
 
-@pytest.mark.parametrize("n", [2, 3, 4, 5, 17, 64, 65, 100])
-def test_concordances_equal_a_count_of_all_pairs(n):
-    generator = seeded(n)
-    duration = torch.randint(1, 6, (n,), generator=generator)
-    event = torch.rand(n, generator=generator) < 0.6
-    duration[0], event[0] = 0, True
+@pytest.mark.parametrize("count", [2, 3, 4, 5, 17, 64, 65, 100])
+def test_concordances_equal_a_count_of_all_pairs(count):
+    generator = seeded(count)
+    duration = torch.randint(1, 6, (count,), generator=generator)
+    event = torch.rand(count, generator=generator) < 0.6
+    duration[0] = 0
+    event[0] = True
     later = duration[:, None] < duration
     comparable = event[:, None] & (later | (duration[:, None] == duration) & ~event)
-    curves = rough_curves(n, 6, n)[0].round(decimals=1)
+    curves = rough_curves(count, 6, count)[0].round(decimals=1)
     risk = -curves[:, 3]
     expected = ((risk[:, None] - risk).sign()[comparable].mean() + 1) / 2
     close(metrics.concordance(risk, event, duration), expected)
     for points, read_at in [(200, duration), (1, 0 * duration)]:
         at_event = curves[:, read_at].T
         expected = ((at_event - at_event.diag()[:, None]).sign()[comparable].mean() + 1) / 2
-        found = metrics.antolini_concordance(curves, range(6), event, duration, points=points)
-        close(found, expected)
+        c_index = metrics.antolini_concordance(curves, range(6), event, duration, points=points)
+        close(c_index, expected)
 
 
 def test_counts_past_int32():
@@ -91,8 +92,8 @@ def test_ranking_is_unchanged_by_cipot():
     event = torch.arange(400) % 3 > 0
     calibrator = CiPOT(resolution=0.05).fit(curves, times, event, duration)
     for metric in (
-        lambda c: metrics.antolini_concordance(c, times, event, duration),
-        lambda c: metrics.auroc(-c[:, 5], event, duration, times[5]),
+        lambda values: metrics.antolini_concordance(values, times, event, duration),
+        lambda values: metrics.auroc(-values[:, 5], event, duration, times[5]),
     ):
         close(metric(calibrator(curves, times)), metric(curves), 0)
 
@@ -104,13 +105,20 @@ def untied(event, duration):
 
 def test_auroc_and_brier(real):
     curves, times, event, duration = real
-    outcomes, columns = Surv.from_arrays(event, untied(event, duration)), [20, 40, 60]
-    test, train = slice(0, None, 2), (event, duration)
-    own, at, survival = (event[test], duration[test]), times[columns], curves[test][:, columns]
+    outcomes = Surv.from_arrays(event, untied(event, duration))
+    columns = [20, 40, 60]
+    test = slice(0, None, 2)
+    train = (event, duration)
+    scored = (event[test], duration[test])
+    at = times[columns]
+    survival = curves[test][:, columns]
     expected = sksurv.brier_score(outcomes, outcomes[test], survival, at)[1]
-    close(metrics.brier_score(curves[test], times, *own, at, *train), expected)
+    close(metrics.brier_score(curves[test], times, *scored, at, *train), expected)
     expected = sksurv.cumulative_dynamic_auc(outcomes, outcomes[test], -survival, at)[0]
-    close([metrics.auroc(-s, *own, t, *train) for s, t in zip(survival.T, at)], expected)
+    close(
+        [metrics.auroc(-column, *scored, time, *train) for column, time in zip(survival.T, at)],
+        expected,
+    )
 
 
 @needs_torchsurv
@@ -120,9 +128,11 @@ def test_auroc_and_brier_equal_torchsurv_given_the_weights(real):
     from torchsurv.metrics.brier_score import BrierScore
 
     curves, times, event, duration = real
-    given, duration = (event, duration), untied(event, duration)
+    tied_outcomes = event, duration
+    duration = untied(event, duration)
     fitted = CensoringDistributionEstimator().fit(Surv.from_arrays(event, duration))
-    at, survival = times[[20, 40]], torch.tensor(curves[:, [20, 40]])
+    at = times[[20, 40]]
+    survival = torch.tensor(curves[:, [20, 40]])
     options = {
         "new_time": torch.tensor(at),
         "weight": torch.tensor(1 / fitted.predict_proba(duration).clip(1e-9)),
@@ -130,34 +140,31 @@ def test_auroc_and_brier_equal_torchsurv_given_the_weights(real):
     }
     outcomes = torch.tensor(event), torch.tensor(duration)
     close(metrics.brier_score(*real, at), BrierScore()(survival, *outcomes, **options), 1e-6)
-    found = [metrics.auroc(-s, *given, t) for s, t in zip(survival.T, at)]
-    close(found, Auc()(-survival, *outcomes, **options), 1e-6)
+    areas = [metrics.auroc(-column, *tied_outcomes, time) for column, time in zip(survival.T, at)]
+    close(areas, Auc()(-survival, *outcomes, **options), 1e-6)
 
 
 def test_ibs(real):
     curves, times, event, duration = real
     duration = np.r_[0, duration[1:]]  # scikit-survival integrates only within follow-up
-    outcomes, at = (
-        Surv.from_arrays(event, untied(event, duration)),
-        np.linspace(0, duration[event].max(), 100),
-    )
+    outcomes = Surv.from_arrays(event, untied(event, duration))
+    at = np.linspace(0, duration[event].max(), 100)
     survival = np.array([np.interp(at, times, curve) for curve in curves])
-    found = metrics.integrated_brier_score(curves, times, event, duration, interpolation="linear")
-    close(found, sksurv.integrated_brier_score(outcomes, outcomes, survival, at))
+    ibs = metrics.integrated_brier_score(curves, times, event, duration, interpolation="linear")
+    close(ibs, sksurv.integrated_brier_score(outcomes, outcomes, survival, at))
 
 
 def test_brier_estimates_the_uncensored_score():
-    data, truth = cohort(20_000), cohort(20_000, censored=False)
+    data = cohort(20_000)
+    truth = cohort(20_000, censored=False)
     expected = ((truth.duration > 1).double() - data.curves[:, 8]).square().mean()
     close(metrics.brier_score(*data, at=1), expected, 0.005)
 
 
 def test_yearly_durations_give_the_uncensored_scores():
     curves, times, _, failure = cohort(40_000, censored=False, hazard=1)
-    failure, stop = (
-        (2 * failure).ceil() / 2,
-        torch.randint(1, 6, (40_000,), generator=seeded(9)) / 2,
-    )
+    failure = (2 * failure).ceil() / 2
+    stop = torch.randint(1, 6, (40_000,), generator=seeded(9)) / 2
     for metric in (
         lambda *outcomes: metrics.brier_score(curves, times, *outcomes, at=1),
         lambda *outcomes: metrics.auroc(-curves[:, 8], *outcomes, at=1),
@@ -194,13 +201,16 @@ def test_mae_po(real, longest, ends_in_event):
     curves, times, event, duration = real
     predicted = functional.inverse_survival(curves, times, 0.5).numpy()[:200]
     kept = 200 + np.flatnonzero(duration[200:] <= longest * duration.max())
-    seen, train = event[kept], duration[kept]
-    seen[train == train.max()] = ends_in_event
+    train_event = event[kept]
+    train_duration = duration[kept]
+    train_event[train_duration == train_duration.max()] = ends_in_event
     expected = SurvivalEVAL.mean_error(
-        predicted, duration[:200], event[:200], train, seen, method="Pseudo_obs"
+        predicted, duration[:200], event[:200], train_duration, train_event, method="Pseudo_obs"
     )
-    found = metrics.mae_pseudo_observation(predicted, event[:200], duration[:200], seen, train)
-    close(found, expected, rtol=1e-9)
+    error = metrics.mae_pseudo_observation(
+        predicted, event[:200], duration[:200], train_event, train_duration
+    )
+    close(error, expected, rtol=1e-9)
 
 
 def test_kaplan_meier(real):
@@ -213,29 +223,32 @@ def test_kaplan_meier(real):
 def test_d_calibration_and_cal_margin(real):
     scores = scores_of(real).numpy()
     statistic, p_value, histogram = SurvivalEVAL.d_calibration(scores, real.event)
-    found = metrics.d_calibration(scores, real.event)
-    close(found.histogram.flip(0), histogram)
-    close([found.statistic, found.p_value], [statistic, p_value])
+    result = metrics.d_calibration(scores, real.event)
+    close(result.histogram.flip(0), histogram)
+    close([result.statistic, result.p_value], [statistic, p_value])
     gaps = histogram[::-1].cumsum()[:-1] / len(scores) - np.arange(1, 10) / 10
     close(metrics.marginal_calibration(scores, real.event), np.mean(gaps**2))
 
 
 def test_edges_of_the_scores():
-    found = metrics.d_calibration([0, 1, 0, 1, -1e-7], [0, 0, 1, 1, 0], bins=2)
-    close(found.histogram, [3.5, 1.5])
+    result = metrics.d_calibration([0, 1, 0, 1, -1e-7], [0, 0, 1, 1, 0], bins=2)
+    close(result.histogram, [3.5, 1.5])
     close(metrics.marginal_calibration(torch.tensor([0.1]), [1], [0.1]), 0.81)
     close(metrics.marginal_calibration([0.25], [1], 1, upper=[0.75]), 0)
 
 
 def test_groups():
     data = cohort()
-    scores, labels = scores_of(data), np.array(["a", "b", "b"] * 100)
+    scores = scores_of(data)
+    labels = np.array(["a", "b", "b"] * 100)
     masks = {name: labels == name for name in "ab"}
-    expected = [metrics.marginal_calibration(scores[m], data.event[m]) for m in masks.values()]
+    expected = [
+        metrics.marginal_calibration(scores[mask], data.event[mask]) for mask in masks.values()
+    ]
     for group in (labels, labels.tolist(), pd.Series(labels, dtype="category"), masks):
-        found = metrics.group_calibration(scores, data.event, group)
-        assert list(found) == ["a", "b"]
-        close(list(found.values()), expected)
+        margins = metrics.group_calibration(scores, data.event, group)
+        assert list(margins) == ["a", "b"]
+        close(list(margins.values()), expected)
     for missing in (None, np.nan):
         with pytest.raises(ValueError, match=r"`group`.*rows \[299\]"):
             metrics.group_calibration(scores, data.event, ["a"] * 299 + [missing])
@@ -243,7 +256,8 @@ def test_groups():
 
 def test_cal_ws_finds_errors_that_cancel():
     features = torch.randn(6000, 4, generator=seeded()) * torch.tensor([1, 100, 1, 0]) + 7
-    uniform, event = torch.rand(6000, generator=seeded(1)), torch.ones(6000)
+    uniform = torch.rand(6000, generator=seeded(1))
+    event = torch.ones(6000)
     planted = torch.where(features[:, 0] > 7, uniform.sqrt(), 1 - uniform.sqrt())
     state = torch.get_rng_state()
     slab = metrics.worst_slab(planted, event, features)
@@ -259,7 +273,8 @@ def test_cal_ws_finds_errors_that_cancel():
 
 
 def test_text_and_category_features_are_one_hot_encoded():
-    scores, event = torch.rand(400, generator=seeded()), torch.ones(400)
+    scores = torch.rand(400, generator=seeded())
+    event = torch.ones(400)
     site = np.where(scores > 0.5, "north", "south")
     frame = pd.DataFrame({"site": site, "stage": pd.Categorical([1, 2] * 200), "age": range(400)})
     for features in (frame, pl.DataFrame({"site": site.tolist(), "age": range(400)}), site):
@@ -268,7 +283,8 @@ def test_text_and_category_features_are_one_hot_encoded():
 
 
 def test_cal_ws_keeps_equal_features_together():
-    scores, event = torch.linspace(0, 1, 400), torch.ones(400)
+    scores = torch.linspace(0, 1, 400)
+    event = torch.ones(400)
     assert metrics.worst_slab(scores, event, torch.ones(400, 2)).size == 300
 
 
@@ -304,6 +320,6 @@ def test_results_follow_the_device(device):
         (metrics.integrated_brier_score, *data),
         (metrics.brier_score, curves, times, event, duration, 1),
     ]:
-        found = metric(first.to(device), *others)
-        assert found.shape == () and found.device.type == device.type
-        close(found, metric(first.double(), *others), 1e-3)
+        value = metric(first.to(device), *others)
+        assert value.shape == () and value.device.type == device.type
+        close(value, metric(first.double(), *others), 1e-3)
