@@ -5,6 +5,7 @@ import math
 import numpy as np
 import torch
 from numpy import ndarray as Array
+from torch import Tensor
 
 from cipot_torch._calibrators import cipot
 from cipot_torch._calibrators.base import Calibrator, PerSubject
@@ -35,12 +36,16 @@ class KSP(Calibrator):
 
     def _fit_maps(self, subjects: Subjects) -> MapFit:
         ordered, order = subjects.scores.high.clamp(1e-12, 1 - 1e-12).sort()
-        kept = _minimise(-ordered.logit().numpy(), subjects.scores.event[order].numpy())
-        table = torch.linspace(-16, 16, 3201, dtype=torch.float64)
-        zero, one = table.new_zeros(1), table.new_ones(1)
-        knots = torch.cat([zero, table.sigmoid(), one])
-        heights = torch.cat([zero, torch.from_numpy(mapped(-table.numpy(), kept)[0]), one])
+        parameters = _minimise(-ordered.logit().numpy(), subjects.scores.event[order].numpy())
+        logits = torch.linspace(-16, 16, 3201, dtype=torch.float64)
+        knots = _with_ends(logits.sigmoid())
+        survival, _ = mapped(-logits.numpy(), parameters)
+        heights = _with_ends(torch.from_numpy(survival))
         return MapFit(knots=knots, heights=heights)
+
+
+def _with_ends(chances: Tensor) -> Tensor:
+    return torch.cat([chances.new_zeros(1), chances, chances.new_ones(1)])
 
 
 def _minimise(logits: Array, event: Array) -> Array:
