@@ -11,8 +11,12 @@ from .._inputs.checks import Checks
 from .._inputs.subjects import read_labels, read_outcomes, read_values
 from .._state.module import holder_of
 from ..adapters import Breslow
-from .loaders import Source
+from .batches import Arguments
+from .loaders import FindSources
 from .passes import ModelRun
+
+Table = dict[str, Tensor]  # the arguments of `Breslow.fit`, [N] each, on the host
+_REQUIRED_COLUMNS = ("log_hz", "event", "duration")
 
 
 def fitted_submodules(module: Any) -> dict[str, Breslow]:
@@ -24,66 +28,77 @@ def fitted_submodules(module: Any) -> dict[str, Breslow]:
     }
 
 
-def fit(run: ModelRun, sources: Callable[[], list[Source]]) -> Breslow:
-    """For a Cox module, from every training subject of every rank."""
-    return Breslow().fit(**_collect(run, sources, lambda given: given["log_hz"]))
+def fit(run: ModelRun, training: FindSources) -> Breslow:
+    """The baseline of a Cox module, from every training subject of every rank."""
+    return Breslow().fit(**_collect(run, training, lambda batch: batch))
 
 
-def refit(run: ModelRun, sources: Callable[[], list[Source]], own: Breslow) -> Breslow | None:
-    """`own` for the model's present weights, from the log hazards that the model passes to it.
+def refit(run: ModelRun, training: FindSources, baseline: Breslow) -> Breslow | None:
+    """A submodule `baseline` anew, from the log hazards that the model now passes to it.
 
     None unless it is given one for each subject, and was fitted on these same subjects.
     """
-    calls: list[Any] = []
+    calls: list[Arguments] = []  # of `baseline`, since the last batch
 
-    def heard(given: dict[str, Any]) -> Any:
-        found, strata = calls[0] if len(calls) == 1 else ((), None)
-        found, given["strata"] = found if len(found) == len(given["event"]) else None, strata
+    def note_call(_: Breslow, positional: tuple[Any, ...], named: dict[str, Any]) -> None:
+        log_hz = positional[0] if positional else named["log_hz"]
+        calls.append({"log_hz": log_hz, "strata": named.get("strata")})
+
+    def with_log_hazards(batch: Arguments) -> Arguments | None:
+        is_matched = len(calls) == 1 and len(calls[0]["log_hz"]) == len(batch["event"])
+        completed = batch | calls[0] if is_matched else None
         calls.clear()
-        return found
+        return completed
 
-    def listen(_: Breslow, arguments: tuple[Any, ...], named: dict[str, Any]) -> None:
-        calls.append((arguments[0] if arguments else named["log_hz"], named.get("strata")))
-
-    with own.register_forward_pre_hook(listen, with_kwargs=True):
-        table = _collect(run, sources, heard)
-    times = (holder_of(own).fit or {})["times"]
-    if not torch.equal(table["duration"].float().unique(), times.float().unique()):
+    with baseline.register_forward_pre_hook(note_call, with_kwargs=True):
+        table = _collect(run, training, with_log_hazards)
+    fitted_times = (holder_of(baseline).fit or {})["times"]
+    if not torch.equal(table["duration"].float().unique(), fitted_times.float().unique()):
         return None
     return Breslow().fit(**table)
 
 
 def _collect(
-    run: ModelRun, sources: Callable[[], list[Source]], log_hazard: Callable[[dict[str, Any]], Any]
-) -> dict[str, Tensor]:
-    """The arguments of `Breslow.fit`."""
-    nobody = dict.fromkeys(
-        ["log_hz", "event", "duration"], torch.empty(0, dtype=torch.float64, device="cpu")
-    )
+    run: ModelRun, training: FindSources, complete: Callable[[Arguments], Arguments | None]
+) -> Table:
+    """All subjects. `complete` gives a batch with its "log_hz", or None to leave the batch out."""
 
-    def joined(parts: list[dict[str, Tensor]]) -> dict[str, Tensor]:
-        parts = [part for part in parts if len(part["event"])] or [nobody]
-        for name in {name for part in parts for name in part.keys() ^ parts[0].keys()}:
-            raise ValueError(f"`{name}` must be given for every batch or for none, got a mix.")
-        return {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
+    def gather(batches: Iterator[Arguments]) -> tuple[Table, Tensor]:
+        completed = map(complete, batches)
+        table = _concatenated([_read_table(batch) for batch in completed if batch is not None])
+        marks = torch.stack([table[name].double() for name in _REQUIRED_COLUMNS], dim=1)
+        return table, marks
 
-    def gather(batches: Iterator[dict[str, Any]]) -> tuple[dict[str, Tensor], Tensor]:
-        found = joined(
-            [_rows(log_hz, given) for given in batches if (log_hz := log_hazard(given)) is not None]
-        )
-        return found, torch.stack([found[name].double() for name in nobody], 1)
-
-    return joined(run.collect(sources, gather))
+    return _concatenated(run.collect(training, gather))
 
 
-def _rows(log_hz: Any, given: dict[str, Any]) -> dict[str, Tensor]:
+def _read_table(batch: Arguments) -> Table:
     checks = Checks()
-    log_hz = read_values("log_hz", to_tensor("log_hz", log_hz).cpu(), checks)
-    design: Any = {name: given.get(name) for name in ("event", "duration", "weight", "entry")}
-    columns = read_outcomes(**design, checks=checks, like=log_hz).on_host()._asdict()
-    if given.get("strata") is not None:
-        columns["strata"] = read_labels(given["strata"], checks, log_hz, "strata")[0]
+    log_hz = read_values("log_hz", to_tensor("log_hz", batch["log_hz"]).cpu(), checks)
+    outcomes = read_outcomes(
+        batch["event"],
+        batch["duration"],
+        checks,
+        like=log_hz,
+        weight=batch.get("weight"),
+        entry=batch.get("entry"),
+    )
+    columns = outcomes.on_host()._asdict()
+    if batch.get("strata") is not None:
+        columns["strata"] = read_labels(batch["strata"], checks, log_hz, "strata")[0]
     checks.run()
-    return {"log_hz": log_hz.double()} | {
-        k: own.clone() for k, own in columns.items() if own is not None
-    }
+    # Copies, since a loader may write its next batch into the same memory.
+    copies = {name: column.clone() for name, column in columns.items() if column is not None}
+    return {"log_hz": log_hz.double(), **copies}
+
+
+def _concatenated(tables: list[Table]) -> Table:
+    tables = [table for table in tables if len(table["event"])]
+    if not tables:
+        return dict.fromkeys(_REQUIRED_COLUMNS, torch.empty(0, dtype=torch.float64, device="cpu"))
+    names = tables[0].keys()
+    for table in tables:
+        if table.keys() != names:
+            name = min(table.keys() ^ names)
+            raise ValueError(f"`{name}` must be given for every batch or for none, got a mix.")
+    return {name: torch.cat([table[name] for table in tables]) for name in names}

@@ -1,21 +1,28 @@
 """Turn one batch into the arguments of a calibrator's `update`."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from .._inputs.arrays import to_tensor
 from .._support.distributed import describe
 from ..adapters import Breslow
-from .cox import is_cox, require_room_for_baseline
+from .cox import require_room_for_baseline
+from .lightning_internals import transferred
+from .modules import defines, is_cox
 from .optional_keys import announce
+from .precision import Precision
 
-Step = Callable[[Any, Any], Mapping[str, Any]]
-_REQUIRED = ("curves", "times", "event", "duration")
+Step = Callable[[Any, Any], Mapping[str, Any]]  # the user's `fn(module, batch)`
+Arguments = dict[str, Any]  # those of `update` for one batch, by name
+
+_OUTCOME_KEYS = ("event", "duration")
+_BATCH_KEYS = ("x", *_OUTCOME_KEYS)
+_STEP_KEYS = ("curves", "times", *_OUTCOME_KEYS)
+_MOST_TYPES_SHOWN = 6
 
 
 class ModelError(RuntimeError):
@@ -23,157 +30,149 @@ class ModelError(RuntimeError):
 
 
 class BatchReader:
-    """Treats batches as a validation step would, but keeps outcomes at their full precision."""
+    """Treats batches as a validation step would, but keeps outcomes at their full precision.
+
+    Args:
+        module: the LightningModule.
+        step: the user's function, which replaces the standard layouts and `predict_*`.
+        extra_keys: what to read from mapping batches, besides the outcomes and the design.
+        takes_causes: whether the calibrator is for competing risks.
+        announced: the optional keys that the user has been told of. It is added to.
+    """
 
     def __init__(
         self,
         module: Any,
         step: Step | None,
-        keywords: Sequence[str],
-        competing: bool,
+        extra_keys: Sequence[str],
+        takes_causes: bool,
         announced: set[str],
     ) -> None:
-        self._announced = announced  # the optional keys that the user has been told of
-        self.cox = step is None and not competing and is_cox(module)
-        self._name = "predict_incidence" if competing else "predict_survival"
+        self.is_cox = step is None and not takes_causes and is_cox(module)
         self.baseline: Breslow | None = None  # without it, a Cox module gives "log_hz"
-        if not (step or self.cox or callable(getattr(module, self._name, None))):
+        self._module = module
+        self._step = step
+        self._takes_causes = takes_causes
+        self._announced = announced
+        self._optional_keys = list(dict.fromkeys([*extra_keys, "weight", "entry"]))
+        self._method_name = "predict_incidence" if takes_causes else "predict_survival"
+        if self.is_cox:
+            require_room_for_baseline(module)
+            self._optional_keys.append("strata")
+            self._method_name = "predict_log_hazard"
+        if step is None and not defines(module, self._method_name):
             raise ValueError(
                 f"CiPOTCallback needs {type(module).__name__} to define "
                 "`predict_survival(x) -> (curves, times)`, for a Cox model "
                 "`predict_log_hazard(x)`, or for `CompetingRisks` `predict_incidence(x)`. Define "
                 "the one that fits the calibrator, or pass `step=`."
             )
-        if self.cox:
-            require_room_for_baseline(module)
-        self._module, self._step, self._keywords = (
-            module,
-            step,
-            [*keywords, "weight", "entry", *["strata"] * self.cox],
-        )
-        self._precision = module._trainer and module._trainer.precision_plugin
-        # Only "bf16-true" and "16-true" round the batch.
-        self._half = self._convert(torch.zeros((), dtype=torch.float32)).dtype
-        self._rounds = self._half.itemsize < 4
+        self._precision = Precision(module)
 
-    def arguments(self, batch: Any, position: int) -> dict[str, Any]:
+    def arguments(self, batch: Any, position: int) -> Arguments:
+        """Run the model on a batch of the loader at `position`."""
         batch = self._transfer(batch, position)
         if self._step is not None:
-            return _as_batch(self._call_step(self._step, batch))
-        x, outcomes = self._split(batch)
-        name = "predict_log_hazard" if self.cox else self._name
-        try:
-            with self._context():
-                prediction = getattr(self._module, name)(self._convert(x))
-        except Exception as error:
-            raise ModelError(f"`{name}` raised {describe(error)}") from error
-        if self.cox:
+            return _with_subject_axis(self._call_step(self._step, batch))
+        inputs, outcomes = self._split(batch)
+        prediction = self._predict(inputs)
+        if self.is_cox:
             log_hz = torch.atleast_1d(to_tensor("log_hz", prediction))
             if self.baseline is None:
-                return _as_batch({"log_hz": log_hz, **outcomes})
-            prediction = self.baseline(log_hz, strata=_as_batch(outcomes).get("strata"))
+                return _with_subject_axis({"log_hz": log_hz, **outcomes})
+            prediction = self.baseline(log_hz, strata=_with_subject_axis(outcomes).get("strata"))
             outcomes.pop("strata", None)
-        if not isinstance(prediction, tuple | list) or len(prediction) != 2:
-            raise ValueError(f"`{name}` must return `(curves, times)`, got {_layout(prediction)}.")
-        return _as_batch({"curves": prediction[0], "times": prediction[1], **outcomes})
+        if not _is_pair(prediction):
+            raise ValueError(
+                f"`{self._method_name}` must return `(curves, times)`, got {_layout(prediction)}."
+            )
+        curves, times = prediction
+        return _with_subject_axis({"curves": curves, "times": times, **outcomes})
 
-    def outcomes(self, batch: Any, position: int) -> dict[str, Any]:
+    def outcomes(self, batch: Any, position: int) -> Arguments:
         """Of a batch in a standard layout, as `read_outcomes` takes them. The model is not run."""
-        outcomes = _as_batch(self._split(self._transfer(batch, position))[1])
-        found = {name: outcomes.get(name) for name in ("event", "duration", "weight", "entry")}
-        return found | {"cause": 1 if self._name == "predict_incidence" else None}
-
-    def _convert(self, batch: Any) -> Any:
-        return self._precision.convert_input(batch) if self._precision else batch
-
-    def _context(self) -> AbstractContextManager[Any]:
-        return self._precision.val_step_context() if self._precision else nullcontext()
+        _, outcomes = self._split(self._transfer(batch, position))
+        outcomes = _with_subject_axis(outcomes)
+        arguments = {name: outcomes.get(name) for name in (*_OUTCOME_KEYS, "weight", "entry")}
+        arguments["cause"] = 1 if self._takes_causes else None  # any cause makes `event` codes
+        return arguments
 
     def _transfer(self, batch: Any, position: int) -> Any:
-        batch = batch if self._rounds else self._convert(batch)
-        batch = self._module._on_before_batch_transfer(batch, position)
-        return self._module._apply_batch_transfer_handler(batch, dataloader_idx=position)
+        if not self._precision.rounds_inputs:
+            batch = self._precision.convert(batch)
+        return transferred(self._module, batch, position)
 
-    def _split(self, batch: Any) -> tuple[Any, dict[str, Any]]:
-        names = ["event", "duration"]
-        if hasattr(batch, "_asdict") and {"x", *names} <= set(batch._fields):
+    def _split(self, batch: Any) -> tuple[Any, Arguments]:
+        """The model's input, and all that the batch says of the subjects besides."""
+        if hasattr(batch, "_asdict") and set(_BATCH_KEYS) <= set(batch._fields):
             batch = batch._asdict()
-        if isinstance(batch, Mapping) and all(name in batch for name in ["x", *names]):
-            optional = [name for name in dict.fromkeys(self._keywords) if name in batch]
-            announce(optional, self._announced)
-            return batch["x"], {name: batch[name] for name in [*names, *optional]}
-        if isinstance(batch, tuple | list) and len(batch) in (2, 3):
-            outcomes = batch[1] if len(batch) == 2 else batch[1:]
-            if isinstance(outcomes, tuple | list) and len(outcomes) == 2:
-                return batch[0], dict(zip(names, outcomes))
+        if isinstance(batch, Mapping) and all(key in batch for key in _BATCH_KEYS):
+            optional_keys = [key for key in self._optional_keys if key in batch]
+            announce(optional_keys, self._announced)
+            return batch["x"], {key: batch[key] for key in (*_OUTCOME_KEYS, *optional_keys)}
+        if isinstance(batch, tuple | list) and len(batch) == len(_BATCH_KEYS):
+            inputs, event, duration = batch
+            return inputs, {"event": event, "duration": duration}
+        if _is_pair(batch) and _is_pair(batch[1]):
+            inputs, (event, duration) = batch
+            return inputs, {"event": event, "duration": duration}
         raise ValueError(
             "A batch must be `(x, event, duration)`, `(x, (event, duration))` or a mapping with "
             f"those keys, got {_layout(batch)}. For another layout pass `CiPOTCallback(step=fn)`."
         )
 
-    def _call_step(self, step: Step, batch: Any) -> dict[str, Any]:
-        with self._context():
-            given = step(self._module, self._convert(batch))
-        given = _renamed(given)
-        if not isinstance(given, Mapping) or not all(name in given for name in _REQUIRED):
+    def _predict(self, inputs: Any) -> Any:
+        try:
+            with self._precision.as_in_validation():
+                return getattr(self._module, self._method_name)(self._precision.convert(inputs))
+        except Exception as error:
+            raise ModelError(f"`{self._method_name}` raised {describe(error)}") from error
+
+    def _call_step(self, step: Step, batch: Any) -> Arguments:
+        with self._precision.as_in_validation():
+            result = _incidence_as_curves(step(self._module, self._precision.convert(batch)))
+        if not isinstance(result, Mapping) or not all(key in result for key in _STEP_KEYS):
             raise ValueError(
-                f"`step` must return a mapping with the keys {list(_REQUIRED)}, "
-                f"got {_layout(given)}."
+                f"`step` must return a mapping with the keys {list(_STEP_KEYS)}, "
+                f"got {_layout(result)}."
             )
-        if not self._rounds:
-            return dict(given)
+        if not self._precision.rounds_inputs:
+            return dict(result)
         # Only `step` knows where the outcomes are, so it is asked again with the unrounded batch.
-        with _casting_inputs(self._module, self._half):
-            exact = _renamed(step(self._module, batch))
-        return {**exact, "curves": given["curves"], "times": given["times"]}
+        with self._precision.taking_unrounded_inputs():
+            unrounded = _incidence_as_curves(step(self._module, batch))
+        return {**unrounded, "curves": result["curves"], "times": result["times"]}
 
 
-def only_competes(module: Any) -> bool:
-    names = ("incidence", "survival", "log_hazard")
-    return [name for name in names if callable(getattr(module, f"predict_{name}", None))] == [
-        "incidence"
-    ]
+def _is_pair(value: Any) -> bool:
+    return isinstance(value, tuple | list) and len(value) == 2
 
 
-def _renamed(given: Any) -> Any:
+def _incidence_as_curves(result: Any) -> Any:
     """A `step` may call the curves "incidence", as `CompetingRisks.fit` does."""
-    if not (isinstance(given, Mapping) and "incidence" in given):
-        return given
-    return {"curves" if name == "incidence" else name: value for name, value in given.items()}
+    if not (isinstance(result, Mapping) and "incidence" in result):
+        return result
+    return {"curves" if name == "incidence" else name: value for name, value in result.items()}
 
 
-def _as_batch(arguments: dict[str, Any]) -> dict[str, Any]:
+def _with_subject_axis(arguments: Arguments) -> Arguments:
     """Scalar outcomes, as from a loader with `batch_size=None`, are a batch of one subject."""
-    if to_tensor("duration", arguments["duration"]).ndim:
+    if to_tensor("duration", arguments["duration"]).ndim > 0:
         return arguments
     batch = dict(arguments)
     for name, value in arguments.items():
         axes = value.ndim if hasattr(value, "ndim") else np.ndim(value)
-        if name != "times" and axes < (2 if name in ("curves", "features") else 1):
+        axes_in_a_batch = 2 if name in ("curves", "features") else 1
+        if name != "times" and axes < axes_in_a_batch:
             batch[name] = value[None] if isinstance(value, Tensor | np.ndarray) else [value]
     return batch
 
 
-@contextmanager
-def _casting_inputs(module: Any, dtype: torch.dtype) -> Iterator[None]:
-    """Let a half-precision model take float32 inputs."""
-
-    def cast(_: nn.Module, inputs: tuple[Any, ...]) -> tuple[Any, ...]:
-        return tuple(
-            x.to(dtype) if isinstance(x, Tensor) and x.is_floating_point() else x for x in inputs
-        )
-
-    with ExitStack() as stack:
-        for part in module.modules():
-            if part._parameters and not isinstance(part, torch.jit.ScriptModule):
-                stack.enter_context(part.register_forward_pre_hook(cast))
-        stack.enter_context(torch.autocast(module.device.type, dtype))
-        yield
-
-
 def _layout(value: Any) -> str:
+    """What a batch or a result looks like, for a message."""
     if isinstance(value, Mapping):
         return f"a mapping with the keys {list(value)}"
     if isinstance(value, tuple | list):
-        return f"a sequence of {len(value)}: {[type(item).__name__ for item in value[:6]]}"
+        types = [type(item).__name__ for item in value[:_MOST_TYPES_SHOWN]]
+        return f"a sequence of {len(value)}: {types}"
     return f"a {type(value).__name__}"

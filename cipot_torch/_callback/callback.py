@@ -1,14 +1,9 @@
 """When to calibrate, in each of a Trainer's hooks."""
 
-import importlib.util
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from functools import partial
-from typing import IO, TYPE_CHECKING, Any
-
-import pytorch_lightning
-import torch
-from pytorch_lightning import LightningModule
+from typing import IO, Any
 
 from .._calibrators.base import Calibrator
 from .._calibrators.cipot import CiPOT
@@ -16,39 +11,44 @@ from .._calibrators.competing import CompetingRisks
 from .._inputs.options import read_choice, read_flag
 from .._legacy import pickles as old_pickles
 from .._report.report import Report
-from .._state.fingerprints import fingerprint
 from .._state.formats import FORMAT_VERSION, check_version
 from .._state.module import holder_of, tie
 from .._state.public_names import pickled_from
 from .._state.weights import CHANGED, TiedFitHolder, withdrawn
-from .._support.distributed import describe, on_all_ranks
+from .._support.distributed import describe
 from ..adapters import Breslow
-from . import averaging, records
+from . import averaging, records, trainers
 from .attachment import Attachment
-from .batches import Step, only_competes
+from .batches import Step
+from .both_packages import Callback, LightningModule
 from .cox import attached_baseline
-from .fitting import fit_for, fit_in_place
-from .loaders import Source, given_sources, loop_sources, training_sources
-from .logs import log_metrics
-from .passes import ModelRun, holding
+from .fitting import fit_for_module, fit_for_state
+from .loaders import (
+    FindSources,
+    Source,
+    conformal_sources,
+    given_sources,
+    tested_sources,
+    training_sources,
+)
+from .logs import log_reports
+from .modules import predicts_only_incidence, read_module
+from .passes import ModelRun
 from .records import Record
+from .rehearsal import rehearse
 from .scoring import report_of
 from .soft_warnings import warn, warnings_never_raise
 from .spawn import send_to_parent
 
-_PICKLED = "template", "step", "conformal_set", "checkpoints", "log_metrics", "records"
-
-if TYPE_CHECKING or importlib.util.find_spec("lightning") is None:
-    _Callback = pytorch_lightning.Callback
-else:
-    import lightning.pytorch
-
-    class _Callback(pytorch_lightning.Callback, lightning.pytorch.Callback):
-        """Each of the two Lightning packages accepts only its own Callback class."""
+# Under weight averaging a checkpoint holds two sets of weights, and either may be loaded.
+_KEYS_OF_WEIGHTS = ("state_dict", "current_model_state")
+_MOST_RECORDS = 2 * len(_KEYS_OF_WEIGHTS)  # those of the last two checkpoints
+_PICKLED = ("template", "step", "conformal_set", "checkpoints", "log_metrics", "records")
+_NOT_PICKLED = ("attachment", "warned", "announced", "training")
 
 
 @pickled_from("cipot_torch")
-class CiPOTCallback(_Callback):
+class CiPOTCallback(Callback):
     """Fit a calibrator for the final weights, and for the weights of every full checkpoint.
 
     The module defines `predict_survival(x) -> (curves, times)`. A Cox model may define
@@ -68,11 +68,37 @@ class CiPOTCallback(_Callback):
         log_metrics: True logs the numbers of the report in `trainer.test`, with one more pass, and
             gives its text and its figure to the loggers that take them.
 
-    >>> from cipot_torch import AutoCiPOT
-    >>> callbacks = [CiPOTCallback(AutoCiPOT(), checkpoints=False)]  # for `Trainer(callbacks=...)`
+    >>> import pytorch_lightning as pl
+    >>> import torch
+    >>> from torch.utils.data import DataLoader
+    >>> from cipot_torch import CiPOTCallback
+    >>> class Cox(pl.LightningModule):
+    ...     def __init__(self):
+    ...         super().__init__()
+    ...         self.linear = torch.nn.Linear(1, 1)
+    ...     def predict_log_hazard(self, x):
+    ...         return self.linear(x)[:, 0]
+    ...     def training_step(self, batch):
+    ...         x, event, duration = batch
+    ...         log_hazard = self.predict_log_hazard(x)
+    ...         return (log_hazard.exp() * duration - event * log_hazard).mean()
+    ...     def configure_optimizers(self):
+    ...         return torch.optim.SGD(self.parameters(), lr=0.1)
+    >>> _ = torch.manual_seed(0)
+    >>> x = torch.randn(400, 1)
+    >>> failure = torch.empty(400).exponential_() / x[:, 0].exp()
+    >>> subjects = list(zip(x, failure < 2, failure.clamp(max=2)))  # follow-up ends at time 2
+    >>> callback = CiPOTCallback(conformal_set=DataLoader(subjects[200:], batch_size=50))
+    >>> trainer = pl.Trainer(callbacks=[callback], max_epochs=3, devices=1, barebones=True)
+    >>> model = Cox()
+    >>> trainer.fit(model, DataLoader(subjects[:200], batch_size=50))
+    >>> curves, times = model.baseline(model.predict_log_hazard(x[:3]))
+    >>> model.calibrator(curves, times, at=[0.5, 1.0]).shape
+    torch.Size([3, 2])
     """
 
-    _by_default = False  # whether the calibrator may follow the module
+    # Whether the kind of calibrator may follow the module. Older pickles lack the attribute.
+    _by_default = False
 
     def __init__(
         self,
@@ -84,25 +110,25 @@ class CiPOTCallback(_Callback):
         log_metrics: bool = False,
     ) -> None:
         self._by_default = calibrator is None and step is None
-        calibrator = CiPOT() if calibrator is None else calibrator
+        if calibrator is None:
+            calibrator = CiPOT()
         if not isinstance(calibrator, Calibrator):
             raise ValueError(f"`calibrator` must be one such as `CiPOT()`, got {calibrator!r}.")
         if step is not None and not callable(step):
             raise ValueError(f"`step` must be a function of (module, batch), got {step!r}.")
-        self._conformal_set: str | list[Source]
-        if isinstance(conformal_set, str):
-            choices = ("validation", "train+validation")
-            self._conformal_set = read_choice("conformal_set", conformal_set, choices)
-        else:
-            self._conformal_set = given_sources(conformal_set)
-        self._attachment = Attachment(calibrator)
-        self._template = calibrator._blank()
+        self._conformal_set = _read_conformal_set(conformal_set)
+        self._template = calibrator._blank()  # each fit starts from a copy of it
         self._step = step
         self._checkpoints = read_flag("checkpoints", checkpoints)
         self._log_metrics = read_flag("log_metrics", log_metrics)
-        self._records: list[Record] = []  # those of the latest checkpoint, saved or loaded
-        self._warned: set[str] = set()
-        self._announced: set[str] = set()  # optional keys of batches
+        self._records: list[Record] = []  # those of the latest checkpoints, saved or loaded
+        self._start_afresh(calibrator)
+
+    def _start_afresh(self, calibrator: Calibrator) -> None:
+        """Set the attributes that a pickle does not hold."""
+        self._attachment = Attachment(calibrator)
+        self._warned: set[str] = set()  # the warnings that this training has given
+        self._announced: set[str] = set()  # the optional keys of batches that have been named
         self._training = False
 
     @property
@@ -128,16 +154,21 @@ class CiPOTCallback(_Callback):
         Returns:
             The calibrator, which is also `module.calibrator`.
         """
-        module, sources = _unwrapped(module), given_sources(dataloader)
+        module = read_module(module)
+        sources = given_sources(dataloader)
         self._attachment.require_room(module)
-        run, held = self._model_run(module), attached_baseline(module)
-        training = None if train_dataloader is None else partial(given_sources, train_dataloader)
-        if run.reader.cox and not training and held is not None and not tie(held).objection():
-            run.reader.baseline = held
-        fitted = fit_in_place(run, module, lambda: sources, training)
+        run = self._fitting_run(module)
+        training = None
+        if train_dataloader is not None:
+            training = partial(given_sources, train_dataloader)
+        elif run.reader.is_cox:
+            baseline = attached_baseline(module)
+            if baseline is not None and not tie(baseline).objection():
+                run.reader.baseline = baseline
+        record = fit_for_module(run, lambda: sources, training)
         self._attachment.attach(module)
-        self._attachment.adopt(module, fitted)
-        return self._attachment.calibrator
+        self._attachment.adopt(module, record)
+        return self.calibrator
 
     def evaluate(
         self, module: LightningModule, dataloader: Iterable[Any], **options: Any
@@ -153,11 +184,11 @@ class CiPOTCallback(_Callback):
         Returns:
             The report.
         """
-        module = _unwrapped(module)
+        module = read_module(module)
         calibrator = getattr(module, "calibrator", None)
         if not isinstance(calibrator, Calibrator):
             raise ValueError(withdrawn("the module has none"))
-        run = self._reading_run(module, calibrator, ("group", "features"))
+        run = self._testing_run(module, calibrator, extra_keys=("group", "features"))
         return report_of(run, given_sources(dataloader), calibrator, options)
 
     @staticmethod
@@ -176,13 +207,13 @@ class CiPOTCallback(_Callback):
         """
         checkpoint = records.load_file(path)
         if module is None:
-            return records.restore(records.of_own_weights(checkpoint))
-        module = _unwrapped(module)
-        saved = records.find(records.read(checkpoint), _weights(module))
-        if saved is None:
+            return records.restore(records.of_saved_weights(checkpoint))
+        model = read_module(module)
+        record = records.find(records.read(checkpoint), model.state_dict())
+        if record is None:
             raise ValueError(withdrawn(CHANGED))
-        attachment = Attachment(records.restore(saved))
-        attachment.attach(module)
+        attachment = Attachment(records.restore(record))
+        attachment.attach(model)
         return attachment.calibrator
 
     def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
@@ -191,34 +222,25 @@ class CiPOTCallback(_Callback):
             raise ValueError(
                 "A Trainer takes one CiPOTCallback, since a module has one calibrator."
             )
-        for kind in type(trainer.strategy).__mro__:
-            if kind.__name__.startswith(("FSDP", "DeepSpeed", "ModelParallel", "XLA")):
-                raise ValueError(
-                    f"CiPOTCallback does not support {kind.__name__}. Train without it, then "
-                    "call `CiPOTCallback().calibrate(module, dataloader)` on the whole model."
-                )
+        trainers.require_supported_strategy(trainer)
         if stage == "fit":
-            self._model_run(pl_module)
-        elif (
-            not isinstance(holder := holder_of(self.calibrator), TiedFitHolder)
-            and holder.fit is not None
-        ):
-            # Fitted elsewhere, for weights that are unknown: neither use that fit nor destroy it.
+            self._fitting_run(pl_module)  # raises if the module cannot predict
+        elif _is_fitted_for_unknown_weights(self.calibrator):
+            # Neither use that fit nor destroy it.
             self._attachment.calibrator = self._template._blank()
         self._attachment.attach(pl_module)
         self._training = False
-        # Weight averaging rewrites checkpoints and loaded weights, so this callback goes after it.
-        others = [other for other in trainer.callbacks if other is not self]
-        place = next((i for i, other in enumerate(others) if _saves(other)), len(others))
-        trainer.callbacks = [*others[:place], self, *others[place:]]
+        trainers.move_just_before_checkpointing(trainer, self)
 
     def on_train_start(self, trainer: Any, pl_module: Any) -> None:
-        run = self._model_run(pl_module)
-        run.rehearse(lambda: self._sources(trainer), self._checkpoints)
-        if run.reader.cox:
-            run.rehearse(lambda: training_sources(trainer), False)
+        run = self._fitting_run(pl_module)
+        rehearse(run, self._conformal_data(trainer), all_outcomes=self._checkpoints)
+        if run.reader.is_cox:
+            rehearse(run, partial(training_sources, trainer), all_outcomes=False)
         self._attachment.withdraw("training has started and not finished")
-        self._records, self._warned, self._training = [], set(), True
+        self._records = []
+        self._warned = set()
+        self._training = True
 
     def on_exception(self, trainer: Any, pl_module: Any, exception: BaseException) -> None:
         # An emergency checkpoint must not wait for a pass, or for ranks that will never join it.
@@ -226,42 +248,40 @@ class CiPOTCallback(_Callback):
 
     def on_fit_end(self, trainer: Any, pl_module: Any) -> None:
         self._training = False
-        device, outcome = pl_module.device, None
+        original_device = pl_module.device
+        record = None
         try:
             with warnings_never_raise(self._warned):
                 pl_module.to(trainer.strategy.root_device)  # Lightning has moved it to the CPU
-                run = self._model_run(pl_module)
-                if averaging.is_averaging(trainer):
-                    averaging.mend_module(run, trainer)
-                outcome = fit_in_place(run, pl_module, lambda: self._sources(trainer))
-            self._attachment.adopt(pl_module, outcome)
+                run = self._fitting_run(pl_module)
+                if trainers.averages_weights(trainer):
+                    averaging.mend_module(run)
+                record = fit_for_module(run, self._conformal_data(trainer))
+            self._attachment.adopt(pl_module, record)
         except Exception as error:
-            self._attachment.withdraw(f"calibration failed with {describe(error)}")
-            warn(
-                f"The trained weights are intact. {withdrawn(self._attachment.holder.reason or '')}"
-            )
+            reason = f"calibration failed with {describe(error)}"
+            self._attachment.withdraw(reason)
+            warn(f"The trained weights are intact. {withdrawn(reason)}")
         finally:
-            pl_module.to(device)
-        send_to_parent(trainer, _receive, outcome or self._attachment.holder.reason)
+            pl_module.to(original_device)
+        send_to_parent(trainer, _receive_in_parent, record or self._attachment.holder.reason)
 
     def on_save_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
-        # Under weight averaging a checkpoint holds two sets of weights, and either may be loaded.
-        states = [checkpoint[k] for k in ("state_dict", "current_model_state") if k in checkpoint]
-        found, failures = [], []
+        states = [checkpoint[key] for key in _KEYS_OF_WEIGHTS if key in checkpoint]
+        new_records = []
+        failures = []
         for state in states:
             try:
                 with warnings_never_raise(self._warned):
-                    if averaging.is_averaging(trainer):
-                        run = self._model_run(pl_module) if self._training else None
-                        averaging.mend_state(state, run, trainer)
-                    if self._training and not self._checkpoints:
-                        continue
-                    found.append(self._record_for(trainer, pl_module, state))
-                self._records = [found[-1], *self._records][:4]
+                    record = self._prepare_to_save(trainer, pl_module, state)
             except Exception as error:
                 failures.append(describe(error))
-        if found:
-            records.write(checkpoint, found)
+                continue
+            if record is not None:
+                new_records.append(record)
+                self._records = [record, *self._records][:_MOST_RECORDS]
+        if new_records:
+            records.write(checkpoint, new_records)
         if failures and (self._training or self._attachment.holder.expected):
             warn(f"The checkpoint is saved, but without a calibrator for it. {failures[0]}")
 
@@ -273,9 +293,9 @@ class CiPOTCallback(_Callback):
         except ValueError as error:
             warn(f"The checkpoint's weights are loaded, but not its calibrator. {error}")
             return
-        saved = records.find(self._records, _weights(pl_module))
-        if saved is not None:
-            self._attachment.adopt(pl_module, saved)
+        record = records.find(self._records, pl_module.state_dict())
+        if record is not None:
+            self._attachment.adopt(pl_module, record)
 
     def on_test_start(self, trainer: Any, pl_module: Any) -> None:
         objection = self._attachment.holder.objection()
@@ -288,116 +308,104 @@ class CiPOTCallback(_Callback):
         if not self._log_metrics:
             return
         objection = self._attachment.holder.objection()
-        calibrator = None if objection else self.calibrator
         if objection:
             warn(
                 "`calibrated/*` is not logged, as when `test_step` changes weights or buffers. "
                 + withdrawn(objection)
             )
-        sources = loop_sources(trainer.test_loop, trainer.limit_test_batches)
-        run = self._reading_run(pl_module, self.calibrator)
-        if objection and run.reader.cox:
+        sources = tested_sources(trainer)
+        run = self._testing_run(pl_module, self.calibrator)
+        if objection and run.reader.is_cox:
             return  # without a baseline there are no raw curves either
-        log_metrics(pl_module, run, sources, calibrator)
+        log_reports(run, sources, None if objection else self.calibrator)
 
     def __getstate__(self) -> dict[str, Any]:
         """Public objects and plain values under a format version."""
         attributes = dict(vars(self))
         pickled = {name: attributes.pop(f"_{name}") for name in _PICKLED}
-        for name in ("_attachment", "_warned", "_announced", "_training"):
-            del attributes[name]
+        for name in _NOT_PICKLED:
+            del attributes[f"_{name}"]
         if not isinstance(self._conformal_set, str):
             pickled["conformal_set"] = [tuple(source) for source in self._conformal_set]
-        pickled |= {"calibrator": self.calibrator, "attributes": attributes}
-        return {"format_version": FORMAT_VERSION, **pickled}
+        return {
+            "format_version": FORMAT_VERSION,
+            **pickled,
+            "calibrator": self.calibrator,
+            "attributes": attributes,
+        }
 
     def __setstate__(self, pickled: dict[str, Any]) -> None:
         pickled = old_pickles.upgrade_callback(pickled)
         check_version(pickled)
-        vars(self).update(pickled["attributes"], **{f"_{name}": pickled[name] for name in _PICKLED})
+        vars(self).update(pickled["attributes"])
+        vars(self).update({f"_{name}": pickled[name] for name in _PICKLED})
         if not isinstance(self._conformal_set, str):
             self._conformal_set = [Source(*source) for source in self._conformal_set]
-        self._attachment = Attachment(pickled["calibrator"])
-        self._warned = set()
-        self._announced = set()
-        self._training = False
+        self._start_afresh(pickled["calibrator"])
 
-    def _model_run(self, module: Any) -> ModelRun:
-        template = self._suited(self._template, module)
+    def _conformal_data(self, trainer: Any) -> FindSources:
+        return partial(conformal_sources, trainer, self._conformal_set)
+
+    def _fitting_run(self, module: Any) -> ModelRun:
+        template = self._suited_to(module, self._template)
         return ModelRun(module, self._step, template, "validate", self._announced)
 
-    def _suited(self, calibrator: Calibrator, module: Any) -> Calibrator:
-        by_cause = self._by_default and only_competes(module)
-        return (
-            CompetingRisks()
-            if by_cause and not isinstance(calibrator, CompetingRisks)
-            else calibrator
-        )
-
-    def _sources(self, trainer: Any) -> list[Source]:
-        if not isinstance(self._conformal_set, str):
-            return self._conformal_set
-        sources = loop_sources(trainer.fit_loop.epoch_loop.val_loop, trainer.limit_val_batches)
-        if not sources:
-            raise ValueError(
-                "CiPOTCallback needs validation data, and the Trainer has none or "
-                "`limit_val_batches` is 0. Pass `val_dataloaders` to `fit`, or a loader as "
-                "`CiPOTCallback(conformal_set=...)`."
-            )
-        if self._conformal_set == "train+validation":
-            sources = [*loop_sources(trainer.fit_loop, trainer.limit_train_batches), *sources]
-        return sources
-
-    def _reading_run(
-        self, module: Any, calibrator: Calibrator, keywords: Sequence[str] = ()
+    def _testing_run(
+        self, module: Any, calibrator: Calibrator, extra_keys: Sequence[str] = ()
     ) -> ModelRun:
-        template = self._suited(calibrator, module)
-        run = ModelRun(module, self._step, template, "test", self._announced, keywords)
+        template = self._suited_to(module, calibrator)
+        run = ModelRun(module, self._step, template, "test", self._announced, extra_keys)
+        # A test never fits a baseline. A blank one refuses, and says that it is not fitted.
         run.reader.baseline = attached_baseline(module) or Breslow()
         return run
 
-    def _record_for(self, trainer: Any, module: Any, state: Mapping[str, Any]) -> Record:
-        known = [*records.present(self.calibrator), *self._records]
+    def _suited_to(self, module: Any, calibrator: Calibrator) -> Calibrator:
+        """`calibrator`, unless it is only the default and the module predicts competing risks."""
+        if self._by_default and predicts_only_incidence(module) and not calibrator._takes_causes:
+            return CompetingRisks()
+        return calibrator
+
+    def _prepare_to_save(self, trainer: Any, module: Any, state: dict[str, Any]) -> Record | None:
+        """Mend one set of a checkpoint's weights, and give the record to save with it, if any."""
         if not self._training:
-            saved = records.find(known, fingerprint(state, roundings=False))
-            if saved is None:
+            # Outside training there is no pass over the data: see `on_exception`.
+            if trainers.averages_weights(trainer):
+                averaging.copy_into_state(module, state)
+            record = records.find(self._records_at_hand(), state)
+            if record is None:
                 raise ValueError(withdrawn(self._attachment.holder.reason or CHANGED))
-            return saved
-        run = self._model_run(module)
-        state = run.rank_zero_state(state)
-        weights = fingerprint(state)
-        saved = next((saved for saved in known if saved["weights"] == weights), None)
-        if all(on_all_ranks(lambda: saved is not None, run.shared)) and saved is not None:
-            return saved
-        with holding(module, state):
-            return fit_for(weights, run, module, lambda: self._sources(trainer))
+            return record
+        if trainers.averages_weights(trainer):
+            averaging.refit_in_state(self._fitting_run(module), state)
+        if not self._checkpoints:
+            return None
+        run = self._fitting_run(module)
+        return fit_for_state(run, state, self._conformal_data(trainer), self._records_at_hand())
+
+    def _records_at_hand(self) -> list[Record]:
+        present = records.of_present_fit(self.calibrator)
+        return self._records if present is None else [present, *self._records]
 
 
-def _unwrapped(module: Any) -> Any:
-    module = getattr(module, "_orig_mod", module)  # under torch.compile
-    if not (isinstance(module, torch.nn.Module) and hasattr(module, "_trainer")):
-        raise ValueError(
-            f"`module` must be a LightningModule, got {type(module).__name__}. For other models "
-            "use a calibrator's own `fit`."
-        )
-    return module
+def _read_conformal_set(conformal_set: str | Iterable[Any]) -> str | list[Source]:
+    if isinstance(conformal_set, str):
+        return read_choice("conformal_set", conformal_set, ("validation", "train+validation"))
+    return given_sources(conformal_set)
 
 
-def _weights(module: Any) -> dict[str, list[int]]:
-    return fingerprint(module.state_dict(), roundings=False)
+def _is_fitted_for_unknown_weights(calibrator: Calibrator) -> bool:
+    holder = holder_of(calibrator)
+    return holder.fit is not None and not isinstance(holder, TiedFitHolder)
 
 
-def _saves(callback: Any) -> bool:
-    return any(kind.__name__ == "Checkpoint" for kind in type(callback).__mro__)
-
-
-def _receive(trainer: Any, outcome: Record | str) -> None:
-    """In the parent of spawned ranks, which gets the trained weights just after this."""
+def _receive_in_parent(trainer: Any, outcome: Record | str) -> None:
+    """Take the record of spawned ranks, or why they have none. Their weights come just after."""
     module = trainer.lightning_module
-    callback = next((c for c in trainer.callbacks if isinstance(c, CiPOTCallback)), CiPOTCallback())
-    callback._attachment.attach(module)
+    callbacks = (other for other in trainer.callbacks if isinstance(other, CiPOTCallback))
+    attachment = next(callbacks, CiPOTCallback())._attachment
+    attachment.attach(module)
     if isinstance(outcome, str):
-        callback._attachment.withdraw(outcome)
+        attachment.withdraw(outcome)
         warn(withdrawn(outcome))
     else:
-        callback._attachment.adopt(module, outcome)
+        attachment.adopt(module, outcome)

@@ -1,4 +1,4 @@
-"""Modules that predict log hazards, and get their baseline hazard from the callback."""
+"""The attribute `module.baseline`, in which a Cox module gets its baseline hazard."""
 
 from typing import Any
 
@@ -7,18 +7,12 @@ from .._state.weights import TiedFitHolder
 from ..adapters import Breslow
 
 
-def is_cox(module: Any) -> bool:
-    defined = [
-        callable(getattr(module, f"predict_{name}", None)) for name in ("log_hazard", "survival")
-    ]
-    return defined == [True, False]
-
-
 def attached_baseline(module: Any) -> Breslow | None:
-    held = vars(module).get("baseline")
-    return (
-        held if isinstance(held, Breslow) and isinstance(holder_of(held), TiedFitHolder) else None
-    )
+    """`module.baseline`, if it was the callback that set it."""
+    baseline = vars(module).get("baseline")
+    if isinstance(baseline, Breslow) and isinstance(holder_of(baseline), TiedFitHolder):
+        return baseline
+    return None
 
 
 def require_room_for_baseline(module: Any) -> None:

@@ -13,76 +13,95 @@ from .._report.evaluate import evaluate
 from .._report.report import Report
 from .loaders import Source
 from .passes import ModelRun
-from .scoring import predictions_of
+from .scoring import has_causes, predictions_of
 from .soft_warnings import warnings_never_raise
 
-_AT_A_HORIZON = ("expected", "ratio", "slope", "ici", "brier", "auroc")
+_VERDICTS = ("calibrated", "raw", "either", "neither")
+_SCORES_AT_A_HORIZON = ("expected", "ratio", "slope", "ici", "brier", "auroc")
 
 
-def log_metrics(
-    module: Any, run: ModelRun, sources: list[Source], calibrator: Calibrator | None
-) -> None:
+def log_reports(run: ModelRun, sources: list[Source], calibrator: Calibrator | None) -> None:
+    """Log a report for each source and each cause. Without a calibrator, of the raw curves."""
+    module = run.module
     for source in sources:
         suffix = f"/dataloader_idx_{source.position}" if len(sources) > 1 else ""
         with warnings_never_raise(set()):
             reports = _reports(run, source, calibrator)
         for prefix, report in reports.items():
             for name, value in _numbers(report).items():
-                # In float32, since "bf16-true" would round a number; on the device, for NCCL.
-                tensor = torch.tensor(value, dtype=torch.float32, device=module.device)
-                options = {"add_dataloader_idx": False, "reduce_fx": "max", "sync_dist": True}
-                module.log(prefix + name + suffix, tensor, **options)
-            for logger in module.loggers if module.trainer.is_global_zero else []:
-                _show(logger, f"{prefix}calibration{suffix}", report, module.global_step)
+                _log_number(module, f"{prefix}{name}{suffix}", value)
+            if module.trainer.is_global_zero:
+                for logger in module.loggers:
+                    _show(logger, f"{prefix}calibration{suffix}", report, module.global_step)
 
 
 def _reports(run: ModelRun, source: Source, calibrator: Calibrator | None) -> dict[str, Report]:
     """Over every subject of every rank, by the prefix of their names."""
-    joined = predictions_of(run, [source])
-    if not joined:
+    predictions = predictions_of(run, [source])
+    if not predictions:
         return {}
-    causes = range(1, joined["curves"].shape[1] + 1) if joined["curves"].ndim == 3 else [None]
-    return {
-        f"cause_{k}/" if k else "": evaluate(**joined, calibrator=calibrator, resamples=0, cause=k)
-        for k in causes
-    }
+
+    def report_for(cause: int | None) -> Report:
+        return evaluate(**predictions, calibrator=calibrator, resamples=0, cause=cause)
+
+    if not has_causes(predictions["curves"]):
+        return {"": report_for(None)}
+    cause_count = predictions["curves"].shape[1]
+    return {f"cause_{cause}/": report_for(cause) for cause in range(1, cause_count + 1)}
 
 
 def _numbers(report: Report) -> dict[str, float]:
     """Horizons are numbered, so that runs on other test sets share their names."""
-    found: dict[str, Any] = {
-        f"verdict/{word}": report.verdict == word
-        for word in ("calibrated", "raw", "either", "neither")
-    }
-    found["verdict/conclusive"] = report.conclusive
-    for side, values in {"raw": report.raw, "calibrated": report.calibrated or {}}.items():
-        found |= {f"{side}/{name}": value for name, value in values.items()}
-    for number, horizon in enumerate(horizons_of(report), 1):
-        own = {"at": horizon.at, "observed": horizon.overall.judged.observed}
-        for side, scores in horizon.sides.items():
-            cells = [cell.judged for cell in (horizon.overall, *scores.risk_groups)]
-            gaps = [abs(getattr(c, side) - c.observed) for c in cells if c.observed is not None]
-            own |= {f"{side}/{name}": getattr(scores, name) for name in _AT_A_HORIZON}
-            own[f"{side}/largest_gap"] = max(gaps, default=None)
-        for name in ("brier_change", "auroc_change"):
-            if change := getattr(horizon, name):
-                own |= {name: change.value, f"{name}_low": change.low, f"{name}_high": change.high}
-        found |= {f"horizon_{number}/{name}": value for name, value in own.items()}
-    return {name: float(value) for name, value in found.items() if value is not None}
+    numbers: dict[str, Any] = {f"verdict/{word}": report.verdict == word for word in _VERDICTS}
+    numbers["verdict/conclusive"] = report.conclusive
+    numbers |= _prefixed("raw", report.raw)
+    numbers |= _prefixed("calibrated", report.calibrated or {})
+    for ordinal, horizon in enumerate(horizons_of(report), start=1):
+        numbers |= _prefixed(f"horizon_{ordinal}", _numbers_at(horizon))
+    return {name: float(value) for name, value in numbers.items() if value is not None}
+
+
+def _numbers_at(horizon: Any) -> dict[str, Any]:
+    numbers = {"at": horizon.at, "observed": horizon.overall.judged.observed}
+    for side, scores in horizon.sides.items():  # "raw" and "calibrated"
+        numbers |= {f"{side}/{name}": getattr(scores, name) for name in _SCORES_AT_A_HORIZON}
+        cells = [cell.judged for cell in (horizon.overall, *scores.risk_groups)]
+        observed_cells = [cell for cell in cells if cell.observed is not None]
+        gaps = [abs(getattr(cell, side) - cell.observed) for cell in observed_cells]
+        numbers[f"{side}/largest_gap"] = max(gaps, default=None)
+    for name in ("brier_change", "auroc_change"):
+        change = getattr(horizon, name)
+        if change:
+            numbers |= {name: change.value, f"{name}_low": change.low, f"{name}_high": change.high}
+    return numbers
+
+
+def _prefixed(prefix: str, numbers: Any) -> dict[str, Any]:
+    return {f"{prefix}/{name}": value for name, value in numbers.items()}
+
+
+def _log_number(module: Any, name: str, value: float) -> None:
+    # In float32, since "bf16-true" would round a number; on the device, for NCCL.
+    tensor = torch.tensor(value, dtype=torch.float32, device=module.device)
+    # Every rank has the same value, and a maximum leaves it exact.
+    module.log(name, tensor, add_dataloader_idx=False, reduce_fx="max", sync_dist=True)
 
 
 def _show(logger: Any, name: str, report: Report, step: int) -> None:
-    """For TensorBoard, and for loggers with the calls of Weights & Biases'."""
-    board, text = logger.experiment, str(report)
-    by_board = callable(getattr(type(board), "add_text", None))
-    if not (by_board or (hasattr(logger, "log_text") and hasattr(logger, "log_image"))):
+    """Give the text and the figure to TensorBoard, or to a logger like Weights & Biases'."""
+    experiment = logger.experiment
+    is_tensorboard = callable(getattr(type(experiment), "add_text", None))
+    takes_media = hasattr(logger, "log_text") and hasattr(logger, "log_image")
+    if not (is_tensorboard or takes_media):
         return
-    drawn = figure.draw(report, shown=False) if find_spec("matplotlib") else None
-    if by_board:
-        board.add_text(f"{name}/report", textwrap.indent(text, "    "), step)  # not as Markdown
-        if drawn:
-            board.add_figure(f"{name}/figure", drawn, step)
-        return
-    logger.log_text(f"{name}/report", columns=["report"], data=[[text]])
-    if drawn:
-        logger.log_image(f"{name}/figure", [drawn])
+    text = str(report)
+    drawing = figure.draw(report, shown=False) if find_spec("matplotlib") else None
+    if is_tensorboard:
+        verbatim = textwrap.indent(text, "    ")  # TensorBoard reads text as Markdown
+        experiment.add_text(f"{name}/report", verbatim, step)
+        if drawing:
+            experiment.add_figure(f"{name}/figure", drawing, step)
+    else:
+        logger.log_text(f"{name}/report", columns=["report"], data=[[text]])
+        if drawing:
+            logger.log_image(f"{name}/figure", [drawing])

@@ -1,6 +1,6 @@
 """Calibrators as plain data beside the fingerprints of their weights, as checkpoints hold them."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NotRequired, TypedDict
 
 import torch
@@ -11,39 +11,41 @@ from .._state.formats import FORMAT_VERSION, check_version, decode
 from .._state.module import holder_of, load_for, saved_state
 from .._state.weights import TiedFitHolder
 
-KEY = "cipot_torch"
+KEY = "cipot_torch"  # of the callback's entry in a checkpoint
 
 
 class Record(TypedDict):
-    weights: Fingerprint
-    calibrator: Any
+    weights: Fingerprint  # of the model that the calibrator was fitted for
+    calibrator: Any  # its options and its fit, encoded
     baseline: NotRequired[bytes]  # of a Cox module
 
 
-def record(calibrator: Calibrator, weights: Fingerprint, baseline: bytes | None) -> Record:
-    saved: Record = {"weights": weights, "calibrator": saved_state(calibrator)}
+def of_calibrator(calibrator: Calibrator, weights: Fingerprint, baseline: bytes | None) -> Record:
+    record: Record = {"weights": weights, "calibrator": saved_state(calibrator)}
     if baseline:
-        saved["baseline"] = baseline
-    return saved
+        record["baseline"] = baseline
+    return record
 
 
-def present(calibrator: Calibrator) -> list[Record]:
-    """The record of a calibrator's fit, if it has one for known weights."""
+def of_present_fit(calibrator: Calibrator) -> Record | None:
+    """None unless the calibrator has a fit, and knows which weights that is for."""
     holder = holder_of(calibrator)
     if holder.fit is None or not isinstance(holder, TiedFitHolder) or holder.expected is None:
-        return []
-    return [record(calibrator, holder.expected, holder.baseline)]
+        return None
+    return of_calibrator(calibrator, holder.expected, holder.baseline)
 
 
-def restore(saved: Record) -> Calibrator:
-    state = decode(saved["calibrator"])
+def restore(record: Record) -> Calibrator:
+    state = decode(record["calibrator"])
     calibrator = KINDS[state.kind]._from_options(state.options)
-    load_for(calibrator, state, saved["weights"], saved.get("baseline"))
+    load_for(calibrator, state, record["weights"], record.get("baseline"))
     return calibrator
 
 
-def find(records: list[Record], weights: Fingerprint) -> Record | None:
-    return next((saved for saved in records if matches(saved["weights"], weights)), None)
+def find(records: Iterable[Record], state: Mapping[str, Any]) -> Record | None:
+    """The first record that is for the weights in a model's state dict."""
+    weights = fingerprint(state, roundings=False)
+    return next((record for record in records if matches(record["weights"], weights)), None)
 
 
 def write(checkpoint: dict[str, Any], records: list[Record]) -> None:
@@ -63,6 +65,7 @@ def load_file(path: Any) -> Any:
 
 
 def read(checkpoint: Any) -> list[Record]:
+    """A checkpoint's records. Raises a ValueError unless it has some, and all can be restored."""
     if not isinstance(checkpoint, Mapping) or KEY not in checkpoint:
         raise ValueError(
             "The checkpoint holds no calibrator: it was saved with `save_weights_only=True` or "
@@ -71,33 +74,36 @@ def read(checkpoint: Any) -> list[Record]:
         )
     check_version(checkpoint[KEY])
     records = checkpoint[KEY].get("records")
-    if not (isinstance(records, list) and records and all(map(_well_formed, records))):
+    if not (isinstance(records, list) and records and all(map(_is_well_formed, records))):
         raise ValueError("The checkpoint's calibrator is damaged: parts are missing. Fit again.")
-    for saved in records:
-        if "baseline" in saved:
-            decode(saved["baseline"])
-        if (kind := decode(saved["calibrator"]).kind) not in KINDS:
+    for record in records:
+        if "baseline" in record:
+            decode(record["baseline"])  # raises if it is damaged
+        kind = decode(record["calibrator"]).kind
+        if kind not in KINDS:
             raise ValueError(f"Unknown kind {kind!r}. Import its class, or upgrade cipot_torch.")
     return records
 
 
-def of_own_weights(checkpoint: Mapping[str, Any]) -> Record:
+def of_saved_weights(checkpoint: Mapping[str, Any]) -> Record:
     """The record for a checkpoint's `state_dict`, from which a module may have left entries out."""
     records = read(checkpoint)
-    found = fingerprint(checkpoint.get("state_dict", {}), roundings=False)
-    for saved in records:
-        if all(found[k][0] in sums for k, sums in saved["weights"].items() if k in found):
-            return saved
+    saved_weights = fingerprint(checkpoint.get("state_dict", {}), roundings=False)
+    for record in records:
+        fitted_for = record["weights"]
+        in_both = fitted_for.keys() & saved_weights.keys()
+        if all(saved_weights[name][0] in fitted_for[name] for name in in_both):
+            return record
     raise ValueError(
         "The checkpoint's weights were changed after its calibrator was fitted. Load them and "
         "refit with `CiPOTCallback().calibrate(module, dataloader)`."
     )
 
 
-def _well_formed(saved: Any) -> bool:
+def _is_well_formed(record: Any) -> bool:
     return (
-        isinstance(saved, dict)
-        and "calibrator" in saved
-        and isinstance(saved.get("weights"), dict)
-        and all(isinstance(sums, list) for sums in saved["weights"].values())
+        isinstance(record, dict)
+        and "calibrator" in record
+        and isinstance(record.get("weights"), dict)
+        and all(isinstance(checksums, list) for checksums in record["weights"].values())
     )

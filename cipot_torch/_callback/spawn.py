@@ -4,34 +4,32 @@ Lightning sends the parent the weights and a pickled dict of extras, and runs no
 So the result travels in that dict, as an object that delivers itself when it is unpickled.
 """
 
-import inspect
 import pickle
 from collections.abc import Callable
 from typing import Any
 
+from .lightning_internals import add_extra_result, launching_trainer, ranks_were_spawned
 
-def send_to_parent(trainer: Any, receive: Callable[[Any, Any], None], result: Any) -> None:
+Receiver = Callable[[Any, Any], None]
+
+
+def send_to_parent(trainer: Any, receive: Receiver, result: Any) -> None:
     """Have the parent call `receive(trainer, result)`. Does nothing unless ranks were spawned."""
-    launcher = trainer.strategy.launcher
-    extras = getattr(launcher, "get_extra_results", None)
-    if extras is not None:
-        # As bytes: tensors would be sent as shared memory, which ends with this process.
-        parcel = _Parcel(receive, pickle.dumps(result))
-        launcher.get_extra_results = lambda trainer: {**extras(trainer), "cipot_torch": parcel}
+    if ranks_were_spawned(trainer):
+        add_extra_result(trainer, "cipot_torch", _Parcel(receive, result))
 
 
 class _Parcel:
-    def __init__(self, *contents: Any) -> None:
-        self._contents = contents
+    def __init__(self, receive: Receiver, result: Any) -> None:
+        self._receive = receive
+        # As bytes: tensors would be sent as shared memory, which ends with this process.
+        self._pickled_result = pickle.dumps(result)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _deliver, self._contents
+        return _deliver, (self._receive, self._pickled_result)
 
 
-def _deliver(receive: Callable[[Any, Any], None], result: bytes) -> None:
-    frame = inspect.currentframe()
-    while frame is not None:
-        if frame.f_code.co_name == "launch" and "trainer" in frame.f_locals:
-            receive(frame.f_locals["trainer"], pickle.loads(result))
-            return
-        frame = frame.f_back
+def _deliver(receive: Receiver, pickled_result: bytes) -> None:
+    trainer = launching_trainer()
+    if trainer is not None:
+        receive(trainer, pickle.loads(pickled_result))

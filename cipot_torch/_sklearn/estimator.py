@@ -1,37 +1,34 @@
-"""Calibrate a scikit-learn estimator without giving up a conformal set."""
+"""The scikit-learn estimator that calibrates another one."""
 
 from collections.abc import Iterable
 from typing import Any, Self
 
 import numpy as np
-import torch
-from torch import Tensor
 
 try:
     from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone
     from sklearn.frozen import FrozenEstimator
-    from sklearn.model_selection import BaseCrossValidator, StratifiedKFold, check_cv
+    from sklearn.model_selection import BaseCrossValidator
     from sklearn.utils import _safe_indexing
-    from sklearn.utils.parallel import Parallel, delayed
-    from sklearn.utils.validation import check_consistent_length, check_is_fitted, has_fit_parameter
+    from sklearn.utils.validation import check_consistent_length, check_is_fitted
 except ImportError:
     raise ImportError(
         "CalibratedSurvivalCV needs scikit-learn 1.6 or later: install it, or the `sklearn` extra."
     ) from None
 
-from .. import adapters, functional, metrics
+from .. import metrics
 from .._calibrators.auto.calibrator import AutoCiPOT
 from .._calibrators.base import Calibrator
-from .._calibrators.competing import CompetingRisks
-from .._inputs.arrays import ArrayLike, is_frame
+from .._inputs.arrays import ArrayLike
 from .._inputs.checks import Checks
 from .._inputs.metrics import read_scored_outcomes
-from .._inputs.options import read_count
 from .._state.public_names import pickled_from
 from .._statistics.outcomes import Outcomes
 from .._support.warnings import warn
+from .folds import predict_out_of_fold, read_folds
+from .wrapped import curve_predictor, predict_curves, train, weight_parameter, with_distinct_labels
 
-_MOST_TIMES = 1000  # of the grid on which repeated folds are averaged
+_OPTION_PREFIX = "calibrator__"  # of the calibrator's options among the parameters
 
 
 @pickled_from("cipot_torch")
@@ -48,10 +45,13 @@ class CalibratedSurvivalCV(MetaEstimatorMixin, BaseEstimator):
 
     >>> from sksurv.datasets import load_whas500
     >>> from sksurv.linear_model import CoxPHSurvivalAnalysis
+    >>> from cipot_torch import CalibratedSurvivalCV
     >>> X, y = load_whas500()
-    >>> model = CalibratedSurvivalCV(CoxPHSurvivalAnalysis(), cv=2).fit(X[["age", "hr"]], y)
-    >>> len(model.predict_survival_function(X[["age", "hr"]]))
-    500
+    >>> X = X[["age", "hr"]]
+    >>> model = CalibratedSurvivalCV(CoxPHSurvivalAnalysis(), cv=2).fit(X[:400], y[:400])
+    >>> curves = model.predict_survival_function(X[400:], return_array=True)
+    >>> curves.shape == (100, len(model.unique_times_))
+    True
     """
 
     def __init__(
@@ -62,7 +62,10 @@ class CalibratedSurvivalCV(MetaEstimatorMixin, BaseEstimator):
         *,
         n_jobs: int | None = None,
     ) -> None:
-        self.estimator, self.calibrator, self.cv, self.n_jobs = estimator, calibrator, cv, n_jobs
+        self.estimator = estimator
+        self.calibrator = calibrator
+        self.cv = cv
+        self.n_jobs = n_jobs
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """scikit-learn's parameters.
@@ -73,8 +76,12 @@ class CalibratedSurvivalCV(MetaEstimatorMixin, BaseEstimator):
         Returns:
             Each parameter by its name.
         """
-        options = self._template()._all_options() if deep and self._takes_options() else {}
-        return super().get_params(deep) | {f"calibrator__{k}": v for k, v in options.items()}
+        params = super().get_params(deep)
+        # scikit-learn lets a parameter be anything until `fit`.
+        if deep and isinstance(self.calibrator, Calibrator | None):
+            options = self._template()._all_options()
+            params |= {_OPTION_PREFIX + name: value for name, value in options.items()}
+        return params
 
     def set_params(self, **params: Any) -> Self:
         """Change parameters, as a search does.
@@ -85,8 +92,8 @@ class CalibratedSurvivalCV(MetaEstimatorMixin, BaseEstimator):
         Returns:
             This estimator.
         """
-        own = [name for name in params if name.startswith("calibrator__")]
-        changes = {name.partition("__")[2]: params.pop(name) for name in own}
+        option_names = [name for name in params if name.startswith(_OPTION_PREFIX)]
+        changes = {name.removeprefix(_OPTION_PREFIX): params.pop(name) for name in option_names}
         super().set_params(**params)
         if changes:
             self.calibrator = self._template()._with_options(changes)
@@ -112,31 +119,23 @@ class CalibratedSurvivalCV(MetaEstimatorMixin, BaseEstimator):
         Returns:
             This estimator, with `estimator_`, `calibrator_` and `unique_times_`.
         """
-        event, duration, weight = _read_outcomes(y, sample_weight)[:3]
+        outcomes = _read_outcomes(y, sample_weight)
         check_consistent_length(X, y)
-        calibrator, X = self._blank_calibrator(), _with_distinct_labels(X)
-        estimator = self.estimator
-        if isinstance(estimator, FrozenEstimator):
-            calibrator.fit(*_predict(estimator, X), event, duration, weight=weight)
+        curve_predictor(self.estimator)  # raises now, and not after the first fold
+        calibrator = self._blank_calibrator()
+        X = with_distinct_labels(X)
+        if isinstance(self.estimator, FrozenEstimator):
+            estimator = self.estimator
+            curves, times = predict_curves(estimator, X)
+            calibrator.fit(curves, times, outcomes.event, outcomes.duration, weight=outcomes.weight)
         else:
-            if weight is not None and not _weight_name(estimator) and weight[weight > 0].std() > 0:
-                warn(f"{type(estimator).__name__} takes no weights, so only the calibrator does.")
-            folds = self._folds(X, event.numpy(), groups)
-            jobs = (delayed(_fold)(clone(estimator), X, y, weight, *fold) for fold in folds)
-            found = [(test, *own) for (_, test), own in zip(folds, Parallel(self.n_jobs)(jobs))]
-            for test, curves, times in _each_subject_once(found):
-                calibrator.update(
-                    curves,
-                    times,
-                    event[test],
-                    duration[test],
-                    weight=None if weight is None else weight[test],
-                )
-            calibrator.compute()
-            estimator = clone(estimator)
-            _train(estimator, X, y, weight, np.arange(len(event)))
-        times = _predict(estimator, _safe_indexing(X, [0]))[1]
-        self.estimator_, self.calibrator_, self.unique_times_ = estimator, calibrator, times.numpy()
+            self._fit_out_of_fold(calibrator, X, y, outcomes, groups)
+            estimator = clone(self.estimator)
+            train(estimator, X, y, outcomes.weight, rows=np.arange(len(y)))
+        _, times = predict_curves(estimator, _safe_indexing(X, [0]))
+        self.estimator_ = estimator
+        self.calibrator_ = calibrator
+        self.unique_times_ = times.numpy()
         for name in ("n_features_in_", "feature_names_in_"):
             if hasattr(estimator, name):
                 setattr(self, name, getattr(estimator, name))
@@ -153,7 +152,7 @@ class CalibratedSurvivalCV(MetaEstimatorMixin, BaseEstimator):
             scikit-survival's step functions, or that array.
         """
         check_is_fitted(self)
-        curves, times = _predict(self.estimator_, X)
+        curves, times = predict_curves(self.estimator_, X)
         at = None if np.array_equal(times, self.unique_times_) else self.unique_times_
         calibrated = self.calibrator_(curves, times, at).numpy()
         return calibrated if return_array else self._step_functions(calibrated)
@@ -171,7 +170,8 @@ class CalibratedSurvivalCV(MetaEstimatorMixin, BaseEstimator):
             scikit-survival's step functions, or that array.
         """
         curves = self.predict_survival_function(X, return_array=True)
-        hazards = -np.log(curves.clip(np.finfo(curves.dtype).tiny))
+        smallest_positive = np.finfo(curves.dtype).tiny
+        hazards = -np.log(curves.clip(min=smallest_positive))
         return hazards if return_array else self._step_functions(hazards)
 
     def predict(self, X: ArrayLike) -> np.ndarray:
@@ -184,7 +184,8 @@ class CalibratedSurvivalCV(MetaEstimatorMixin, BaseEstimator):
             An array [N]. A higher score means an earlier event.
         """
         curves = self.predict_survival_function(X, return_array=True)
-        return (1 - curves[:, :-1]) @ np.diff(self.unique_times_)
+        risk_during_step = 1 - curves[:, :-1]
+        return risk_during_step @ np.diff(self.unique_times_)
 
     def score(self, X: ArrayLike, y: np.ndarray) -> float:
         """Harrell's C-index of `predict`. It says nothing of calibration: see `evaluate`.
@@ -197,7 +198,9 @@ class CalibratedSurvivalCV(MetaEstimatorMixin, BaseEstimator):
         Returns:
             A number from 0 to 1. Chance gives 0.5.
         """
-        return metrics.concordance(self.predict(X), *_read_outcomes(y)[:2]).item()
+        risk = self.predict(X)
+        outcomes = _read_outcomes(y)
+        return metrics.concordance(risk, outcomes.event, outcomes.duration).item()
 
     def _step_functions(self, rows: np.ndarray) -> np.ndarray:
         from sksurv.functions import StepFunction
@@ -208,36 +211,37 @@ class CalibratedSurvivalCV(MetaEstimatorMixin, BaseEstimator):
     def _template(self) -> Calibrator:
         return AutoCiPOT() if self.calibrator is None else self.calibrator
 
-    def _takes_options(self) -> bool:
-        return isinstance(self.calibrator, Calibrator | None)
-
     def _blank_calibrator(self) -> Calibrator:
-        _predictor(self.estimator)
-        given = self._template()
+        template = self._template()
         if (
-            not isinstance(given, Calibrator)
-            or "group" in given._arguments
-            or isinstance(given, CompetingRisks)
+            not isinstance(template, Calibrator)
+            or "group" in template._arguments
+            or template._takes_causes
         ):
             raise ValueError(
                 f"`calibrator` must be one that needs no groups or causes, such as `CiPOT()`, "
-                f"got {given!r}."
+                f"got {template!r}."
             )
-        return given._blank()
+        return template._blank()
 
-    def _folds(self, X: Any, event: np.ndarray, groups: Any) -> list[tuple[Any, Any]]:
-        splitter = self.cv
-        if np.isscalar(splitter):
-            if groups is not None:
-                raise ValueError(
-                    "`groups` needs a splitter as `cv`, such as `StratifiedGroupKFold`."
-                )
-            count = read_count("cv", splitter, 2, len(event))
-            splitter = StratifiedKFold(count, shuffle=True, random_state=0)
-        folds = list(check_cv(splitter).split(X, event, groups))
-        if any(np.isin(*fold).any() for fold in folds):
-            raise ValueError("`cv` must not test a subject on a model that has seen it.")
-        return folds
+    def _fit_out_of_fold(
+        self, calibrator: Calibrator, X: Any, y: Any, outcomes: Outcomes, groups: Any
+    ) -> None:
+        """Fit `calibrator` on the curves that each fold's model gives the subjects left out."""
+        weight = outcomes.weight
+        weights_differ = weight is not None and weight[weight > 0].std() > 0
+        if weights_differ and not weight_parameter(self.estimator):
+            warn(f"{type(self.estimator).__name__} takes no weights, so only the calibrator does.")
+        folds = read_folds(self.cv, X, outcomes.event.numpy(), groups)
+        for part in predict_out_of_fold(self.estimator, X, y, weight, folds, self.n_jobs):
+            calibrator.update(
+                part.curves,
+                part.times,
+                outcomes.event[part.rows],
+                outcomes.duration[part.rows],
+                weight=None if weight is None else weight[part.rows],
+            )
+        calibrator.compute()
 
 
 def _read_outcomes(y: Any, weight: ArrayLike | None = None) -> Outcomes:
@@ -247,75 +251,5 @@ def _read_outcomes(y: Any, weight: ArrayLike | None = None) -> Outcomes:
             "`y` must be a structured array of the event and then the duration, as "
             f"`sksurv.util.Surv.from_arrays(event, duration)` makes, got {type(y).__name__}."
         )
-    return read_scored_outcomes(y[names[0]], y[names[1]], Checks(), None, weight=weight)
-
-
-def _weight_name(estimator: Any) -> str | None:
-    """Under which its `fit` takes weights. In a Pipeline they go to the last step."""
-    if hasattr(estimator, "steps"):
-        name, last = estimator.steps[-1]
-        return (inner := _weight_name(last)) and f"{name}__{inner}"
-    if hasattr(estimator, "refit") and hasattr(estimator, "estimator"):
-        return _weight_name(estimator.estimator)
-    return "sample_weight" if has_fit_parameter(estimator, "sample_weight") else None
-
-
-def _train(estimator: Any, X: Any, y: Any, weight: Tensor | None, rows: np.ndarray) -> None:
-    options = {}
-    if weight is not None:
-        rows = rows[weight.numpy()[rows] > 0]
-        own, name = weight.numpy()[rows], _weight_name(estimator)
-        options = {name: own / own.mean()} if name and own.min() < own.max() else {}
-    estimator.fit(X if len(rows) == len(y) else _safe_indexing(X, rows), y[rows], **options)
-
-
-def _fold(
-    estimator: Any, X: Any, y: Any, weight: Tensor | None, train: Any, test: Any
-) -> tuple[Tensor, Tensor]:
-    _train(estimator, X, y, weight, np.asarray(train))
-    return _predict(estimator, _safe_indexing(X, test))
-
-
-def _each_subject_once(
-    folds: list[tuple[np.ndarray, Tensor, Tensor]],
-) -> list[tuple[np.ndarray, Tensor, Tensor]]:
-    """Under repeated folds a subject gets the mean of its curves: repeats are no new evidence."""
-    rows, counts = np.unique(np.concatenate([test for test, *_ in folds]), return_counts=True)
-    if counts.max() == 1:
-        return folds
-    grid = torch.cat([times.flatten() for *_, times in folds]).unique()
-    grid = grid[torch.linspace(0, len(grid) - 1, _MOST_TIMES).round().long().unique()]
-    total = torch.zeros(len(rows), len(grid), dtype=torch.float64)
-    for test, curves, times in folds:
-        own = functional.survival_at(curves, times, grid).double()
-        total.index_add_(0, torch.from_numpy(rows.searchsorted(test)), own)
-    return [(rows, total / torch.from_numpy(counts)[:, None], grid)]
-
-
-def _with_distinct_labels(X: Any) -> Any:
-    """Subjects are found by label in a frame of predictions, whose order a model may change."""
-    return X.reset_index(drop=True) if hasattr(X, "iloc") and not X.index.is_unique else X
-
-
-def _predictor(estimator: Any) -> Any:
-    """The part that predicts curves: a search such as `GridSearchCV` does not pass that call on."""
-    if hasattr(estimator, "predict_survival_function"):
-        return estimator
-    if hasattr(estimator, "best_estimator_"):
-        return _predictor(estimator.best_estimator_)
-    if getattr(estimator, "refit", False) and hasattr(estimator, "estimator"):
-        return _predictor(estimator.estimator)  # a search that is not fitted yet
-    raise ValueError(
-        f"`estimator` must have `predict_survival_function`, and {type(estimator).__name__} has "
-        "none. A search needs `refit=True`; for other models use a calibrator's own `fit`."
-    )
-
-
-def _predict(estimator: Any, X: Any) -> tuple[Tensor, Tensor]:
-    X = _with_distinct_labels(X)
-    found = _predictor(estimator).predict_survival_function(X)
-    if not is_frame(found):
-        return adapters.from_sksurv(found)
-    # Columns that count from 0 are positions, as in pycox. Others are the labels of `X`.
-    by_label = hasattr(X, "iloc") and not np.array_equal(found.columns, np.arange(len(X)))
-    return adapters.from_frame(found, X.index if by_label else None)
+    event_field, duration_field = names
+    return read_scored_outcomes(y[event_field], y[duration_field], Checks(), None, weight=weight)
