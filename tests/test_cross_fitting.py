@@ -29,10 +29,11 @@ def data(gbsg):
 
 def test_it_is_a_calibrator_on_out_of_fold_predictions(data):
     x, y = data
-    template, expected = CiPOT(9), CiPOT(9)
+    template = CiPOT(9)
+    expected = CiPOT(9)
     for train, test in StratifiedKFold(3, shuffle=True, random_state=0).split(x, y["event"]):
-        found = clone(COX).fit(x.iloc[train], y[train]).predict_survival_function(x.iloc[test])
-        expected.update(*adapters.from_sksurv(found), y["event"][test], y["time"][test])
+        functions = clone(COX).fit(x.iloc[train], y[train]).predict_survival_function(x.iloc[test])
+        expected.update(*adapters.from_sksurv(functions), y["event"][test], y["time"][test])
     raw = adapters.from_sksurv(clone(COX).fit(x, y).predict_survival_function(x))
     with parallel_config("threading"):
         model = CalibratedSurvivalCV(COX, template, cv=3, n_jobs=2).fit(x, y)
@@ -100,21 +101,27 @@ class Stratified(BaseEstimator):
 
 
 def test_a_stratified_model_on_an_index_that_repeats(data):
-    x, y = data[0][["age", "pnodes"]].assign(site=np.arange(250) % 2), data[1]
+    x = data[0][["age", "pnodes"]].assign(site=np.arange(250) % 2)
+    y = data[1]
     repeated = x.set_axis(np.arange(250) % 125)
-    clean, found = (CalibratedSurvivalCV(Stratified(), cv=2).fit(own, y) for own in (x, repeated))
-    close(found.predict_survival_function(repeated, True), clean.predict_survival_function(x, True))
+    clean, relabelled = (
+        CalibratedSurvivalCV(Stratified(), cv=2).fit(frame, y) for frame in (x, repeated)
+    )
+    close(
+        relabelled.predict_survival_function(repeated, True),
+        clean.predict_survival_function(x, True),
+    )
     with pytest.warns(CiPOTWarning, match="repeated labels.*reset_index"):
         adapters.from_frame(clean.estimator_.predict_survival_function(repeated))
 
 
 def test_a_search_as_the_estimator(data):
     search = GridSearchCV(CoxPHSurvivalAnalysis(), {"alpha": [1]}, cv=2)
-    found, plain = (
-        CalibratedSurvivalCV(own, cv=2).fit(*data).predict(data[0])
-        for own in (search, CoxPHSurvivalAnalysis(alpha=1))
+    searched, plain = (
+        CalibratedSurvivalCV(estimator, cv=2).fit(*data).predict(data[0])
+        for estimator in (search, CoxPHSurvivalAnalysis(alpha=1))
     )
-    close(found, plain)
+    close(searched, plain)
 
 
 def test_repeated_folds_count_a_subject_once(data):

@@ -16,15 +16,16 @@ QUIET = {
 }
 
 
-def subjects(n, seed):
+def subjects(count, seed):
     generator = seeded(seed)
-    x = torch.randn(n, 3, generator=generator)
-    failure = torch.empty(n).exponential_(generator=generator) / x[:, 0].exp()
-    stop = 3 * torch.rand(n, generator=generator)
+    x = torch.randn(count, 3, generator=generator)
+    failure = torch.empty(count).exponential_(generator=generator) / x[:, 0].exp()
+    stop = 3 * torch.rand(count, generator=generator)
     return x, failure <= stop, 1000 * torch.minimum(failure, stop)
 
 
-TRAIN, VALIDATION = subjects(96, 0), subjects(61, 1)
+TRAIN = subjects(96, 0)
+VALIDATION = subjects(61, 1)
 
 
 def loader(data, batch_size=16, **options):
@@ -107,7 +108,7 @@ class LogHazards(Model):
         return self.calibrator(*self.baseline(self.net(batch[0])))
 
 
-CAUSES = VALIDATION[0], VALIDATION[1] * (1 + torch.arange(61) % 2), VALIDATION[2]
+CAUSES = VALIDATION[0], VALIDATION[1] * (1 + torch.arange(len(VALIDATION[1])) % 2), VALIDATION[2]
 
 
 class Incidence(Model):
@@ -136,13 +137,14 @@ def assert_cox_is_fitted(model, atol=1e-5):
 
 
 def trainer_for(*callbacks, lightning=pl, **options):
-    saves = any(isinstance(c, lightning.callbacks.Checkpoint) for c in callbacks)
+    saves = any(isinstance(callback, lightning.callbacks.Checkpoint) for callback in callbacks)
     options = {**QUIET, "max_epochs": 3, "enable_checkpointing": saves, **options}
     return lightning.Trainer(callbacks=list(callbacks), **options)
 
 
 def train(*callbacks, model=None, validation=None, **options):
-    model, trainer = Model() if model is None else model, trainer_for(*callbacks, **options)
+    model = Model() if model is None else model
+    trainer = trainer_for(*callbacks, **options)
     validation = loader(VALIDATION) if validation is None else validation
     trainer.fit(model, loader(TRAIN, shuffle=True), validation)
     return model, trainer
@@ -174,8 +176,8 @@ def assert_same_fit(state, model, name):
     keys = {"group": with_groups(VALIDATION)[1]} if name == "group" else {}
     keys |= {"features": VALIDATION[0]} if name == "auto" else {}
     expected = by_hand(model, VALIDATION, EXTENSIONS[name](), **keys).state_dict()
-    found, expected = (decode(own["_extra_state"]).fit for own in (state, expected))
-    torch.testing.assert_close(found, expected, atol=1e-5, rtol=1e-5)
+    actual, expected = (decode(saved["_extra_state"]).fit for saved in (state, expected))
+    torch.testing.assert_close(actual, expected, atol=1e-5, rtol=1e-5)
 
 
 def assert_fitted_for(calibrator, model, data=VALIDATION, atol=1e-6):

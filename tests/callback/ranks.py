@@ -41,7 +41,8 @@ def attempt(work):
 
 
 def plain(rank, shards, sign=1):
-    calibrator, data = CiPOT(), cohort().rows(shards[rank])
+    calibrator = CiPOT()
+    data = cohort().rows(shards[rank])
     if len(data.event):
         calibrator.update(*data._replace(duration=data.duration * (sign if rank else 1)))
     calibrator.compute(distributed=True)
@@ -66,7 +67,8 @@ def extension(name):
 
 
 def cox():
-    callback, saver = CiPOTCallback(), ModelCheckpoint(".", "cox")
+    callback = CiPOTCallback()
+    saver = ModelCheckpoint(".", "cox")
     model, _ = train(callback, saver, model=LogHazards(), devices=2, strategy="ddp", max_epochs=1)
     assert_cox_is_fitted(model)
     return callback.evaluate(model, loader(VALIDATION), resamples=0).subjects
@@ -88,7 +90,7 @@ class BreaksOnOneRank(Model):
 def two_ranks():
     rank = int(os.environ["LOCAL_RANK"])
     dist.init_process_group("gloo", rank=rank, world_size=2, timeout=timedelta(seconds=60))
-    own = rows(VALIDATION, (slice(40), slice(40, None))[rank])
+    share = rows(VALIDATION, (slice(40), slice(40, None))[rank])
     works = {
         "plain uneven": lambda: plain(rank, SHARDS["uneven"]),
         "plain empty": lambda: plain(rank, SHARDS["empty"]),
@@ -102,14 +104,14 @@ def two_ranks():
         ),
         "unsharded": lambda: lightning("unsharded", use_distributed_sampler=False),
         "stream": lambda: lightning("stream", DataLoader(Stream(VALIDATION), 16)),
-        "own": lambda: lightning("own", conformal_set=DataLoader(Stream(own), 8)),
+        "own": lambda: lightning("own", conformal_set=DataLoader(Stream(share), 8)),
         "empty": lambda: lightning(
             "empty", conformal_set=loader(rows(VALIDATION, SHARDS["empty"][rank]))
         ),
         "one": lambda: lightning("one", loader(rows(VALIDATION, slice(1)))),
         "both": lambda: lightning("both", conformal_set="train+validation"),
         "broken": lambda: lightning("broken", model=BreaksOnOneRank()),
-        "bad": lambda: lightning("bad", conformal_set=loader((*own[:2], own[2] - 9000 * rank))),
+        "bad": lambda: lightning("bad", conformal_set=loader((*share[:2], share[2] - 9000 * rank))),
     }
     works |= {name: partial(extension, name) for name in EXTENSIONS}
     torch.save({name: attempt(work) for name, work in works.items()}, f"rank{rank}.pt")
@@ -117,7 +119,8 @@ def two_ranks():
 
 
 def spawn(strategy):
-    callback, saver = CiPOTCallback(), ModelCheckpoint(".", "spawn")
+    callback = CiPOTCallback()
+    saver = ModelCheckpoint(".", "spawn")
     options = {"devices": 2, "strategy": strategy, "max_epochs": 1}
     if strategy == "ddp_fork":
         of_cox, _ = train(CiPOTCallback(), model=LogHazards(), **options)

@@ -30,11 +30,13 @@ def mappings(data, **columns):
 
 @pytest.mark.parametrize("calibrator", [lambda: None, CompetingRisks])
 def test_a_module_of_several_causes(calibrator):
-    callback, saver = CiPOTCallback(calibrator(), log_metrics=True), ModelCheckpoint(".")
+    callback = CiPOTCallback(calibrator(), log_metrics=True)
+    saver = ModelCheckpoint(".")
     model, trainer = train(callback, saver, model=Incidence(), validation=loader(CAUSES))
     assert_causes_are_fitted(model.calibrator, model)
     assert_causes_are_fitted(CiPOTCallback.load_calibrator(saver.best_model_path), model)
-    fresh, other = Incidence(), trainer_for(CiPOTCallback(calibrator()))
+    fresh = Incidence()
+    other = trainer_for(CiPOTCallback(calibrator()))
     other.predict(fresh, loader(CAUSES), ckpt_path=saver.best_model_path)
     assert_causes_are_fitted(fresh.calibrator, model)
     (logged,) = trainer.test(model, loader(CAUSES), verbose=False)
@@ -50,7 +52,8 @@ def test_an_ordinary_calibrator_is_refused_for_several_causes():
 def test_weights_and_entry_times_come_from_mapping_batches():
     data = subjects(300, 5)
     design = {"weight": 1 + 3.0 * ~data[1], "entry": data[2] / 2 * (data[0][:, 1] > 0)}
-    callback, batches = CiPOTCallback(AutoCiPOT()), mappings(data, **design)
+    callback = CiPOTCallback(AutoCiPOT())
+    batches = mappings(data, **design)
     model, _ = train(callback, validation=batches, max_epochs=1)
     raw = model.eval().predict_survival(data[0])
     expected = by_hand(model, data, AutoCiPOT(), **design)(*raw)
@@ -64,11 +67,12 @@ def test_a_cox_module_gets_a_baseline_for_each_stratum():
         strata = torch.arange(len(data[0])) % 2
         return (*data[:2], data[2] * (1 + 3 * strata)), strata
 
-    (first, strata), (second, held) = stratified(TRAIN), stratified(VALIDATION)
+    (first, strata) = stratified(TRAIN)
+    (second, held) = stratified(VALIDATION)
     model = LogHazards()
     batches = mappings(first, strata=strata), mappings(second, strata=held)
     trainer_for(CiPOTCallback(), max_epochs=1).fit(model, *batches)
-    log_hz = [model.eval().net(own[0]).detach() for own in (first, second)]
+    log_hz = [model.eval().net(part[0]).detach() for part in (first, second)]
     expected = adapters.Breslow().fit(log_hz[0], *first[1:], strata=strata)(log_hz[1], strata=held)
     close(model.baseline(log_hz[1], strata=held)[0], expected[0], 1e-5)
     close(model.calibrator.percentiles, CiPOT().fit(*expected, *second[1:]).percentiles, 1e-5)

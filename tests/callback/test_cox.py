@@ -32,10 +32,11 @@ def loaded(path):
 
 
 def test_fitted_saved_and_loaded(device):
-    saver, callback = ModelCheckpoint(".", monitor="score"), CiPOTCallback(log_metrics=True)
+    saver = ModelCheckpoint(".", monitor="score")
+    callback = CiPOTCallback(log_metrics=True)
     model, trainer = train(callback, saver, model=LogHazards(), **trainer_options(device))
-    for own in (model, loaded(saver.best_model_path), copy.deepcopy(model)):
-        assert_cox_is_fitted(own, 1e-3)
+    for candidate in (model, loaded(saver.best_model_path), copy.deepcopy(model)):
+        assert_cox_is_fitted(candidate, 1e-3)
     assert "calibrated/ibs" in trainer.test(model, loader(VALIDATION), ckpt_path="best")[0]
     assert_cox_is_fitted(model, 1e-3)
     fresh = LogHazards()
@@ -88,16 +89,17 @@ def test_mistakes_are_reported_before_training(name, value, message):
 
 @pytest.mark.parametrize("kind", [Model, LogHazards])
 def test_evaluate_gives_the_full_report(kind):
-    callback, (batches, group) = CiPOTCallback(), with_groups(TRAIN)
+    callback = CiPOTCallback()
+    (batches, group) = with_groups(TRAIN)
     model, _ = train(callback, model=kind(), max_epochs=1)
-    found = callback.evaluate(model, batches, at=500, resamples=9)
+    report = callback.evaluate(model, batches, at=500, resamples=9)
     assert model.training
     model.eval()
     raw = model.predict_survival(TRAIN[0]) if kind is Model else model.baseline(model.net(TRAIN[0]))
     expected = evaluate(*raw, *TRAIN[1:], model.calibrator, TRAIN[0], group, at=500, resamples=9)
-    assert found.calibrated == pytest.approx(expected.calibrated, 1e-4)
-    assert found.verdict == expected.verdict and list(found.groups) == [0, 1]
-    close(found.horizons[0]["raw"]["ratio"], expected.horizons[0]["raw"]["ratio"], 1e-5)
+    assert report.calibrated == pytest.approx(expected.calibrated, 1e-4)
+    assert report.verdict == expected.verdict and list(report.groups) == [0, 1]
+    close(report.horizons[0]["raw"]["ratio"], expected.horizons[0]["raw"]["ratio"], 1e-5)
     with pytest.raises(ValueError, match="shuffled"):
         callback.evaluate(model, loader(TRAIN, shuffle=True), group=group)
     with pytest.raises(ValueError, match="has none"):

@@ -35,8 +35,10 @@ class SingleCox(Cox, Single):
 )
 def test_training_saving_and_testing(kind, calibrator, accelerator):
     def run(device):
-        batches, saver = with_groups(VALIDATION)[0], ModelCheckpoint(device.type)
-        callback, options = CiPOTCallback(calibrator(), log_metrics=True), trainer_options(device)
+        batches = with_groups(VALIDATION)[0]
+        saver = ModelCheckpoint(device.type)
+        callback = CiPOTCallback(calibrator(), log_metrics=True)
+        options = trainer_options(device)
         model, trainer = train(
             callback, saver, model=kind(), validation=batches, max_epochs=1, **options
         )
@@ -44,5 +46,5 @@ def test_training_saving_and_testing(kind, calibrator, accelerator):
         saved = CiPOTCallback.load_calibrator(saver.best_model_path)
         return model.calibrator.percentiles, saved.percentiles, [logged["calibrated/ibs"]]
 
-    for found, expected in zip(run(accelerator), run(torch.device("cpu"))):
-        close(found, expected, 1e-3)
+    for actual, expected in zip(run(accelerator), run(torch.device("cpu"))):
+        close(actual, expected, 1e-3)

@@ -17,7 +17,8 @@ X = VALIDATION[0]
 class Deployed(torch.nn.Module):
     def __init__(self, model, calibrator):
         super().__init__()
-        self.model, self.calibrator = model.eval(), calibrator
+        self.model = model.eval()
+        self.calibrator = calibrator
 
     def forward(self, x):
         curves, times = self.model.predict_survival(x)
@@ -30,8 +31,8 @@ class Deployed(torch.nn.Module):
 
 def assert_same(compiled, eager):
     for rows in (slice(9), slice(61), slice(2)):
-        for found, expected in zip(compiled(X[rows]), eager(X[rows]), strict=True):
-            close(found.detach(), expected.detach(), 1e-5, 1e-5)
+        for actual, expected in zip(compiled(X[rows]), eager(X[rows]), strict=True):
+            close(actual.detach(), expected.detach(), 1e-5, 1e-5)
 
 
 class Uncounted(Model):
@@ -86,9 +87,11 @@ def test_maps_for_each_subject_are_traced(kind):
         def forward(self, curves, group):
             return calibrator(curves, data.times, **dict.fromkeys(keys, group))
 
-    data, group = cohort(), torch.arange(300) % 2
+    data = cohort()
+    group = torch.arange(300) % 2
     keys = {GroupCiPOT: {"group": group}, AutoCiPOT: {"features": group}}.get(kind, {})
-    calibrator, batch = kind().fit(*data, **keys), {0: torch.export.Dim("batch")}
+    calibrator = kind().fit(*data, **keys)
+    batch = {0: torch.export.Dim("batch")}
     example = data.curves[:5].clone(), group[:5].clone()
     exported = torch.export.export(Layer(), example, dynamic_shapes=[batch, batch]).module()
     for traced in (exported, torch.compile(Layer(), fullgraph=True, backend="aot_eager")):
@@ -103,7 +106,8 @@ def test_compiled_code_mends_rounding(kind, dynamic):
 
     torch.compiler.reset()
     curves, times = cohort()[:2]
-    calibrator, rough = kind(4).fit(*cohort()), curves.clone()
+    calibrator = kind(4).fit(*cohort())
+    rough = curves.clone()
     rough[:, 1] = 1 + 1e-7
     compiled = torch.compile(twice, fullgraph=True, dynamic=dynamic, backend="aot_eager")
     for batch in (curves, rough, rough[:7], curves[:0]):
@@ -135,7 +139,8 @@ def test_where_assertions_are_dropped_a_failure_is_nan(deployed):
         graph.recompile()
         return graph.forward
 
-    compiled, bad = torch.compile(deployed, fullgraph=True, backend=dropping), X[:9].clone()
+    compiled = torch.compile(deployed, fullgraph=True, backend=dropping)
+    bad = X[:9].clone()
     bad[0] = torch.nan
     assert all(result.isnan().all() for result in compiled(bad))
     assert not any(result.isnan().any() for result in compiled(X[:9]))
@@ -149,17 +154,20 @@ def test_on_an_accelerator_a_traced_failure_is_nan_and_no_assertion(accelerator)
             curves, times = adapters.from_weibull(log_scale, times)
             return calibrator(curves, times), calibrator.inverse(curves, times, 0.5)
 
-    calibrator, good = CiPOT().fit(*cohort()), (X[:4, 0].clone(), torch.linspace(0, 3, 9))
+    calibrator = CiPOT().fit(*cohort())
+    good = (X[:4, 0].clone(), torch.linspace(0, 3, 9))
     # Traced on `meta`, since the compiler does not know the stand-in.
     program = torch.export.export(Layer(), tuple(part.to("meta") for part in good))
     assert "_assert_async" not in program.graph_module.code
     with mock.patch("torch.compiler.is_compiling", lambda: True):
         standin.CALLS.clear()
         for bad in ((good[0] / 0, good[1]), (good[0], good[1].flip(0))):
-            assert all(r.isnan().all() for r in Layer()(*(part.to(accelerator) for part in bad)))
-        found = Layer()(*(part.to(accelerator) for part in good))
+            assert all(
+                result.isnan().all() for result in Layer()(*(part.to(accelerator) for part in bad))
+            )
+        results = Layer()(*(part.to(accelerator) for part in good))
     assert not standin.CALLS["_assert_async"]
-    for result, expected in zip(found, Layer()(*good)):
+    for result, expected in zip(results, Layer()(*good)):
         close(result, expected, 1e-4)
 
 
@@ -169,7 +177,8 @@ def test_update_and_the_metrics_of_scores_compile_in_one_graph():
         scores = curves[:, 3]
         return metrics.marginal_calibration(scores, data.event), metrics.kaplan_meier(*data[2:])[0]
 
-    data, calibrator = cohort(), CiPOT()
-    found = torch.compile(work, fullgraph=True, backend="eager")(data.curves)
+    data = cohort()
+    calibrator = CiPOT()
+    compiled_result = torch.compile(work, fullgraph=True, backend="eager")(data.curves)
     close(calibrator.compute().percentiles, CiPOT().fit(*data).percentiles)
-    torch.testing.assert_close(found, work(data.curves))
+    torch.testing.assert_close(compiled_result, work(data.curves))

@@ -44,7 +44,8 @@ def test_no_arguments_in_either_lightning(package):
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 def test_a_compiled_module():
-    model, callback = Model(), CiPOTCallback()
+    model = Model()
+    callback = CiPOTCallback()
     compiled = torch.compile(model, backend="eager")
     train(callback, model=compiled, max_epochs=1)
     assert_fitted_for(compiled.calibrator, model)
@@ -82,7 +83,8 @@ LAYOUTS = {
 @pytest.mark.parametrize("precision", ["32-true", "64-true", "bf16-mixed", "bf16-true"])
 def test_layouts_and_precisions_keep_durations_unrounded(layout, precision):
     pack, unpack, step = LAYOUTS[layout]
-    model, callback = Model(), CiPOTCallback(step=step)
+    model = Model()
+    callback = CiPOTCallback(step=step)
     model.unpack = unpack
     loaders = [DataLoader(list(map(pack, *data)), 64) for data in (TRAIN, VALIDATION)]
     trainer_for(callback, precision=precision, max_epochs=1).fit(model, *loaders)
@@ -92,9 +94,9 @@ def test_layouts_and_precisions_keep_durations_unrounded(layout, precision):
 
 def test_predict_under_half_precision():
     model, trainer = train(CiPOTCallback(), precision="bf16-true", max_epochs=1)
-    (found,) = trainer.predict(model, loader(VALIDATION, 64))
+    (predicted,) = trainer.predict(model, loader(VALIDATION, 64))
     with torch.no_grad():
-        close(found, model.calibrator(*model.eval().predict_survival(VALIDATION[0].bfloat16())))
+        close(predicted, model.calibrator(*model.eval().predict_survival(VALIDATION[0].bfloat16())))
 
 
 @pytest.mark.parametrize("own_generator", [False, True])
@@ -106,7 +108,8 @@ def test_training_is_the_same_bit_for_bit(own_generator):
 
     def run(*callbacks):
         pl.seed_everything(1)
-        model, generator = Model(), seeded() if own_generator else None
+        model = Model()
+        generator = seeded() if own_generator else None
         model.net[2].eval()
         saver = pl.callbacks.ModelCheckpoint(".", every_n_train_steps=4)
         training = DataLoader(Noisy(*TRAIN), 16, shuffle=True, generator=generator)
@@ -115,7 +118,8 @@ def test_training_is_the_same_bit_for_bit(own_generator):
         after = random.random(), np.random.rand(), torch.rand(1, generator=generator).item()
         return model.state_dict(), (after, [part.training for part in model.modules()])
 
-    plain, calibrated = run(), run(CiPOTCallback(conformal_set="train+validation"))
+    plain = run()
+    calibrated = run(CiPOTCallback(conformal_set="train+validation"))
     torch.testing.assert_close(calibrated[0], plain[0], rtol=0, atol=0)
     assert calibrated[1] == plain[1]
 
@@ -157,7 +161,8 @@ def test_a_datamodule_with_batch_hooks_and_oversampling():
 
 
 def test_a_dedicated_loader_needs_no_validation():
-    model, held_out = Model(), subjects(50, 2)
+    model = Model()
+    held_out = subjects(50, 2)
     trainer_for(CiPOTCallback(conformal_set=loader(held_out))).fit(model, loader(TRAIN))
     assert_fitted_for(model.calibrator, model, held_out)
     with pytest.raises(ValueError, match="no subjects"):
@@ -191,7 +196,8 @@ LATE_BAD_EVENT = VALIDATION[0], torch.cat([VALIDATION[1][:-1], torch.tensor([2])
     ],
 )
 def test_mistakes_are_reported_before_the_first_step(attributes, validation, options, message):
-    model, trainer = Model(), trainer_for(CiPOTCallback(), num_sanity_val_steps=0, **options)
+    model = Model()
+    trainer = trainer_for(CiPOTCallback(), num_sanity_val_steps=0, **options)
     for name, value in attributes.items():
         setattr(model, name, value)
     with pytest.raises(ValueError, match=message):

@@ -15,17 +15,20 @@ def expected_logs(model, data, suffix=""):
         curves, times = model.eval().predict_survival(data[0].to(model.dtype))
     report = evaluate(curves, times, *data[1:], model.calibrator).to_dict()
     sides = ("raw", "calibrated")
-    found = {f"{side}/{k}": value for side in sides for k, value in report[side].items()}
-    found |= {f"verdict/{report['verdict']}": 1, "verdict/conclusive": float(report["conclusive"])}
-    for number, own in enumerate(report["horizons"], 1):
-        found[f"horizon_{number}/at"] = own["at"]
-        found[f"horizon_{number}/auroc_change_low"] = own["auroc_change"]["low"]
-        found |= {f"horizon_{number}/{side}/brier": own[side]["brier"] for side in sides}
-    return {name + suffix: value for name, value in found.items()}
+    numbers = {f"{side}/{name}": value for side in sides for name, value in report[side].items()}
+    numbers |= {
+        f"verdict/{report['verdict']}": 1,
+        "verdict/conclusive": float(report["conclusive"]),
+    }
+    for number, horizon in enumerate(report["horizons"], 1):
+        numbers[f"horizon_{number}/at"] = horizon["at"]
+        numbers[f"horizon_{number}/auroc_change_low"] = horizon["auroc_change"]["low"]
+        numbers |= {f"horizon_{number}/{side}/brier": horizon[side]["brier"] for side in sides}
+    return {name + suffix: value for name, value in numbers.items()}
 
 
-def assert_logged(found, expected):
-    assert {name: found[name] for name in expected} == pytest.approx(expected, 1e-4)
+def assert_logged(logged, expected):
+    assert {name: logged[name] for name in expected} == pytest.approx(expected, 1e-4)
 
 
 @pytest.mark.parametrize("precision", ["32-true", "bf16-true"])
@@ -69,7 +72,7 @@ def test_several_loaders():
     model, trainer = train(CiPOTCallback(log_metrics=True))
     trainer.test(model, [loader(TRAIN), loader(VALIDATION)])
     expected = expected_logs(model, VALIDATION, "/dataloader_idx_1")
-    assert {k: trainer.callback_metrics[k].item() for k in expected} == pytest.approx(
+    assert {name: trainer.callback_metrics[name].item() for name in expected} == pytest.approx(
         expected, 1e-4
     )
 

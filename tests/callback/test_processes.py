@@ -39,7 +39,9 @@ def run(folder, environments, *arguments):
         "OMP_NUM_THREADS": "1",
     }
     command = [sys.executable, "-m", "tests.callback.ranks", *arguments]
-    processes = [subprocess.Popen(command, cwd=folder, env=shared | own) for own in environments]
+    processes = [
+        subprocess.Popen(command, cwd=folder, env=shared | of_rank) for of_rank in environments
+    ]
     try:
         assert [process.wait(240) for process in processes] == [0] * len(processes)
     finally:
@@ -66,8 +68,8 @@ def with_weights(state):
 
 @pytest.mark.parametrize("name", ["plain uneven", "plain empty"])
 def test_update_and_compute(folder, name):
-    for found in results(folder, name):
-        close(found, CiPOT().fit(*cohort()).percentiles, 1e-12)
+    for percentiles in results(folder, name):
+        close(percentiles, CiPOT().fit(*cohort()).percentiles, 1e-12)
 
 
 @pytest.mark.filterwarnings("ignore:Too few subjects", "ignore:The conformal set has no events")
@@ -122,5 +124,5 @@ def test_a_cox_module(folder):
 @pytest.mark.parametrize("strategy", ["ddp_spawn", "ddp_fork"])
 def test_the_parent_of_spawned_ranks_is_fitted(tmp_path, strategy):
     run(tmp_path, [{}], strategy)
-    state, found = torch.load(tmp_path / "parent.pt")
-    close(found, by_hand(with_weights(state)).percentiles, 1e-6)
+    state, percentiles = torch.load(tmp_path / "parent.pt")
+    close(percentiles, by_hand(with_weights(state)).percentiles, 1e-6)

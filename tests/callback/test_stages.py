@@ -44,14 +44,17 @@ class Noisy(Augments, Model):
 @pytest.mark.parametrize("package", [pl, lightning.pytorch], ids=lambda package: package.__name__)
 @pytest.mark.parametrize("owner", ["module", "data module"])
 def test_no_pass_is_augmented_and_training_is_unchanged(package, owner):
-    class Data(*[Augments] * (owner == "data module"), package.LightningDataModule):
+    data_mixins = [Augments] if owner == "data module" else []
+    module_mixins = [Augments] if owner == "module" else []
+
+    class Data(*data_mixins, package.LightningDataModule):
         def train_dataloader(self):
             return loader(TRAIN, shuffle=True)
 
         def val_dataloader(self):
             return loader(VALIDATION)
 
-    class Module(*[Augments] * (owner == "module"), Parts, package.LightningModule):
+    class Module(*module_mixins, Parts, package.LightningModule):
         pass
 
     def run(*callbacks):

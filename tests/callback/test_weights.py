@@ -62,8 +62,8 @@ def assert_withdrawn(calibrator):
 
 
 def assert_predicts_calibrated(trainer, model, **options):
-    found = torch.cat(trainer.predict(model, loader(VALIDATION), **options))
-    close(found, by_hand(model)(*model.predict_survival(VALIDATION[0])).detach(), 1e-5)
+    predicted = torch.cat(trainer.predict(model, loader(VALIDATION), **options))
+    close(predicted, by_hand(model)(*model.predict_survival(VALIDATION[0])).detach(), 1e-5)
 
 
 def test_step_based_saves():
@@ -82,7 +82,8 @@ def test_a_checkpoint_names_no_class_of_ours():
 
 
 def test_early_stopping_then_the_best_checkpoint():
-    callback, saver = CiPOTCallback(), ModelCheckpoint(".", monitor="score")
+    callback = CiPOTCallback()
+    saver = ModelCheckpoint(".", monitor="score")
     model, trainer = train(callback, EarlyStopping("score", patience=2), saver, max_epochs=9)
     assert trainer.current_epoch == 4
     assert_fitted_for(callback.calibrator, model)
@@ -98,7 +99,8 @@ def test_early_stopping_then_the_best_checkpoint():
 
 @pytest.mark.parametrize("name", EXTENSIONS)
 def test_the_other_calibrators(name):
-    saver, batches = ModelCheckpoint(".", "best", monitor="score"), with_groups(VALIDATION)[0]
+    saver = ModelCheckpoint(".", "best", monitor="score")
+    batches = with_groups(VALIDATION)[0]
     model, _ = train(CiPOTCallback(EXTENSIONS[name]()), saver, validation=batches)
     assert_same_fit(model.calibrator.state_dict(), model, name)
     callback = CiPOTCallback(log_metrics=True)
@@ -110,7 +112,8 @@ def test_the_other_calibrators(name):
 
 def test_resuming():
     train(CiPOTCallback(), ModelCheckpoint(".", "first"), max_epochs=1)
-    model, trainer = Model(), trainer_for(CiPOTCallback(), ModelCheckpoint(".", "second"))
+    model = Model()
+    trainer = trainer_for(CiPOTCallback(), ModelCheckpoint(".", "second"))
     trainer.fit(model, loader(TRAIN), loader(VALIDATION), ckpt_path="first.ckpt")
     assert_fitted_for(model.calibrator, model)
     assert_files_carry_their_calibrators(2)
@@ -166,8 +169,10 @@ def test_fit_twice():
 
 def test_reuse_leaves_each_module_its_own():
     calibrator = CiPOT()
-    callback, other = CiPOTCallback(calibrator), CiPOTCallback(calibrator)
-    models = [train(c, max_epochs=n)[0] for n, c in enumerate([callback, callback, other], 1)]
+    callback = CiPOTCallback(calibrator)
+    other = CiPOTCallback(calibrator)
+    turns = enumerate([callback, callback, other], start=1)
+    models = [train(owner, max_epochs=epochs)[0] for epochs, owner in turns]
     for model in models:
         assert_fitted_for(model.calibrator, model)
     assert callback.calibrator is models[1].calibrator
