@@ -1,14 +1,32 @@
 """Collect the value checks of one call, so that they cost a single read from the device."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._support.tensors import eager_cpu
+from .._support.torch_internals import assert_in_graph
 from .._support.warnings import Mistake, warn
 from .order import Labelled, order_mistake
+
+_ROWS_NAMED = 5
+
+
+class _Pending(NamedTuple):
+    """A condition that has not been read from its device yet."""
+
+    ok: Tensor
+    explain: Callable[[], str]  # called only if it fails, since that may cost more reads
+    is_fatal: bool  # or else it gives a warning
+
+
+class _Traced(NamedTuple):
+    """A condition inside a compiled or exported graph."""
+
+    ok: Tensor
+    rule: str
 
 
 class Checks:
@@ -16,10 +34,10 @@ class Checks:
 
     def __init__(self, enabled: bool = True) -> None:
         self.enabled = enabled
-        self._pending: list[tuple[Tensor, Callable[[], str], bool]] = []
-        self._traced: list[tuple[Tensor, str]] = []
+        self._pending: list[_Pending] = []
+        self._traced: list[_Traced] = []
         self.waiting: list[Callable[[Checks], None]] = []  # those that a kernel may vouch for
-        self._labelled: Labelled | None = None
+        self._labelled: Labelled | None = None  # the last argument that had labels
         self.mistakes: list[Mistake] = []  # those that were warned of
 
     def compare_order(self, name: str, value: Any) -> None:
@@ -38,23 +56,26 @@ class Checks:
         """Refuse unless the 0-d `ok` holds. A traced graph can only state the `rule`."""
         if ok is True:
             return
-        ok = torch.tensor(False, device="cpu") if ok is False else ok
+        if ok is False:
+            ok = torch.tensor(False, device="cpu")
         if torch.compiler.is_compiling():
-            self._traced.append((ok, rule))
+            self._traced.append(_Traced(ok, rule))
         else:
-            self._pending.append((ok, lambda: f"{rule}, {explain()}", True))
+            self._pending.append(_Pending(ok, lambda: f"{rule}, {explain()}", is_fatal=True))
 
     def soon(self, check: Callable[["Checks"], None], by_kernel: bool) -> None:
         """Make a check now, or leave it to the next kernel, which reads those values anyway."""
-        if self.enabled and by_kernel and not torch.compiler.is_compiling():
+        if not self.enabled:
+            return
+        if by_kernel and not torch.compiler.is_compiling():
             self.waiting.append(check)
-        elif self.enabled:
+        else:
             check(self)
 
     def advise(self, ok: Tensor, explain: Callable[[], str]) -> None:
         """Warn unless the 0-d `ok` holds."""
         if not torch.compiler.is_compiling():
-            self._pending.append((ok, explain, False))
+            self._pending.append(_Pending(ok, explain, is_fatal=False))
 
     def within(
         self,
@@ -69,11 +90,15 @@ class Checks:
             return
         values = values.detach() if values.requires_grad else values
         largest = torch.finfo(values.dtype).max
-        floor, ceiling = -largest if low is None else low, largest if high is None else high
+        floor = -largest if low is None else low
+        ceiling = largest if high is None else high
         if torch.compiler.is_compiling():  # ONNX's minimum may pass over NaN
             inside = values.abs() < torch.inf
-            inside = inside if low is None else inside & (values >= low)
-            ok = (inside if high is None else inside & (values <= high)).all()
+            if low is not None:
+                inside = inside & (values >= low)
+            if high is not None:
+                inside = inside & (values <= high)
+            ok = inside.all()
         else:
             least, most = values.aminmax()
             if eager_cpu(values) and floor <= least.item() and most.item() <= ceiling:
@@ -99,59 +124,68 @@ class Checks:
         context, and with it the process's use of the device.
         """
         self.catch_up()
-        traced = self._traced
-        if not traced:
+        if not self._traced:
             self.run()
             return result
-        for ok, rule in traced if result.is_cpu else []:
-            torch._assert_async(ok.cpu(), rule)
-        all_ok = torch.stack([ok.to(result.device) for ok, _ in traced]).all()
+        if result.is_cpu:
+            for condition in self._traced:
+                assert_in_graph(condition.ok.cpu(), condition.rule)
+        all_ok = torch.stack([condition.ok.to(result.device) for condition in self._traced]).all()
         return torch.where(all_ok, result, torch.nan)
 
     def run(self) -> None:
         """Raise unless all conditions hold. This reads them, and so breaks a compiled graph."""
         self.catch_up()
-        for ok, rule in self._traced:
-            if not ok:
-                raise RuntimeError(rule)
-        pending, self._pending, self._traced = self._pending, [], []
-        if not pending or _all([ok for ok, _, _ in pending]):
+        for traced in self._traced:
+            if not traced.ok:
+                raise RuntimeError(traced.rule)
+        pending = self._pending
+        self._pending = []
+        self._traced = []
+        if not pending or _all_hold([condition.ok for condition in pending]):
             return
-        failed = [(explain, fatal) for ok, explain, fatal in pending if not ok]
-        for explain, fatal in failed:
-            if fatal:
-                raise ValueError(explain())
-        for explain, _ in failed:
-            warn(explain())
+        failed = [condition for condition in pending if not condition.ok]
+        for condition in failed:
+            if condition.is_fatal:
+                raise ValueError(condition.explain())
+        for condition in failed:
+            warn(condition.explain())
 
     def catch_up(self) -> None:
-        """Make the checks that were left to a kernel."""
-        if self.waiting:
-            waiting, later, self.waiting, self._pending = self.waiting, self._pending, [], []
-            for check in waiting:
-                check(self)
-            self._pending += later
+        """Make the checks that were left to a kernel. They go before those that are pending."""
+        if not self.waiting:
+            return
+        waiting = self.waiting
+        later = self._pending
+        self.waiting = []
+        self._pending = []
+        for check in waiting:
+            check(self)
+        self._pending += later
 
 
-def _all(conditions: list[Tensor]) -> bool:
+def _all_hold(conditions: list[Tensor]) -> bool:
     """With one read from each device."""
     if len(conditions) == 1:
         return bool(conditions[0])
     devices = {ok.device for ok in conditions}
-    return all(torch.stack([ok for ok in conditions if ok.device == d]).all() for d in devices)
+    return all(
+        torch.stack([ok for ok in conditions if ok.device == device]).all() for device in devices
+    )
 
 
 def offenders(values: Tensor, bad: Tensor) -> str:
     """Name the first bad value and the first bad rows, as in "nan in rows [2, 7]"."""
     values, bad = torch.atleast_1d(values.detach().cpu(), bad.cpu())
     rows = bad.reshape(len(bad), -1).any(1).nonzero()[:, 0]
-    first = values[rows[0]].flatten()[bad[rows[0]].flatten()][0].item()
-    more = f" and {len(rows) - 5} more" if len(rows) > 5 else ""
-    return (
-        f"{first:{'.7g' if values.is_floating_point() else 'd'}} in rows {rows[:5].tolist()}{more}"
-    )
+    first_row = rows[0]
+    first_value = values[first_row].flatten()[bad[first_row].flatten()][0].item()
+    shown = f"{first_value:.7g}" if values.is_floating_point() else f"{first_value:d}"
+    more = f" and {len(rows) - _ROWS_NAMED} more" if len(rows) > _ROWS_NAMED else ""
+    return f"{shown} in rows {rows[:_ROWS_NAMED].tolist()}{more}"
 
 
 def not_finite(values: Tensor, remedy: str | None = None) -> str:
-    found = offenders(values, ~values.isfinite())
-    return f"got NaN or infinity: {found}. {remedy or 'Drop or repair those rows.'}"
+    """The end of a message that refuses NaN or infinity."""
+    where = offenders(values, ~values.isfinite())
+    return f"got NaN or infinity: {where}. {remedy or 'Drop or repair those rows.'}"

@@ -1,4 +1,9 @@
-"""Observed beside predicted risk in sets of subjects. In float64 on the CPU."""
+"""Observed beside predicted risk in sets of subjects. In float64 on the CPU.
+
+A Kaplan-Meier estimate is biased where the sick drop out sooner, or later, than the others. If
+dropout follows the predicted risk, a cell therefore also gets an `adjusted` twin: the mean over
+strata of similar risk, inside which dropout hardly depends on it.
+"""
 
 import math
 from dataclasses import replace
@@ -13,91 +18,123 @@ from .._support.tensors import dense_ranks, in_order, mean_of
 from ..metrics._observed import Z, observe
 from .records import Cell
 
-_GROUP_COUNTS, _EVENTS_IN_A_GROUP, _SUBJECTS_IN_A_GROUP = (10, 5, 4, 3, 2), 20, 40
-_MOST_STRATA, _SUBJECTS_IN_A_STRATUM = 10, 30
+_GROUP_COUNTS = (10, 5, 4, 3, 2)  # the first that the data can fill is taken
+_EVENTS_IN_A_GROUP = 20
+_SUBJECTS_IN_A_GROUP = 40
+
+_MOST_STRATA = 10  # in one cell
+_STRATA_OF_EVERYONE = 20  # inside a twentieth of the subjects the risk varies little
+_SUBJECTS_IN_A_STRATUM = 30
+
+_FEWEST_DROPOUTS = 10
+_Z_OF_A_TREND = 2.58  # a two-sided test at 1%
 
 
 class Cells:
-    """At one horizon, for S(at) of each side."""
+    """Makes the cells of one horizon `at`, from the `survival` [N] of each side at that time."""
 
-    def __init__(self, outcomes: Outcomes, at: float, sides: dict[str, Tensor]) -> None:
-        self._outcomes, self._at, self._sides = outcomes, at, sides
-        self._ranked = [*sides.values()][-1]
-        dropped = ~outcomes.ended & (outcomes.duration < at)
-        self._adjust = _dropout_follows(
-            self._ranked, outcomes._replace(event=dropped, competing=None)
-        )
+    def __init__(self, outcomes: Outcomes, at: float, survival: dict[str, Tensor]) -> None:
+        self._outcomes = outcomes
+        self._at = at
+        self._survival = survival
+        self._ranking = survival.get("calibrated", survival["raw"])
+        dropped_out = ~outcomes.ended & (outcomes.duration < at)
+        dropouts = outcomes._replace(event=dropped_out, competing=None)
+        self._needs_strata = _dropout_follows(self._ranking, dropouts)
 
     def of(self, rows: Tensor) -> Cell:
-        cell = self._plain(rows)
-        if not self._adjust:
-            return cell
-        # Strata are no finer than twentieths of everyone, inside which the risk varies little.
-        share = math.ceil(2 * _MOST_STRATA * len(rows) / len(self._ranked))
-        count = min(_MOST_STRATA, share, len(rows) // _SUBJECTS_IN_A_STRATUM)
-        strata, weight = (
-            _split(self._ranked[rows], count),
-            cohort_weights(self._outcomes.select(rows), self._at),
-        )
-        sizes = [len(own) if weight is None else float(weight[own].sum()) for own in strata]
-        return replace(cell, adjusted=_mean([self._plain(rows[own]) for own in strata], sizes))
+        """The cell of the subjects with these row numbers."""
+        cell = self._unadjusted(rows)
+        return replace(cell, adjusted=self._adjusted(rows)) if self._needs_strata else cell
 
     def by_risk(self, side: str, events: int) -> list[Cell]:
-        """From the lowest risk to the highest."""
-        most = min(events // _EVENTS_IN_A_GROUP, len(self._ranked) // _SUBJECTS_IN_A_GROUP)
+        """A side's risk groups, from the lowest risk to the highest."""
+        most = min(events // _EVENTS_IN_A_GROUP, len(self._ranking) // _SUBJECTS_IN_A_GROUP)
         count = next((count for count in _GROUP_COUNTS if count <= most), 1)
-        return [self.of(rows) for rows in _split(self._sides[side], count)]
+        return [self.of(rows) for rows in _split_by_risk(self._survival[side], count)]
 
-    def _plain(self, rows: Tensor) -> Cell:
+    def _unadjusted(self, rows: Tensor) -> Cell:
         outcomes = self._outcomes.select(rows)
-        seen, weight = observe(outcomes, self._at), cohort_weights(outcomes, self._at)
-        risks = [float(1 - mean_of(survival[rows], weight)) for survival in self._sides.values()]
-        if seen is None:
-            return Cell(len(rows), None, None, None, *risks)  # type: ignore[arg-type]
-        return Cell(len(rows), seen.risk, seen.interval, seen.worth, *risks)  # type: ignore[arg-type]
+        observed = observe(outcomes, self._at)
+        weight = cohort_weights(outcomes, self._at)
+        predicted = {
+            side: float(1 - mean_of(survival[rows], weight))
+            for side, survival in self._survival.items()
+        }
+        return Cell(
+            subjects=len(rows),
+            observed=None if observed is None else observed.risk,
+            observed_interval=None if observed is None else observed.interval,
+            effective_subjects=None if observed is None else observed.worth,
+            raw=predicted["raw"],
+            calibrated=predicted.get("calibrated"),
+        )
+
+    def _adjusted(self, rows: Tensor) -> Cell | None:
+        """The mean over the strata that are followed long enough, if there are any."""
+        finest = math.ceil(_STRATA_OF_EVERYONE * len(rows) / len(self._ranking))
+        count = min(_MOST_STRATA, finest, len(rows) // _SUBJECTS_IN_A_STRATUM)
+        weight = cohort_weights(self._outcomes.select(rows), self._at)
+        strata = []
+        masses = []
+        for members in _split_by_risk(self._ranking[rows], count):
+            stratum = self._unadjusted(rows[members])
+            if stratum.observed is not None:
+                strata.append(stratum)
+                masses.append(len(members) if weight is None else float(weight[members].sum()))
+        return _mean_of_strata(strata, torch.tensor(masses).double()) if any(masses) else None
 
 
-def _split(survival: Tensor, count: int) -> list[Tensor]:
+def _split_by_risk(survival: Tensor, count: int) -> list[Tensor]:
     """The rows of up to `count` groups, or of none if that is one. Equal risks stay together."""
-    places = torch.arange(1, max(1, count)) * len(survival) // max(1, count)
-    slots = torch.searchsorted(in_order(-survival)[places], -survival, right=True)
-    members = slots.argsort(stable=True).split(slots.bincount().tolist())
-    members = tuple(rows for rows in members if len(rows))
-    return list(members) if len(members) > 1 else []
+    if count < 2:
+        return []
+    risk = -survival
+    edges = in_order(risk)[torch.arange(1, count) * len(risk) // count]
+    group = torch.searchsorted(edges, risk, right=True)
+    members = group.argsort(stable=True).split(group.bincount().tolist())
+    filled = [rows for rows in members if len(rows)]
+    return filled if len(filled) > 1 else []
 
 
 def _dropout_follows(survival: Tensor, dropouts: Outcomes) -> bool:
-    """Cox's score test for a trend of censoring in the rank of the risk, at 1%."""
-    if dropouts.event.sum() < 10:
+    """Cox's score test for a trend of the `dropouts` in the rank of `survival` [N].
+
+    The score sums, over the dropouts, a subject's rank less the mean rank of those at risk.
+    """
+    if dropouts.event.sum() < _FEWEST_DROPOUTS:
         return False
-    sets, ranks = RiskSets(dropouts), dense_ranks(survival)[0].double()
-    x = (ranks / ranks.max().clamp(min=1))[sets.order]
-    sums = sets.sums(torch.stack([torch.ones_like(x), x, x * x], 1), efron=False)
-    mean, square = (sums[:, 1:] / sums[:, :1]).unbind(1)
-    score, variance = (
-        sets.weights @ (x[sets.events] - mean),
-        sets.weights.square() @ (square - mean**2),
-    )
-    return bool(score**2 > 2.58**2 * variance + 1e-9)
+    risk_sets = RiskSets(dropouts)
+    ranks = dense_ranks(survival)[0].double()
+    ranks = (ranks / ranks.max().clamp(min=1))[risk_sets.order]
+    powers = torch.stack([torch.ones_like(ranks), ranks, ranks * ranks], 1)
+    sums = risk_sets.sums(powers, efron=False)
+    mean, mean_square = (sums[:, 1:] / sums[:, :1]).unbind(1)
+    score = risk_sets.weights @ (ranks[risk_sets.events] - mean)
+    variance = risk_sets.weights.square() @ (mean_square - mean**2)
+    return bool(score**2 > _Z_OF_A_TREND**2 * variance + 1e-9)
 
 
-def _mean(parts: list[Cell], masses: list[float]) -> Cell | None:
-    """Over the strata that are followed long enough, for observed and predicted risks alike."""
-    known = [part for part in parts if part.observed is not None]
-    mass = torch.tensor([m for m, part in zip(masses, parts) if part.observed is not None]).double()
-    if not mass.any():
-        return None
-    rows = [[c.subjects, c.observed, c.effective_subjects, c.raw, c.calibrated or 0] for c in known]
-    sizes, seen, worth, *predicted = torch.tensor(rows, dtype=torch.float64).T
-    shares, steadied = mass / mass.sum(), (seen * worth + 0.5) / (worth + 1)
-    variance = float(shares.square() @ (steadied * (1 - steadied) / worth.clamp(min=1e-9)))
-    risk, centre = min(1.0, float(shares @ seen)), float(shares @ steadied)
-    raw, calibrated = (float(shares @ own) for own in predicted)
+def _mean_of_strata(strata: list[Cell], masses: Tensor) -> Cell:
+    """Observed and predicted risks, averaged by the strata's `masses`, with a normal interval."""
+    rows = [
+        [stratum.observed, stratum.effective_subjects, stratum.raw, stratum.calibrated or 0]
+        for stratum in strata
+    ]
+    observed, effective_subjects, raw, calibrated = torch.tensor(rows, dtype=torch.float64).T
+    shares = masses / masses.sum()
+    risk = min(1.0, float(shares @ observed))
+    # Half an event is added to each stratum, so that one without events still has a variance.
+    steadied = (observed * effective_subjects + 0.5) / (effective_subjects + 1)
+    variances = steadied * (1 - steadied) / effective_subjects.clamp(min=1e-9)
+    variance = float(shares.square() @ variances)
+    steadied_risk = float(shares @ steadied)
+    half_width = Z * variance**0.5
     return Cell(
-        int(sizes.sum()),
-        risk,
-        (max(0.0, risk - Z * variance**0.5), min(1.0, risk + Z * variance**0.5)),
-        centre * (1 - centre) / variance,
-        raw,
-        None if known[0].calibrated is None else calibrated,
+        subjects=sum(stratum.subjects for stratum in strata),
+        observed=risk,
+        observed_interval=(max(0.0, risk - half_width), min(1.0, risk + half_width)),
+        effective_subjects=steadied_risk * (1 - steadied_risk) / variance,
+        raw=float(shares @ raw),
+        calibrated=None if strata[0].calibrated is None else float(shares @ calibrated),
     )

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._calibrators.base import Calibrator
-from .._calibrators.competing import CompetingRisks, raw_incidences
+from .._calibrators.competing import raw_incidences
 from .._curves.incidences import OneCause
 from .._curves.predictions import Predictions
 from .._inputs.arrays import ArrayLike, to_floats, to_tensor
@@ -20,9 +20,14 @@ from .._kernels import Curves
 from .._statistics.outcomes import Outcomes
 from .._statistics.risk_tables import snap_one
 from .._statistics.scores import Intervals
+from .._support.tensors import wide
+
+_NEEDS_ALL_CAUSES = "`given` with `cause` needs the incidence [N, K, T] of all causes."
 
 
 class Comparison(NamedTuple):
+    """The two sides, and the settings that hold for both."""
+
     sides: dict[str, Any]  # "raw", then any "calibrated": `Predictions`, or with a cause `OneCause`
     curves: Curves  # the raw ones; with a cause, 1 less its incidence
     resolution: float
@@ -36,8 +41,9 @@ class Comparison(NamedTuple):
 
     @property
     def causes(self) -> int:
-        side = self.sides["raw"]
-        return len(side.whole.causes) if isinstance(side, OneCause) else 1
+        """How many causes the model predicts."""
+        raw = self.sides["raw"]
+        return len(raw.whole.causes) if isinstance(raw, OneCause) else 1
 
     def observed(
         self,
@@ -46,40 +52,53 @@ class Comparison(NamedTuple):
         weight: ArrayLike | None,
         entry: ArrayLike | None,
     ) -> tuple["Comparison", Outcomes, Tensor | slice]:
-        """Of the subjects who count, with their outcomes and their rows."""
-        design: dict[str, Any] = {"weight": weight, "entry": entry, "cause": self.cause}
-        outcomes = read_scored_outcomes(event, duration, self.checks, self.values, **design)
-        if isinstance(self.sides["raw"], OneCause):
-            if self.causes > 1:  # a model of one cause may leave the others out
-                read_causes(event, self.checks, self.values, self.causes)
-            self.checks.run()
-            left_out = self.causes == 1 and bool((outcomes.ended & ~outcomes.event).any())
-            if left_out and self.given is not None:
-                raise ValueError(
-                    "`given` with `cause` needs the incidence [N, K, T] of all causes."
-                )
-        rows, outcomes = settle(
-            outcomes if self.given is None else from_landmark(outcomes, self.given)
+        """The comparison of the subjects who count, with their outcomes and their rows.
+
+        A subject does not count with a weight of 0, or after leaving before the landmark.
+        """
+        outcomes = read_scored_outcomes(
+            event, duration, self.checks, self.values, weight=weight, entry=entry, cause=self.cause
         )
+        if isinstance(self.sides["raw"], OneCause):
+            self._check_causes(event, outcomes)
+        if self.given is not None:
+            outcomes = from_landmark(outcomes, self.given)
+        rows, outcomes = settle(outcomes)
         sides = {name: side.select(rows) for name, side in self.sides.items()}
         return self._replace(sides=sides, curves=self.curves.select(rows)), outcomes, rows
 
     def scores(self, outcomes: Outcomes) -> dict[str, Intervals]:
-        return {k: side.scores(outcomes, self.resolution) for k, side in self.sides.items()}
+        """Each side's survival at the subjects' own times."""
+        return {name: side.scores(outcomes, self.resolution) for name, side in self.sides.items()}
+
+    def survival_at(self, side: str, time: float) -> Tensor:
+        """A side's survival [N] at one time, in float64 on the CPU."""
+        device = self.values.device
+        query = torch.tensor([[time]], dtype=wide(device), device=device)
+        return self.sides[side].survival(query)[:, 0].cpu().double()
+
+    def _check_causes(self, event: ArrayLike, outcomes: Outcomes) -> None:
+        """A model of one cause may leave the others out, unless there is a landmark."""
+        if self.causes > 1:
+            read_causes(event, self.checks, self.values, self.causes)
+        self.checks.run()
+        if self.causes == 1 and self.given is not None and (outcomes.ended & ~outcomes.event).any():
+            raise ValueError(_NEEDS_ALL_CAUSES)
 
 
 def from_landmark(outcomes: Outcomes, given: float) -> Outcomes:
     """Whoever has left by then gets a weight of 0, and whoever has entered an entry of 0."""
-    given, entry = snap_one(given, outcomes), outcomes.entry
+    given = snap_one(given, outcomes)
     weight = outcomes.weighted((outcomes.duration > given).to(outcomes.duration.dtype))
     if not weight.any():
         raise ValueError(
             f"`given` must be before the end of follow-up, {outcomes.duration.max():g}, "
             f"got {given:g}."
         )
-    return outcomes._replace(
-        weight=weight, entry=None if entry is None else entry * (entry > given)
-    )
+    entry = outcomes.entry
+    if entry is not None:
+        entry = entry * (entry > given)
+    return outcomes._replace(weight=weight, entry=entry)
 
 
 def compare(
@@ -94,66 +113,93 @@ def compare(
     cause: int | None = None,
     given: float | None = None,
 ) -> Comparison:
-    """`interpolation` and `resolution` default to the calibrator's, and hold for both sides."""
+    """Read the arguments that `evaluate` and the plots share.
+
+    `interpolation` and `resolution` default to the calibrator's, and hold for both sides.
+    """
     if calibrator is not None and not isinstance(calibrator, Calibrator):
         raise ValueError(
             f"`calibrator` must be a fitted one such as `CiPOT`, got {type(calibrator).__name__}. "
             "Of a callback, pass `callback.calibrator`."
         )
-    options = {} if calibrator is None else calibrator._options()
-    interpolation = (
-        options.get("interpolation", "pchip") if interpolation is None else interpolation
-    )
-    resolution = options.get("resolution", 0) if resolution is None else resolution
-    checks, interpolation = Checks(), read_interpolation(interpolation)
-    per_subject: dict[str, Any] = {}
-    if calibrator is not None:
-        if covariate is not None:
-            per_subject["covariate"] = to_floats("covariate", covariate).detach()
-        needed = calibrator._needed_arguments()
-        per_subject |= {k: v for k, v in [("group", group), ("features", features)] if k in needed}
+    if interpolation is None:
+        interpolation = "pchip" if calibrator is None else calibrator._interpolation
+    if resolution is None:
+        resolution = 0 if calibrator is None else calibrator._resolution
+    interpolation = read_interpolation(interpolation)
+    per_subject = _arguments_for(calibrator, group, covariate, features)
     given = None if given is None else read_number("given", given)
+    checks = Checks()
+
+    is_incidence = calibrator is not None and calibrator._takes_causes
+    if cause is not None and not is_incidence:
+        is_incidence = to_tensor("curves", curves).ndim == 3
     sides: dict[str, Any]
-    if isinstance(calibrator, CompetingRisks) or (
-        cause is not None and to_tensor("curves", curves).ndim == 3
-    ):
-        values, grid = read_by_cause("incidence", curves, times, checks)
-        batch, sides = _of_one_cause(
-            values.detach(), grid, calibrator, per_subject, checks, interpolation, cause, given
+    if is_incidence:
+        incidence, grid = read_by_cause("incidence", curves, times, checks)
+        raw_curves, sides = _sides_of_one_cause(
+            incidence.detach(), grid, calibrator, per_subject, checks, interpolation, cause, given
         )
     else:
         if cause is not None and given is not None:
-            raise ValueError("`given` with `cause` needs the incidence [N, K, T] of all causes.")
-        batch = read_verified(curves, times, checks)
-        sides = {"raw": Predictions(batch, interpolation).after(given, checks)}
+            raise ValueError(_NEEDS_ALL_CAUSES)
+        raw_curves = read_verified(curves, times, checks)
+        sides = {"raw": Predictions(raw_curves, interpolation).after(given, checks)}
         if calibrator is not None:
-            maps = calibrator._predictions(batch, per_subject, checks).maps
+            maps = calibrator._predictions(raw_curves, per_subject, checks).maps
             sides["calibrated"] = sides["raw"]._replace(maps=maps)
     checks.run()
-    return Comparison(sides, batch, read_number("resolution", resolution), checks, cause, given)
+    return Comparison(
+        sides, raw_curves, read_number("resolution", resolution), checks, cause, given
+    )
 
 
-def _of_one_cause(
+def _arguments_for(
+    calibrator: Calibrator | None,
+    group: Any,
+    covariate: ArrayLike | None,
+    features: ArrayLike | None,
+) -> dict[str, Any]:
+    """`group` and `features` serve the report too, so a calibrator gets them only if it asks."""
+    if calibrator is None:
+        return {}
+    arguments: dict[str, Any] = {}
+    if covariate is not None:
+        arguments["covariate"] = to_floats("covariate", covariate).detach()
+    needed = calibrator._needed_arguments()
+    if "group" in needed:
+        arguments["group"] = group
+    if "features" in needed:
+        arguments["features"] = features
+    return arguments
+
+
+def _sides_of_one_cause(
     incidence: Tensor,
     grid: Tensor,
-    calibrator: Calibrator | None,
+    calibrator: Any,
     per_subject: dict[str, Any],
     checks: Checks,
     interpolation: str,
     cause: int | None,
     given: float | None,
 ) -> tuple[Curves, dict[str, OneCause]]:
-    if not isinstance(calibrator, CompetingRisks | None):
+    """From the `incidence` [N, K, T]: 1 less that of the `cause`, and both sides' view of it."""
+    if calibrator is not None and not calibrator._takes_causes:
         raise ValueError(f"An incidence needs `CompetingRisks`, got {type(calibrator).__name__}.")
+    causes = incidence.shape[1]
     if cause is None:
-        raise ValueError(f"Say which `cause` to judge, from 1 to {incidence.shape[1]}.")
-    k = read_count("cause", cause, 1, incidence.shape[1]) - 1
-    start, sides = None if given is None else read_given(given, incidence, checks), {}
-    for name, own in {"raw": None, **({"calibrated": calibrator} if calibrator else {})}.items():
-        whole = (
-            raw_incidences(incidence, grid, checks, interpolation)
-            if own is None
-            else own._incidences(incidence, grid, per_subject, checks, interpolation)
+        raise ValueError(f"Say which `cause` to judge, from 1 to {causes}.")
+    index = read_count("cause", cause, 1, causes) - 1
+    landmark = None if given is None else read_given(given, incidence, checks)
+    of_all_causes = {"raw": raw_incidences(incidence, grid, checks, interpolation)}
+    if calibrator is not None:
+        of_all_causes["calibrated"] = calibrator._incidences(
+            incidence, grid, per_subject, checks, interpolation
         )
-        sides[name] = OneCause(whole._replace(given=start), k)
-    return Curves(1 - incidence[:, k].to(whole.joined.dtype), torch.atleast_2d(grid)), sides
+    sides = {
+        name: OneCause(incidences._replace(given=landmark), index)
+        for name, incidences in of_all_causes.items()
+    }
+    free_of_cause = 1 - incidence[:, index].to(of_all_causes["raw"].joined.dtype)
+    return Curves(free_of_cause, torch.atleast_2d(grid)), sides

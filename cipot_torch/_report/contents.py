@@ -1,15 +1,24 @@
 """The fields of a report, which its layout and its figure read."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypedDict
 
 from .records import Horizon
 
 Values = dict[str, float | None]
 
 
+class Citations(TypedDict):
+    """What the advice and the cautions refer to. It is a plain dict, as all that a report saves."""
+
+    notes: list[str]  # that the advice quotes, so that the details need not repeat them
+    raw_groups_at: list[float]  # horizons whose raw risk groups the details must list too
+
+
 @dataclass(repr=False)
 class Contents:
+    """`Report` explains each field."""
+
     subjects: int
     events: int
     horizon: float
@@ -29,6 +38,10 @@ class Contents:
     cause: int | None = None
     at_risk: list[dict[str, float]] = field(default_factory=list)
 
+    def __post_init__(self) -> None:
+        self._citations: Citations | None = None  # for the layout alone, and so no field
+
 
 def horizons_of(report: Contents) -> list[Horizon]:
+    """The report's `horizons`, which are plain dicts, as records."""
     return [Horizon.of(saved) for saved in report.horizons]

@@ -16,9 +16,13 @@ from .._support.progress import progress
 from .._support.tensors import on_host
 from ..metrics._brier import default_horizon, require_weights
 from .comparison import compare, from_landmark
+from .holdout import Holdout
 from .report import Report
+from .times import DEFAULT_HORIZONS
 from .verdict import add_verdict
-from .whole_curves import STEPS, WholeCurves
+from .whole_curves import WholeCurves
+
+_MOST_RESAMPLES = 10**6
 
 
 @torch.no_grad()
@@ -90,7 +94,9 @@ def evaluate(
     Returns:
         A `Report`. Print it, or read `verdict`, `cautions` and `conclusive`.
 
-    >>> curves, event, duration = [[0.9]] * 400, [1, 0] * 200, torch.linspace(5, 5.1, 400)
+    >>> curves = [[0.9]] * 400
+    >>> event = [1, 0] * 200
+    >>> duration = torch.linspace(5, 5.1, 400)
     >>> evaluate(curves, [5.05], event, duration, at=5.05).verdict  # 10% predicted, 30% observed
     'neither'
     """
@@ -106,45 +112,55 @@ def evaluate(
         cause,
         given,
     )
-    everyone = comparison.values
+    all_curves = comparison.values  # also of the subjects who do not count
+    landmark = comparison.given
     comparison, outcomes, rows = comparison.observed(event, duration, weight, entry)
-    for name, labelled in [("features", features), ("group", group)]:
-        comparison.checks.compare_order(name, labelled)
+    comparison.checks.compare_order("features", features)
+    comparison.checks.compare_order("group", group)
     unscaled_weight = None
     if weight is not None:
-        unscaled_weight = to_floats("weight", weight, everyone.device).flatten()[rows].cpu()
-    training, start = read_training(train_event, train_duration, outcomes, cause), comparison.given
-    if start is not None and training is not outcomes:
-        training = settle(from_landmark(training, start))[1]
-    table = risk_table(training)
-    features = None if features is None else read_numeric_features(features, everyone)[rows]
-    groups = {} if group is None else read_groups(group, everyone, rows)
-    resamples, _ = read_count("resamples", resamples, 0, 10**6), read_seed(seed)
+        unscaled_weight = to_floats("weight", weight, all_curves.device).flatten()[rows].cpu()
+    training = read_training(train_event, train_duration, outcomes, cause)
+    if landmark is not None and training is not outcomes:
+        _, training = settle(from_landmark(training, landmark))
+    holdout = Holdout(
+        comparison=comparison,
+        outcomes=outcomes,
+        unscaled_weight=unscaled_weight,
+        training_table=risk_table(training),
+        features=None if features is None else read_numeric_features(features, all_curves)[rows],
+        groups={} if group is None else read_groups(group, all_curves, rows),
+    )
+    resamples = read_count("resamples", resamples, 0, _MOST_RESAMPLES)
+    read_seed(seed)  # refuses a bad one before the work starts
+    report = Report(
+        subjects=len(outcomes.event),
+        events=int(outcomes.event.sum()),
+        horizon=_read_horizon(horizon, holdout),
+        raw={},
+        time_unit=read_unit(time_unit),
+        given=landmark,
+        cause=None if cause is None else int(cause),
+    )
+
+    whole_curves = WholeCurves(holdout, report.horizon, seed)
+    horizon_count = DEFAULT_HORIZONS if at is None else to_tensor("at", at).numel()
+    with progress("Evaluating", whole_curves.steps + horizon_count) as advance:
+        whole_curves.add_to(report, resamples, advance)
+        with on_host():
+            add_verdict(report, holdout, at, calibrator, advance)
+    return report
+
+
+def _read_horizon(horizon: float | None, holdout: Holdout) -> float:
+    """The end of the IBS."""
     if horizon is None:
-        horizon = default_horizon(table)
+        horizon = default_horizon(holdout.training_table)
     else:
         horizon = read_number("horizon", horizon)
-        require_weights(table.censoring(), outcomes.duration.new_tensor([horizon]), "horizon")
-    if start is not None and horizon <= start:
+        as_tensor = holdout.outcomes.duration.new_tensor([horizon])
+        require_weights(holdout.training_table.censoring(), as_tensor, "horizon")
+    landmark = holdout.comparison.given
+    if landmark is not None and horizon <= landmark:
         raise ValueError(f"`horizon` must be after `given`, on the same clock, got {horizon:g}.")
-    report = Report(len(outcomes.event), int(outcomes.event.sum()), horizon, {})
-    report.time_unit, report.given, report.cause = read_unit(time_unit), start, cause and int(cause)
-    whole = WholeCurves(comparison, outcomes, table, features, seed)
-    steps = (STEPS + (features is not None)) * len(comparison.sides)
-    with progress(
-        "Evaluating", steps + (3 if at is None else to_tensor("at", at).numel())
-    ) as advance:
-        whole.add_to(report, groups, resamples, advance)
-        with on_host():
-            add_verdict(
-                report,
-                comparison,
-                outcomes,
-                unscaled_weight,
-                table.censoring(),
-                groups,
-                at,
-                calibrator,
-                advance,
-            )
-    return report
+    return horizon

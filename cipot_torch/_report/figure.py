@@ -1,12 +1,14 @@
-"""The report as one figure."""
+"""The report as one figure, and the panels that the saved page and `plots` share with it."""
 
 import importlib
+import itertools
+import math
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 from .contents import Contents, horizons_of
 from .layout import heading
-from .records import Horizon
+from .records import Cell, Horizon
 from .tables import when
 
 if TYPE_CHECKING:
@@ -16,8 +18,18 @@ if TYPE_CHECKING:
 COLOURS = {"raw": "tab:orange", "calibrated": "tab:blue"}
 IDEAL: dict[str, Any] = {"color": "0.4", "linestyle": ":", "linewidth": 1}
 KEY = "Lines: smooth calibration curves. Points: risk groups. Bands and bars: 95%."
-_PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}  # for a user's words
-_STYLES = {"raw": ("--", "s"), "calibrated": ("-", "o")}
+HEIGHT_RATIOS = [6, 1]  # of a calibration plot and the histogram below it
+
+_DASHES = {"raw": "--", "calibrated": "-"}
+_MARKERS = {"raw": "s", "calibrated": "o"}
+_MARKER_SIZE = 3.5
+_AS_TYPED: dict[str, Any] = {"parse_math": False, "usetex": False}  # for a user's words
+
+_MOST_COLUMNS = 3
+# In inches:
+_PANEL_WIDTH = 3.7
+_PANEL_HEIGHT = 3.9
+_TITLE_HEIGHT = 0.6
 
 
 def _matplotlib(module: str) -> ModuleType:
@@ -43,88 +55,95 @@ def draw(report: Contents, shown: bool = True) -> "Figure":
         raise ValueError(
             "This report lacks what a plot needs. Call `evaluate` again, with horizons."
         )
+    unit = report.time_unit
     horizons = horizons_of(report)
-    decided = [own for own in horizons if own.net_benefit][-1:]
-    panels = len(horizons) + bool(report.shares) + len(decided)
-    columns = 2 if panels == 4 else min(panels, 3)
-    rows = -(-panels // columns)
-    figure = blank((3.7 * columns, 0.6 + 3.9 * rows), shown)
-    grid = figure.add_gridspec(2 * rows, columns, height_ratios=[6, 1] * rows)
-    places = ((2 * row, column) for row in range(rows) for column in range(columns))
-    for entry, (row, column) in zip(horizons, places):
-        ax = figure.add_subplot(grid[row, column])
-        calibration(
-            ax, figure.add_subplot(grid[row + 1, column], sharex=ax), entry, report.time_unit
-        )
-    others = (figure.add_subplot(grid[row : row + 2, column]) for row, column in places)
+    last_decided = [horizon for horizon in horizons if horizon.net_benefit][-1:]
+    panels = len(horizons) + (1 if report.shares else 0) + len(last_decided)
+    columns = 2 if panels == 4 else min(panels, _MOST_COLUMNS)  # four make a square
+    rows = math.ceil(panels / columns)
+    figure = blank((_PANEL_WIDTH * columns, _TITLE_HEIGHT + _PANEL_HEIGHT * rows), shown)
+
+    # Each panel has two rows of the grid. Only a horizon's panel uses them apart.
+    grid = figure.add_gridspec(2 * rows, columns, height_ratios=HEIGHT_RATIOS * rows)
+    free_places = itertools.product(range(0, 2 * rows, 2), range(columns))
+
+    def whole_panel() -> "Axes":
+        row, column = next(free_places)
+        return figure.add_subplot(grid[row : row + 2, column])
+
+    for horizon in horizons:
+        row, column = next(free_places)
+        above = figure.add_subplot(grid[row, column])
+        below = figure.add_subplot(grid[row + 1, column], sharex=above)
+        calibration(above, below, horizon, unit)
     if report.shares:
-        pp(next(others), report.shares)
-    for entry in decided:
-        decisions(next(others), entry.net_benefit or {}, when(entry.at, report.time_unit))
-    head = heading(report).removesuffix(".")
-    figure.suptitle(f"{head}\n{KEY}" if horizons else head, fontsize="medium", **_PLAIN)
+        pp(whole_panel(), report.shares)
+    for horizon in last_decided:
+        decisions(whole_panel(), horizon.net_benefit or {}, when(horizon.at, unit))
+    title = f"{heading(report)}\n{KEY}" if horizons else heading(report)
+    figure.suptitle(title, fontsize="medium", **_AS_TYPED)
     return figure
 
 
 def pp(ax: "Axes", shares: dict[str, list[float]]) -> None:
+    """Draw a report's `shares`."""
     ax.plot([0, 1], [0, 1], **IDEAL)
-    for side in (side for side in COLOURS if side in shares):
-        ax.plot(shares["level"], shares[side], _STYLES[side][0], color=COLOURS[side], label=side)
+    _draw_sides(ax, shares["level"], shares)
     ax.set(xlabel="predicted survival at the event", ylabel="share of subjects at or below it")
     ax.set(xlim=(0, 1), ylim=(0, 1))
     ax.set_title("Whole curves (P-P plot)", fontsize="medium")
     ax.legend(loc="upper left", frameon=False, fontsize="small")
 
 
-def decisions(ax: "Axes", found: dict[str, list[float]], time: str) -> None:
-    thresholds = found["threshold"]
-    for side in (side for side in COLOURS if side in found):
-        ax.plot(thresholds, found[side], _STYLES[side][0], color=COLOURS[side], label=side)
-    ax.plot(thresholds, found["all"], color="0.55", linewidth=1, label="treat all")
+def decisions(ax: "Axes", net_benefit: dict[str, list[float]], time: str) -> None:
+    """Draw the result of `decision_curves`."""
+    thresholds = net_benefit["threshold"]
+    _draw_sides(ax, thresholds, net_benefit)
+    ax.plot(thresholds, net_benefit["all"], color="0.55", linewidth=1, label="treat all")
     ax.plot(thresholds, [0] * len(thresholds), **IDEAL, label="treat none")
-    top = max(1e-4, *(max(own) for name, own in found.items() if name != "threshold"))
+    peaks = [max(curve) for policy, curve in net_benefit.items() if policy != "threshold"]
+    top = max(1e-4, *peaks)
     ax.set(xlabel="threshold of risk", ylabel="net benefit", ylim=(-0.25 * top, 1.08 * top))
     ax.margins(x=0)
     ax.xaxis.set_major_formatter(_as_percent)
-    ax.set_title(f"Treating by the risk at {time}", fontsize="medium", **_PLAIN)
+    ax.set_title(f"Treating by the risk at {time}", fontsize="medium", **_AS_TYPED)
     ax.legend(loc="upper right", frameon=False, fontsize="small")
 
 
-def _as_percent(risk: float, _: object) -> str:
-    return f"{100 * risk:.3g}%"
+def calibration(above: "Axes", below: "Axes", horizon: Horizon, unit: str | None) -> None:
+    """Draw observed against predicted risk `above`, and the predictions' histogram `below`."""
+    highest_risks = []
+    for name, side in horizon.sides.items():
+        colour = COLOURS[name]
+        key = name if side.ici is None else f"{name}, mean gap {side.ici:.1%}"
+        marker: dict[str, Any] = {"marker": _MARKERS[name], "markersize": _MARKER_SIZE}
+        above.plot([], [], _DASHES[name], **marker, color=colour, label=key)
+        if curve := side.curve:
+            above.plot(curve["predicted"], curve["observed"], _DASHES[name], color=colour)
+            above.fill_between(
+                curve["predicted"],
+                curve["low"],
+                curve["high"],
+                color=colour,
+                alpha=0.18,
+                linewidth=0,
+            )
+            highest_risks += curve["observed"]
+        for cell in side.risk_groups or [horizon.overall]:
+            highest_risks.append(_draw_cell(above, cell.judged, name))
+        edges = side.spread["edges"]
+        bin_width = edges[1]
+        density = [count / bin_width for count in side.spread["subjects"]]
+        below.stairs(density, edges, fill=True, color=colour, alpha=0.45)
+        highest_risks.append(edges[-1])
 
-
-def calibration(ax: "Axes", below: "Axes", entry: Horizon, unit: str | None) -> None:
-    top = 0.0
-    for side, found in entry.sides.items():
-        colour, (dashes, marker) = COLOURS[side], _STYLES[side]
-        title = side if found.ici is None else f"{side}, mean gap {found.ici:.1%}"
-        ax.plot([], [], dashes, marker=marker, markersize=3.5, color=colour, label=title)
-        if curve := found.curve:
-            ax.plot(curve["predicted"], curve["observed"], dashes, color=colour)
-            band = curve["predicted"], curve["low"], curve["high"]
-            ax.fill_between(*band, color=colour, alpha=0.18, linewidth=0)
-            top = max(top, *curve["observed"])
-        for cell in (own.judged for own in found.risk_groups or [entry.overall]):
-            if (seen := cell.observed) is not None and cell.observed_interval:
-                (low, high), predicted = cell.observed_interval, getattr(cell, side)
-                bars = [[max(0, seen - low)], [max(0, high - seen)]]
-                ax.errorbar(
-                    predicted, seen, bars, fmt=marker, markersize=3.5, linewidth=0.8, color=colour
-                )
-                top = max(top, high)
-        spread = found.spread
-        density = [count / spread["edges"][1] for count in spread["subjects"]]
-        below.stairs(density, spread["edges"], fill=True, color=colour, alpha=0.45)
-        top = max(top, spread["edges"][-1])
-    top = min(1.0, 1.04 * top)
-    ax.plot([0, top], [0, top], **IDEAL)
-    ax.set(xlim=(0, top), ylim=(0, top), ylabel="observed risk")
-    ax.set_title(
-        f"By {when(entry.at, unit)} ({entry.events:,} events)", fontsize="medium", **_PLAIN
-    )
-    ax.tick_params(labelbottom=False)
-    ax.legend(
+    top = min(1.0, 1.04 * max(highest_risks))
+    above.plot([0, top], [0, top], **IDEAL)
+    above.set(xlim=(0, top), ylim=(0, top), ylabel="observed risk")
+    title = f"By {when(horizon.at, unit)} ({horizon.events:,} events)"
+    above.set_title(title, fontsize="medium", **_AS_TYPED)
+    above.tick_params(labelbottom=False)
+    above.legend(
         loc="best",
         frameon=False,
         fontsize="small",
@@ -132,7 +151,34 @@ def calibration(ax: "Axes", below: "Axes", entry: Horizon, unit: str | None) -> 
         handlelength=1.4,
         handletextpad=0.4,
     )
-    for axis in (ax.yaxis, below.xaxis):
-        axis.set_major_formatter(_as_percent)
+    above.yaxis.set_major_formatter(_as_percent)
+    below.xaxis.set_major_formatter(_as_percent)
     below.set(xlabel="predicted risk", ylabel="subjects", yticks=[])
     below.spines[["top", "right", "left"]].set_visible(False)
+
+
+def _draw_cell(ax: "Axes", cell: Cell, side: str) -> float:
+    """Draw a point with its bar, if the risk was observed. Returns the top of the bar, or 0."""
+    if cell.observed is None or not cell.observed_interval:
+        return 0.0
+    low, high = cell.observed_interval
+    ax.errorbar(
+        cell.predicted(side),
+        cell.observed,
+        [[max(0, cell.observed - low)], [max(0, high - cell.observed)]],
+        fmt=_MARKERS[side],
+        markersize=_MARKER_SIZE,
+        linewidth=0.8,
+        color=COLOURS[side],
+    )
+    return high
+
+
+def _draw_sides(ax: "Axes", positions: list[float], lines: dict[str, list[float]]) -> None:
+    for side, colour in COLOURS.items():
+        if side in lines:
+            ax.plot(positions, lines[side], _DASHES[side], color=colour, label=side)
+
+
+def _as_percent(risk: float, _position: object) -> str:
+    return f"{100 * risk:.3g}%"

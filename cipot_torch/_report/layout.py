@@ -1,194 +1,247 @@
 """What a printed report says, and in which order: one screen to act on, then the details."""
 
-from collections.abc import Callable
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
 from .contents import Contents, horizons_of
+from .glossary import GLOSSARY
+from .old_reports import recover_citations
 from .records import Cell, Change, Horizon, Side
-from .tables import Block, label, number, percent, span, when
+from .tables import Block, Table, label, number, percent, span, when
 
-_TITLES = {
-    "cal_margin": ("Cal_margin", "lower"),
-    "d_cal_p": ("D-calibration p", "higher"),
-    "cal_ws": ("Cal_ws", "lower"),
-    "c_index": ("Harrell's C", "higher"),
-    "antolini": ("Antolini's C", "higher"),
-    "ibs": ("IBS", "lower"),
-    "mae_po": ("MAE-PO", "lower"),
-    "tail_medians": ("medians past the grid", ""),
+
+class _Metric(NamedTuple):
+    title: str
+    better_is: str
+    format: str = ""  # of a value at a horizon
+
+
+_OF_WHOLE_CURVES = {
+    "cal_margin": _Metric("Cal_margin", "lower"),
+    "d_cal_p": _Metric("D-calibration p", "higher"),
+    "cal_ws": _Metric("Cal_ws", "lower"),
+    "c_index": _Metric("Harrell's C", "higher"),
+    "antolini": _Metric("Antolini's C", "higher"),
+    "ibs": _Metric("IBS", "lower"),
+    "mae_po": _Metric("MAE-PO", "lower"),
+    "tail_medians": _Metric("medians past the grid", ""),
 }
 _AT_A_HORIZON = {
-    "ratio": ("ratio", "{:.2f}", "nearer 1"),
-    "slope": ("slope", "{:z.2f}", "nearer 1"),
-    "ici": ("ICI", "{:.3f}", "lower"),
-    "brier": ("Brier", "{:.3f}", "lower"),
-    "auroc": ("AUROC", "{:.3f}", "higher"),
+    "ratio": _Metric("ratio", "nearer 1", "{:.2f}"),
+    "slope": _Metric("slope", "nearer 1", "{:z.2f}"),
+    "ici": _Metric("ICI", "lower", "{:.3f}"),
+    "brier": _Metric("Brier", "lower", "{:.3f}"),
+    "auroc": _Metric("AUROC", "higher", "{:.3f}"),
 }
-_CAUTION_LETTERS, _MAIN_ROWS = 480, 5  # what fits on the first screen
+_AT_RISK_TITLES = {"at_risk": "at risk", "competing": "other causes"}
 
-GLOSSARY = """\
-Risk: the chance of the event by that time. Observed: its Kaplan-Meier estimate, or with \
-competing causes Aalen-Johansen's. Brackets hold 95% intervals. \
-Risk groups run from the lowest predicted risk to the highest.
-Material gap: 5 points of risk or, for rare events, a quarter of it. It is possible if the \
-estimate is that large and beyond noise, and shown if the data rule out a smaller one.
-Ratio: observed over predicted risk. Slope: below 1, predictions are too extreme; above, too timid.
-Mean gap, or ICI: the mean distance between predicted and observed risk. Brier: the mean squared \
-error; IBS is its mean over time.
-AUROC, C: how often the subject with the earlier event had the higher risk; 0.5 is chance.
-Net benefit: if everyone above a threshold of risk is treated, the events found in 100 subjects, \
-less the needless treatments at the odds of that threshold. Treating nobody gives 0.
-Cal_margin, D-calibration: how evenly events fall along the curves. CiPOT optimises this, so it \
-does not decide the verdict. Cal_ws: the same in the worst subgroup.
-MAE-PO: the mean error of the median time. Past the grid, a curve goes on as a straight line."""
+# What fits on the first screen. Advice that is longer than usual takes room from the cautions.
+_MAIN_ROWS = 5
+_FIRST_CAUTIONS = 3
+_CAUTION_LETTERS = 480
+_ADVICE_LETTERS = 300
+
+
+class Section(NamedTuple):
+    """A part of the details. A page shows its title, and the figures of its subject."""
+
+    title: str
+    blocks: list[Block]
+    horizon: Horizon | None = None
+    is_of_whole_curves: bool = False
 
 
 def blocks(report: Contents) -> list[Block]:
-    return [*first_screen(report), *details(report), GLOSSARY]
-
-
-def first_screen(report: Contents) -> list[Block]:
-    found: list[Block] = [f"Verdict: {report.verdict}. {report.advice}"] if report.verdict else []
-    shown = _first_cautions(report)
-    if more := len(report.cautions) - len(shown):
-        shown.append(f"And {more} more, under Notes.")
-    found += ["\n".join(["Cautions:", *(f"- {line}" for line in shown)])] if shown else []
-    head, horizons = heading(report), horizons_of(report)
-    if not horizons:
-        return [*found, head]
-    pairs = " Pairs are raw -> calibrated." if report.calibrated else ""
-    step = -(-len(horizons) // _MAIN_ROWS)
-    return [*found, head + pairs, _main(horizons[::step], report.time_unit)]
+    """The whole report, for a terminal or a notebook."""
+    details = [block for section in sections(report) for block in section.blocks]
+    glossary = "\n".join(f"{term}: {meaning}" for term, meaning in GLOSSARY.items())
+    return [*verdict(report), *summary(report), *details, glossary]
 
 
 def heading(report: Contents) -> str:
-    who = (
-        "" if report.given is None else f" still at risk at {when(report.given, report.time_unit)}"
-    )
-    what = "" if report.cause is None else f" of cause {report.cause}"
-    return f"{report.subjects:,} subjects{who}, {report.events:,} events{what}."
+    """Who was judged, without a full stop."""
+    subjects = f"{report.subjects:,} subjects"
+    if report.given is not None:
+        subjects += f" still at risk at {when(report.given, report.time_unit)}"
+    events = f"{report.events:,} events"
+    if report.cause is not None:
+        events += f" of cause {report.cause}"
+    return f"{subjects}, {events}"
 
 
-def details(report: Contents) -> list[Block]:
-    return [block for _, section in sections(report) for block in section]
+def verdict(report: Contents) -> list[Block]:
+    return [f"Verdict: {report.verdict}. {report.advice}"] if report.verdict else []
 
 
-def sections(report: Contents) -> list[tuple[str, list[Block]]]:
-    """The details, with a title for each part."""
-    horizons, unit = horizons_of(report), report.time_unit
-    said, shown = " ".join([report.advice, *report.cautions]), _first_cautions(report)
-    found = [
-        (f"By {when(own.at, unit)}", [_risks(own, said, unit), _scores(own, unit)])
-        for own in horizons
-    ]
-    if any(own.net_benefit for own in horizons):
-        found.append(("Decisions", [_benefits(horizons, unit)]))
-    if report.at_risk[1:]:
-        found.append(("Numbers at risk", [_at_risk(report.at_risk, unit)]))
-    notes = [own for own in dict.fromkeys(report.cautions + report.notes) if own not in shown]
-    notes = [note for note in notes if note not in report.advice] + [
-        f"At {horizon.at:.4g}, {name}: {note}"
-        for horizon in horizons
-        for name, side in horizon.sides.items()
-        for note in side.notes
-    ]
-    found.append(("Whole curves", _whole_curves(report, horizons)))
-    return found + ([("", ["\n".join(["Notes:", *notes])])] if notes else [])
+def summary(report: Contents, arrow: str = "->") -> list[Block]:
+    """The rest of the first screen: the first cautions, the heading and the main table."""
+    screen: list[Block] = []
+    cautions = _first_cautions(report)
+    if left_out := len(report.cautions) - len(cautions):
+        cautions.append(f"And {left_out} more, under Notes.")
+    if cautions:
+        screen.append("\n".join(["Cautions:", *(f"- {caution}" for caution in cautions)]))
+    horizons = horizons_of(report)
+    if not horizons:
+        return [*screen, f"{heading(report)}."]
+    legend = f" Pairs are raw {arrow} calibrated." if report.calibrated else ""
+    step = math.ceil(len(horizons) / _MAIN_ROWS)
+    table = _main_table(horizons[::step], report.time_unit, arrow)
+    return [*screen, f"{heading(report)}.{legend}", table]
 
 
-def _benefits(horizons: list[Horizon], unit: str | None) -> Block:
-    rows = [["Net benefit in 100", "threshold", *horizons[0].sides, "treat all"]]
+def sections(report: Contents) -> list[Section]:
+    """The details."""
+    horizons = horizons_of(report)
+    unit = report.time_unit
+    citations = report._citations or recover_citations(report)
+    parts = []
     for horizon in horizons:
-        found = horizon.net_benefit or {"threshold": []}
-        count = len(found["threshold"])
-        for k in sorted({count // 6, count // 3, count // 2} - {0}):
-            values = (f"{100 * found[name][k]:z.3g}" for name in (*horizon.sides, "all"))
-            rows.append([f"by {when(horizon.at, unit)}", percent(found["threshold"][k]), *values])
-    return rows
-
-
-def _at_risk(rows: list[dict[str, float]], unit: str | None) -> Block:
-    names = list(rows[0])[1:]
-    head = [
-        "Subjects at",
-        *({"at_risk": "at risk", "competing": "other causes"}.get(k, k) for k in names),
-    ]
-    return [head, *([when(row["at"], unit), *(f"{row[k]:,}" for k in names)] for row in rows)]
+        risks = _risk_table(horizon, unit, with_raw_groups=horizon.at in citations["raw_groups_at"])
+        title = f"By {when(horizon.at, unit)}"
+        parts.append(Section(title, [risks, _score_table(horizon, unit)], horizon))
+    if any(horizon.net_benefit for horizon in horizons):
+        parts.append(Section("Decisions", [_benefit_table(horizons, unit)]))
+    if len(report.at_risk) > 1:
+        parts.append(Section("Numbers at risk", [_at_risk_table(report.at_risk, unit)]))
+    tables: list[Block] = [_whole_curves_table(report), *_change_tables(report, horizons)]
+    parts.append(Section("Whole curves", tables, is_of_whole_curves=True))
+    if notes := _notes(
+        report, horizons, already_shown=_first_cautions(report) + citations["notes"]
+    ):
+        parts.append(Section("", ["\n".join(["Notes:", *notes])]))
+    return parts
 
 
 def _first_cautions(report: Contents) -> list[str]:
-    cautions, room = report.cautions[:3], _CAUTION_LETTERS - max(0, len(report.advice) - 300)
-    return [own for k, own in enumerate(cautions) if sum(map(len, cautions[: k + 1])) <= room]
+    room = _CAUTION_LETTERS - max(0, len(report.advice) - _ADVICE_LETTERS)
+    fitting = []
+    for caution in report.cautions[:_FIRST_CAUTIONS]:
+        room -= len(caution)
+        if room < 0:
+            break
+        fitting.append(caution)
+    return fitting
 
 
-def _observed(cell: Cell) -> str:
-    return f"{percent(cell.observed)} {span(cell.observed_interval, percent)}"
+def _notes(report: Contents, horizons: list[Horizon], already_shown: list[str]) -> list[str]:
+    distinct = dict.fromkeys(report.cautions + report.notes)
+    notes = [note for note in distinct if note not in already_shown]
+    for horizon in horizons:
+        for name, side in horizon.sides.items():
+            notes += [f"At {horizon.at:.4g}, {name}: {note}" for note in side.notes]
+    return notes
 
 
-def _main(horizons: list[Horizon], unit: str | None) -> Block:
-    def row(horizon: Horizon) -> list[str]:
-        cell, sides = horizon.overall.judged, horizon.sides.values()
-        return [
-            when(horizon.at, unit).removeprefix("time "),
-            percent(cell.observed),
-            " -> ".join(percent(getattr(cell, name)) for name in horizon.sides),
-            " -> ".join(percent(side.ici) for side in sides),
-            " -> ".join("n/a" if side.auroc is None else f"{side.auroc:.3f}" for side in sides),
-        ]
+def _main_table(horizons: list[Horizon], unit: str | None, arrow: str) -> Table:
+    pair = f" {arrow} ".join
+    rows = [["By time", "observed risk", "predicted risk", "mean gap", "AUROC"]]
+    for horizon in horizons:
+        overall = horizon.overall.judged
+        sides = horizon.sides.values()
+        rows.append(
+            [
+                f"{horizon.at:.4g}" if unit is None else when(horizon.at, unit),
+                percent(overall.observed),
+                pair(percent(overall.predicted(name)) for name in horizon.sides),
+                pair(percent(side.ici) for side in sides),
+                pair("n/a" if side.auroc is None else f"{side.auroc:.3f}" for side in sides),
+            ]
+        )
+    return rows
 
-    return [
-        ["By time", "observed risk", "predicted risk", "mean gap", "AUROC"],
-        *map(row, horizons),
-    ]
 
-
-def _risks(horizon: Horizon, said: str, unit: str | None) -> Block:
+def _risk_table(horizon: Horizon, unit: str | None, with_raw_groups: bool) -> Table:
     def row(title: str, cell: Cell) -> list[str]:
-        predicted = (percent(getattr(cell.judged, name)) for name in horizon.sides)
-        return [title, f"{cell.judged.subjects:,}", _observed(cell.judged), *predicted]
+        judged = cell.judged
+        observed = f"{percent(judged.observed)} {span(judged.observed_interval, percent)}"
+        predicted = [percent(judged.predicted(side)) for side in horizon.sides]
+        return [title, f"{judged.subjects:,}", observed, *predicted]
 
+    groupings = {"risk group": horizon.calibrated or horizon.raw}
+    if with_raw_groups:
+        groupings["raw risk group"] = horizon.raw
     rows = [[f"Risk by {when(horizon.at, unit)}", "subjects", "observed", *horizon.sides]]
     rows.append(row("overall", horizon.overall))
-    cited = f"by {when(horizon.at, unit)}, in raw risk group" in said
-    groupings = {"risk group": horizon.calibrated or horizon.raw}
-    for name, side in (groupings | ({"raw risk group": horizon.raw} if cited else {})).items():
-        rows += [row(f"{name} {k}", cell) for k, cell in enumerate(side.risk_groups, 1)]
-    return rows + [row(label(name), cell) for name, cell in horizon.groups.items()]
+    for grouping, side in groupings.items():
+        rows += [row(f"{grouping} {rank}", cell) for rank, cell in enumerate(side.risk_groups, 1)]
+    rows += [row(label(name), cell) for name, cell in horizon.groups.items()]
+    return rows
 
 
-def _scores(horizon: Horizon, unit: str | None) -> Block:
-    def cell(side: Side, name: str, show: Callable[[float], str]) -> str:
-        value, interval = getattr(side, name), getattr(side, f"{name}_interval")
-        return "n/a" if value is None else f"{show(value)} {span(interval, show)}"
+def _score_table(horizon: Horizon, unit: str | None) -> Table:
+    def with_interval(side: Side, name: str) -> str:
+        value = getattr(side, name)
+        if value is None:
+            return "n/a"
+        show = _AT_A_HORIZON[name].format.format
+        return f"{show(value)} {span(getattr(side, f'{name}_interval'), show)}"
 
-    return [[f"Scores at {when(horizon.at, unit)}", *horizon.sides, "better is"]] + [
-        [title, *(cell(side, name, form.format) for side in horizon.sides.values()), better]
-        for name, (title, form, better) in _AT_A_HORIZON.items()
-    ]
+    rows = [[f"Scores at {when(horizon.at, unit)}", *horizon.sides, "better is"]]
+    for name, metric in _AT_A_HORIZON.items():
+        values = [with_interval(side, name) for side in horizon.sides.values()]
+        rows.append([metric.title, *values, metric.better_is])
+    return rows
 
 
-def _whole_curves(report: Contents, horizons: list[Horizon]) -> list[Block]:
-    sides: dict[str, Any] = {"raw": report.raw}
-    sides |= {"calibrated": report.calibrated} if report.calibrated else {}
-    rows = [["Scores of whole curves", *sides, "better is"]]
-    for name in report.raw:
-        if report.cause is not None and report.raw[name] is None:
+def _benefit_table(horizons: list[Horizon], unit: str | None) -> Table:
+    """At a sixth, a third and a half of each horizon's range of thresholds."""
+    rows = [["Net benefit in 100", "threshold", *horizons[0].sides, "treat all"]]
+    for horizon in horizons:
+        curves = horizon.net_benefit
+        if not curves:
             continue
-        title, better = _TITLES[name]
-        title += f" up to {report.horizon:.4g}" if name == "ibs" else ""
-        rows.append([title, *(number(values[name]) for values in sides.values()), better])
+        count = len(curves["threshold"])
+        for index in sorted({count // 6, count // 3, count // 2} - {0}):
+            threshold = percent(curves["threshold"][index])
+            benefits = [f"{100 * curves[policy][index]:z.3g}" for policy in (*horizon.sides, "all")]
+            rows.append([f"by {when(horizon.at, unit)}", threshold, *benefits])
+    return rows
+
+
+def _at_risk_table(at_risk: list[dict[str, float]], unit: str | None) -> Table:
+    columns = [name for name in at_risk[0] if name != "at"]
+    rows = [["Subjects at", *(_AT_RISK_TITLES.get(name, name) for name in columns)]]
+    for counts in at_risk:
+        rows.append([when(counts["at"], unit), *(f"{counts[name]:,}" for name in columns)])
+    return rows
+
+
+def _whole_curves_table(report: Contents) -> Table:
+    sides: dict[str, Any] = {"raw": report.raw}
+    if report.calibrated:
+        sides["calibrated"] = report.calibrated
+    rows = [["Scores of whole curves", *sides, "better is"]]
+    for name, raw_value in report.raw.items():
+        if report.cause is not None and raw_value is None:
+            continue
+        metric = _OF_WHOLE_CURVES[name]
+        title = f"{metric.title} up to {report.horizon:.4g}" if name == "ibs" else metric.title
+        rows.append([title, *(number(values[name]) for values in sides.values()), metric.better_is])
     for name, values in report.groups.items():
         title = f"Cal_margin in {label(name)}, n={values['subjects']:,}"
         rows.append([title, *(number(values[side]) for side in sides), "lower"])
-    changes: list[tuple[str, Change | None, str]] = [
-        (_TITLES[name][0], Change(**found), "negative") for name, found in report.change.items()
+    return rows
+
+
+def _change_tables(report: Contents, horizons: list[Horizon]) -> list[Table]:
+    """The table of what calibration changed, or none."""
+
+    def row(title: str, change: Change, better_is: str) -> list[str]:
+        return [
+            title,
+            f"{change.value:+z.2g} ({change.low:+z.2g} to {change.high:+z.2g})",
+            better_is,
+        ]
+
+    rows = [
+        row(_OF_WHOLE_CURVES[name].title, Change(**change), "negative")
+        for name, change in report.change.items()
     ]
-    changes += [(f"Brier at {own.at:.4g}", own.brier_change, "negative") for own in horizons]
-    changes += [(f"AUROC at {own.at:.4g}", own.auroc_change, "positive") for own in horizons]
-    listed = [
-        [title, f"{own.value:+z.2g} ({own.low:+z.2g} to {own.high:+z.2g})", better]
-        for title, own, better in changes
-        if own
-    ]
-    head = ["Change in", "calibrated less raw", "better is"]
-    return [rows, [head, *listed]] if listed else [rows]
+    for horizon in horizons:
+        if horizon.brier_change:
+            rows.append(row(f"Brier at {horizon.at:.4g}", horizon.brier_change, "negative"))
+    for horizon in horizons:
+        if horizon.auroc_change:
+            rows.append(row(f"AUROC at {horizon.at:.4g}", horizon.auroc_change, "positive"))
+    return [[["Change in", "calibrated less raw", "better is"], *rows]] if rows else []

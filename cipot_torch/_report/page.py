@@ -3,11 +3,11 @@
 import base64
 import html
 import io
-from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from . import figure, layout
-from .contents import Contents, horizons_of
+from .contents import Contents
+from .glossary import GLOSSARY
 from .records import Horizon
 from .tables import as_html, when
 
@@ -39,56 +39,68 @@ dt { font-weight: 600; } dd { margin: 0 0 .5rem; }
   h2, dt { break-after: avoid; }
 }
 """
+_HEAD = (
+    '<head><meta charset="utf-8">\n'
+    '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
+    f"<title>Calibration report</title><style>{_STYLE}</style></head>"
+)
 _DIAGONAL = "Risks that are right lie on the dotted diagonal."
+_PICTURE_INCHES = (4, 4)
+_DOTS_PER_INCH = 160
 
 
 def page(report: Contents) -> str:
-    unit, first = report.time_unit, layout.first_screen(report)
-    figures = {f"By {when(own.at, unit)}": _of_horizon(own, unit) for own in horizons_of(report)}
-    if report.shares:
-        picture = _picture("The P-P plot", lambda own: figure.pp(own.subplots(), report.shares))
-        figures["Whole curves"] = f"<figure>{picture}</figure>"
+    """The HTML document."""
     parts = ["<h1>Calibration report</h1>"]
     if report.verdict:
-        parts.append(
-            f'<div class="verdict {html.escape(report.verdict)}">{as_html([first.pop(0)])}</div>'
-        )
-    parts.append(as_html(first))
-    for title, blocks in layout.sections(report):
-        parts += [
-            f"<h2>{html.escape(title)}</h2>" * bool(title),
-            figures.get(title, ""),
-            as_html(blocks),
-        ]
-    terms = (map(html.escape, line.split(": ", 1)) for line in layout.GLOSSARY.splitlines())
-    entries = "".join(f"<dt>{term}</dt><dd>{words}</dd>" for term, words in terms)
-    body = "\n".join([*parts, f"<h2>Glossary</h2><dl>{entries}</dl>"])
-    return (
-        '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">\n'
-        '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
-        f"<title>Calibration report</title><style>{_STYLE}</style></head>\n"
-        f"<body>\n{body.replace(' -&gt; ', ' &rarr; ')}\n</body></html>\n"
+        verdict = as_html(layout.verdict(report))
+        parts.append(f'<div class="verdict {html.escape(report.verdict)}">{verdict}</div>')
+    parts.append(as_html(layout.summary(report, arrow="\N{RIGHTWARDS ARROW}")))
+    for section in layout.sections(report):
+        if section.title:
+            parts.append(f"<h2>{html.escape(section.title)}</h2>")
+        if section.horizon:
+            parts.append(_figure_of_horizon(section.horizon, report.time_unit))
+        if section.is_of_whole_curves and report.shares:
+            parts.append(_figure_of_whole_curves(report.shares))
+        parts.append(as_html(section.blocks))
+    parts.append(_glossary())
+    body = "\n".join(parts)
+    return f'<!DOCTYPE html>\n<html lang="en">{_HEAD}\n<body>\n{body}\n</body></html>\n'
+
+
+def _glossary() -> str:
+    entries = "".join(
+        f"<dt>{html.escape(term)}</dt><dd>{html.escape(meaning)}</dd>"
+        for term, meaning in GLOSSARY.items()
     )
+    return f"<h2>Glossary</h2><dl>{entries}</dl>"
 
 
-def _of_horizon(horizon: Horizon, unit: str | None) -> str:
-    def calibration(own: "Figure") -> None:
-        above, below = own.subplots(2, sharex=True, height_ratios=[6, 1])
-        figure.calibration(above, below, horizon, unit)
-
-    time, caption = when(horizon.at, unit), f"{_DIAGONAL} {figure.KEY}"
-    pictures = _picture(f"Observed against predicted risk by {time}", calibration)
-    if found := horizon.net_benefit:
-        pictures += _picture(
-            f"Net benefit by {time}", lambda own: figure.decisions(own.subplots(), found, time)
-        )
+def _figure_of_horizon(horizon: Horizon, unit: str | None) -> str:
+    time = when(horizon.at, unit)
+    canvas = figure.blank(_PICTURE_INCHES)
+    above, below = canvas.subplots(2, sharex=True, height_ratios=figure.HEIGHT_RATIOS)
+    figure.calibration(above, below, horizon, unit)
+    pictures = _picture(canvas, f"Observed against predicted risk by {time}")
+    caption = f"{_DIAGONAL} {figure.KEY}"
+    if horizon.net_benefit:
+        canvas = figure.blank(_PICTURE_INCHES)
+        figure.decisions(canvas.subplots(), horizon.net_benefit, time)
+        pictures += _picture(canvas, f"Net benefit by {time}")
         caption += " In the decision curve, the highest line is the best policy."
     return f"<figure>{pictures}<figcaption>{caption}</figcaption></figure>"
 
 
-def _picture(description: str, draw: Callable[["Figure"], None]) -> str:
-    canvas, file = figure.blank((4, 4)), io.BytesIO()
-    draw(canvas)
-    canvas.savefig(file, format="png", dpi=160, metadata={"Software": None})
+def _figure_of_whole_curves(shares: dict[str, list[float]]) -> str:
+    canvas = figure.blank(_PICTURE_INCHES)
+    figure.pp(canvas.subplots(), shares)
+    return f"<figure>{_picture(canvas, 'The P-P plot')}</figure>"
+
+
+def _picture(canvas: "Figure", description: str) -> str:
+    """An image tag that holds the picture itself."""
+    file = io.BytesIO()
+    canvas.savefig(file, format="png", dpi=_DOTS_PER_INCH, metadata={"Software": None})
     data = base64.b64encode(file.getvalue()).decode()
     return f'<img alt="{html.escape(description)}" src="data:image/png;base64,{data}">'

@@ -22,14 +22,19 @@ class Cell:
     subjects: int
     observed: float | None  # None if their follow-up ends too early
     observed_interval: Interval | None
-    effective_subjects: float | None
+    effective_subjects: float | None  # the uncensored subjects that would tell as much
     raw: float
     calibrated: float | None = None
     adjusted: "Cell | None" = None  # the mean over risk groups, where censoring depends on risk
 
     @property
     def judged(self) -> "Cell":
+        """The risks that the verdict and the tables use."""
         return self.adjusted or self
+
+    def predicted(self, side: str) -> float:
+        """The mean risk of the "raw" or the "calibrated" side."""
+        return getattr(self, side)
 
     @staticmethod
     def of(saved: dict[str, Any]) -> "Cell":
@@ -63,11 +68,13 @@ class Side:
 
     @staticmethod
     def of(saved: dict[str, Any]) -> "Side":
-        return replace(Side(**saved), risk_groups=[*map(Cell.of, saved["risk_groups"])])
+        return replace(Side(**saved), risk_groups=[Cell.of(cell) for cell in saved["risk_groups"]])
 
 
 @dataclass
 class Horizon:
+    """Both sides at one time, and the cells of everyone and of the user's groups."""
+
     at: float
     raw: Side
     calibrated: Side | None
@@ -80,24 +87,34 @@ class Horizon:
 
     @property
     def sides(self) -> dict[str, Side]:
-        return {"raw": self.raw} | ({"calibrated": self.calibrated} if self.calibrated else {})
+        if self.calibrated is None:
+            return {"raw": self.raw}
+        return {"raw": self.raw, "calibrated": self.calibrated}
 
     def to_dict(self) -> dict[str, Any]:
-        def entries(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-            found = dict(pairs)
-            if "effective_subjects" in found:  # a cell lists only what it has
-                absent = [name for name in ("calibrated", "adjusted") if found[name] is None]
-                return {name: value for name, value in pairs if name not in absent}
-            return found
-
-        return asdict(self, dict_factory=entries)
+        return asdict(self, dict_factory=_as_saved)
 
     @staticmethod
     def of(saved: dict[str, Any]) -> "Horizon":
-        readers: dict[str, Any] = {
-            **dict.fromkeys(["raw", "calibrated"], Side.of),
-            **dict.fromkeys(["brier_change", "auroc_change"], lambda own: Change(**own)),
-            "overall": Cell.of,
-            "groups": lambda own: {name: Cell.of(cell) for name, cell in own.items()},
-        }
-        return Horizon(**saved | {k: read(saved[k]) for k, read in readers.items() if saved.get(k)})
+        """The inverse of `to_dict`. An older report may lack the fields that have defaults."""
+        fields = dict(saved)
+        fields["raw"] = Side.of(saved["raw"])
+        if saved["calibrated"]:
+            fields["calibrated"] = Side.of(saved["calibrated"])
+        fields["overall"] = Cell.of(saved["overall"])
+        fields["groups"] = {label: Cell.of(cell) for label, cell in saved["groups"].items()}
+        for name in ("brier_change", "auroc_change"):
+            if saved.get(name):
+                fields[name] = Change(**saved[name])
+        return Horizon(**fields)
+
+
+def _as_saved(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """The fields of any of these records. A cell lists only the optional ones that it has."""
+    fields = dict(pairs)
+    is_cell = "effective_subjects" in fields
+    if is_cell:
+        for name in ("calibrated", "adjusted"):
+            if fields[name] is None:
+                del fields[name]
+    return fields

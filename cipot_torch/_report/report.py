@@ -2,7 +2,7 @@
 
 import math
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -63,7 +63,7 @@ class Report(Contents):
         Returns:
             Plain Python values that make valid JSON. Labels that JSON cannot hold become text.
         """
-        return _plain(vars(self))
+        return _plain({field.name: getattr(self, field.name) for field in fields(self)})
 
     def plot(self) -> "Figure":
         """The calibration curves at each horizon, the P-P plot and a decision curve.
@@ -97,11 +97,12 @@ class Report(Contents):
         return {"format_version": FORMAT_VERSION, **vars(self)}
 
     def __setstate__(self, pickled: dict[str, Any]) -> None:
-        fields = {"format_version": 1, **pickled}
-        check_version(fields)
-        del fields["format_version"]
-        vars(self).update(vars(Report(0, 0, 0.0, {})), **fields)  # older ones lack some fields
-        if self.horizons and "conclusive" not in fields:
+        state = {"format_version": 1, **pickled}
+        check_version(state)
+        del state["format_version"]
+        defaults = vars(Report(subjects=0, events=0, horizon=0.0, raw={}))
+        vars(self).update(defaults | state)  # older reports lack some fields
+        if self.horizons and "conclusive" not in state:
             self.conclusive = is_conclusive(horizons_of(self))
 
     def __repr__(self) -> str:
@@ -109,14 +110,15 @@ class Report(Contents):
 
 
 def _plain(value: Any) -> Any:
+    """A copy that JSON can hold: tuples become lists, and NaN or infinity None."""
     if isinstance(value, dict):
-        return {_key(key): _plain(member) for key, member in value.items()}
+        return {_plain_key(key): _plain(member) for key, member in value.items()}
     if isinstance(value, list | tuple):
         return [_plain(member) for member in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _key(key: Any) -> Any:
+def _plain_key(key: Any) -> Any:
     key = key.item() if isinstance(key, np.number | np.bool_) else key
-    finite = isinstance(key, float) and math.isfinite(key)
-    return key if finite or key is None or isinstance(key, str | int) else str(key)
+    is_finite_float = isinstance(key, float) and math.isfinite(key)
+    return key if is_finite_float or key is None or isinstance(key, str | int) else str(key)

@@ -1,6 +1,6 @@
 """The findings as sentences: the advice, and the cautions that go with it."""
 
-from .._support.warnings import MISTAKE
+from .contents import Citations
 from .findings import Findings, Gap
 from .records import Horizon
 from .tables import label, percent, span, when
@@ -14,94 +14,160 @@ _BLIND = (
 )
 
 
-def advice(found: Findings, recommended_calibrator: bool) -> str:
-    opening = (
-        f"Too little data: with {found.events:,} events the test set is too small to tell for "
-        "sure, so evaluate on more subjects. "
-    )
-    return ("" if found.conclusive else opening) + _choice(found, recommended_calibrator)
+class Wording:
+    """Writes the `advice` and then the `cautions`, so that no finding is named twice.
 
+    Args:
+        unit: of time.
+        recommended: the calibrator to suggest.
+        uses_recommended: whether the calibrated curves come from it already.
+    """
 
-def cautions(found: Findings, said: str) -> list[str]:
-    """What is off in the curves that may be used, beyond what the advice has `said`."""
-    verdict, sentences = found.verdict, [_lost(horizon, found) for horizon in found.lost]
-    side = "raw" if verdict == "raw" or "calibrated" not in found.gaps else "calibrated"
-    seen = set()
-    for gap in [] if found.faults else found.gaps[side]:
-        if gap.place.at not in seen and _gap(gap, found) not in said:  # the largest at each horizon
-            sentences.append(
-                f"{'a gap is shown' if gap.shown else 'a possible gap'}: {_gap(gap, found)}"
-            )
-        seen.add(gap.place.at)
-    sentences = [f"{own[0].upper()}{own[1:]}." for own in sentences if own not in said]
-    return sentences + [_BLIND] * found.blind
+    def __init__(
+        self, findings: Findings, unit: str | None, recommended: str, uses_recommended: bool
+    ) -> None:
+        self._findings = findings
+        self._unit = unit
+        self._recommended = recommended
+        self._uses_recommended = uses_recommended
+        self._named_gaps: list[Gap] = []
+        self._named_losses: list[Horizon] = []
+        self.advice = self._advice()
+        self.cautions = self._cautions()
 
-
-def _choice(found: Findings, recommended_calibrator: bool) -> str:
-    verdict, raw, calibrated = found.verdict, found.gaps["raw"], found.gaps.get("calibrated")
-    if found.faults:
-        mistaken = [fault for fault in found.faults if fault.startswith(MISTAKE)]
-        return f"Use neither set of curves yet. {(mistaken or found.faults)[0]}"
-    state = "no gap is certain" if raw else "they show no material gap"
-    if calibrated is None:
-        if not raw:
-            return f"Use the raw curves: {state} to what was observed."
-        opening = "Do not rely on these risks" if raw[0].shown else "These risks look off"
-        return (
-            f"{opening}: {_gap(raw[0], found)}. Next: fit `AutoCiPOT` on other held-out subjects, "
-            "and evaluate again."
+    @property
+    def citations(self) -> Citations:
+        return Citations(
+            notes=self._findings.faults[:1],
+            raw_groups_at=[gap.place.at for gap in self._named_gaps if _is_in_raw_group(gap)],
         )
-    if verdict == "raw":
-        return f"Use the raw curves: {state}, but {_harm(found)}."
-    if verdict == "neither":
-        reason = _harm(found)
-        if not found.shown("calibrated"):
-            reason = f"{_gap(raw[0], found)}, and {reason}"
-        elif found.brier == "better":
-            reason = f"calibration improves the Brier score, but {reason}"
-        step = "calibrate on more subjects, with `features` if groups differ, or improve the model"
-        if not recommended_calibrator:
-            step = "calibrate with `AutoCiPOT`, and evaluate again"
-        return f"Use neither set of curves yet: {reason}. Next: {step}."
-    if verdict == "either":
+
+    def _advice(self) -> str:
+        if self._findings.conclusive:
+            return self._choice()
+        return (
+            f"Too little data: with {self._findings.events:,} events the test set is too small to "
+            f"tell for sure, so evaluate on more subjects. {self._choice()}"
+        )
+
+    def _choice(self) -> str:
+        findings = self._findings
+        if findings.faults:
+            return f"Use neither set of curves yet. {findings.faults[0]}"
+        if "calibrated" not in findings.gaps:
+            return self._without_calibrator()
+        if findings.verdict == "raw":
+            state = "no gap is certain" if findings.gaps["raw"] else "they show no material gap"
+            return f"Use the raw curves: {state}, but {self._harm()}."
+        if findings.verdict == "calibrated":
+            return self._for_calibrated()
+        if findings.verdict == "neither":
+            return self._for_neither()
         return (
             "Use either set of curves: neither shows a material gap to what was observed, and they "
             "do not clearly differ. The raw ones are simpler to keep."
         )
-    left = "no gap in them is certain" if calibrated else "they show no material gap"
-    reason = (
-        f"The raw ones are off: {_gap(raw[0], found)}" if raw else "Their Brier score is better too"
-    )
-    return f"Use the calibrated curves: {left}. {reason}."
+
+    def _without_calibrator(self) -> str:
+        gaps = self._findings.gaps["raw"]
+        if not gaps:
+            return "Use the raw curves: they show no material gap to what was observed."
+        opening = "Do not rely on these risks" if gaps[0].shown else "These risks look off"
+        return (
+            f"{opening}: {self._name_gap(gaps[0])}. Next: fit `{self._recommended}` on other "
+            "held-out subjects, and evaluate again."
+        )
+
+    def _for_calibrated(self) -> str:
+        gaps = self._findings.gaps
+        state = "no gap in them is certain" if gaps["calibrated"] else "they show no material gap"
+        if gaps["raw"]:
+            reason = f"The raw ones are off: {self._name_gap(gaps['raw'][0])}"
+        else:
+            reason = "Their Brier score is better too"
+        return f"Use the calibrated curves: {state}. {reason}."
+
+    def _for_neither(self) -> str:
+        findings = self._findings
+        reason = self._harm()
+        if not findings.shown("calibrated"):
+            reason = f"{self._name_gap(findings.gaps['raw'][0])}, and {reason}"
+        elif findings.brier == "better":
+            reason = f"calibration improves the Brier score, but {reason}"
+        if self._uses_recommended:
+            step = (
+                "calibrate on more subjects, with `features` if groups differ, or improve the model"
+            )
+        else:
+            step = f"calibrate with `{self._recommended}`, and evaluate again"
+        return f"Use neither set of curves yet: {reason}. Next: {step}."
+
+    def _harm(self) -> str:
+        """The strongest reason against the calibrated curves."""
+        findings = self._findings
+        if shown := findings.shown("calibrated"):
+            return self._name_gap(shown[0])
+        if findings.lost:
+            return self._name_loss(findings.lost[0])
+        if findings.brier == "worse":
+            return "calibration worsens the Brier score"
+        return self._name_gap(findings.gaps["calibrated"][0])
+
+    def _cautions(self) -> list[str]:
+        """What is off in the curves that may be used, beyond what the advice has named."""
+        cautions = []
+        for horizon in self._findings.lost:
+            if horizon not in self._named_losses:
+                clause = self._name_loss(horizon)
+                cautions.append(f"{clause[0].upper()}{clause[1:]}.")
+        for gap in self._worst_gap_at_each_horizon():
+            if gap not in self._named_gaps:
+                opening = "A gap is shown" if gap.shown else "A possible gap"
+                cautions.append(f"{opening}: {self._name_gap(gap)}.")
+        if self._findings.blind:
+            cautions.append(_BLIND)
+        return cautions
+
+    def _worst_gap_at_each_horizon(self) -> list[Gap]:
+        """Of the curves that may be used. After a fault, gaps mean nothing."""
+        findings = self._findings
+        if findings.faults:
+            return []
+        uses_raw = findings.verdict == "raw" or "calibrated" not in findings.gaps
+        worst: dict[float, Gap] = {}
+        for gap in findings.gaps["raw" if uses_raw else "calibrated"]:
+            worst.setdefault(gap.place.at, gap)
+        return list(worst.values())
+
+    def _name_loss(self, horizon: Horizon) -> str:
+        self._named_losses.append(horizon)
+        before, after = (side.auroc for side in horizon.sides.values())
+        return (
+            f"calibration costs discrimination: at {when(horizon.at, self._unit)} the AUROC falls "
+            f"from {before:.2f} to {after:.2f}"
+        )
+
+    def _name_gap(self, gap: Gap) -> str:
+        self._named_gaps.append(gap)
+        cell = gap.cell
+        return (
+            f"by {when(gap.place.at, self._unit)}, {_where(gap)}, the {gap.side} risk is "
+            f"{percent(cell.predicted(gap.side))} where {percent(cell.observed)} "
+            f"{span(cell.observed_interval, percent)} was observed"
+        )
 
 
-def _harm(found: Findings) -> str:
-    """The strongest reason against the calibrated curves."""
-    if shown := found.shown("calibrated"):
-        return _gap(shown[0], found)
-    if found.lost:
-        return _lost(found.lost[0], found)
-    if found.brier == "worse":
-        return "calibration worsens the Brier score"
-    return _gap(found.gaps["calibrated"][0], found)
+def _where(gap: Gap) -> str:
+    place = gap.place
+    if place.kind == "overall":
+        return "overall"
+    if place.kind == "group":
+        return f"in the group {label(place.label)}"
+    number, count = place.label
+    grouping = "raw risk group" if _is_in_raw_group(gap) else "risk group"
+    return f"in {grouping} {number} of {count}"
 
 
-def _lost(horizon: Horizon, found: Findings) -> str:
-    before, after = (side.auroc for side in horizon.sides.values())
-    return (
-        f"calibration costs discrimination: at {when(horizon.at, found.unit)} the AUROC falls "
-        f"from {before:.2f} to {after:.2f}"
-    )
-
-
-def _gap(gap: Gap, found: Findings) -> str:
-    (at, kind, name), cell = gap.place, gap.cell
-    where = "overall" if kind == "overall" else f"in the group {label(name)}"
-    if kind in ("raw", "calibrated"):
-        own = "raw " * (kind == "raw" and cell.calibrated is not None)
-        where = f"in {own}risk group {name[0]} of {name[1]}"
-    return (
-        f"by {when(at, found.unit)}, {where}, the {gap.side} risk is "
-        f"{percent(getattr(cell, gap.side))} where {percent(cell.observed)} "
-        f"{span(cell.observed_interval, percent)} was observed"
-    )
+def _is_in_raw_group(gap: Gap) -> bool:
+    """Beside a calibrator, a plain "risk group" is one of the calibrated risks."""
+    return gap.place.kind == "raw" and gap.cell.calibrated is not None

@@ -44,7 +44,8 @@ def test_a_mistake_is_warned_of_and_decides_the_verdict(case, words):
 
 
 def test_a_mistake_in_fitting_is_saved_and_reaches_a_later_report():
-    calibrator, loaded = CiPOT(), CiPOT()
+    calibrator = CiPOT()
+    loaded = CiPOT()
     for rows in torch.arange(600).chunk(6):
         calibrator.update(DATA.curves[rows], DATA.times, DATA.event[rows], 12 * DATA.duration[rows])
     with pytest.warns(CiPOTWarning, match="same unit"):
@@ -110,7 +111,8 @@ def test_hazard_ratios_given_to_breslow():
 
 @pytest.mark.parametrize("tick", [1e-9, 0.02, 0.5])
 def test_sorted_or_rounded_durations_are_no_repeats(tick):
-    duration, site = (DATA.duration / tick).ceil() * tick, torch.arange(600) % 4
+    duration = (DATA.duration / tick).ceil() * tick
+    site = torch.arange(600) % 4
     for key in (site, duration, -duration, 9 * site + duration, DATA.curves[:, 5]):
         order = key.argsort(stable=True)
         data = DATA.curves[order], DATA.times, DATA.event[order], duration[order]
@@ -119,5 +121,5 @@ def test_sorted_or_rounded_durations_are_no_repeats(tick):
 
 def test_risk_given_as_survival_at_a_horizon():
     with pytest.warns(CiPOTWarning, match="looks like risk"):
-        found = metrics.horizon_calibration(1 - DATA.curves[:, 12], *DATA[2:], 1)
-    assert "1 - survival" in found.notes[-1]
+        calibration = metrics.horizon_calibration(1 - DATA.curves[:, 12], *DATA[2:], 1)
+    assert "1 - survival" in calibration.notes[-1]

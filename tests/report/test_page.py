@@ -14,7 +14,8 @@ LABEL = "<script>$x^$ & \u00e9"
 class Page(HTMLParser):
     def __init__(self, path):
         super().__init__()
-        self.tags, self.text = [], ""
+        self.tags = []
+        self.text = ""
         self.feed(path.read_text("utf-8"))
 
     def handle_starttag(self, tag, attributes):
@@ -30,14 +31,15 @@ def test_one_file_has_everything_and_labels_stay_text(tmp_path):
     report.save(tmp_path / "report.html")
     page = Page(tmp_path / "report.html")
     assert not {"script", "link", "b"} & {tag for tag, _ in page.tags}
-    sources = [own["src"] for _, own in page.tags if "src" in own]
-    assert len(sources) == 3 and all(own.startswith("data:image/png") for own in sources)
+    sources = [attributes["src"] for _, attributes in page.tags if "src" in attributes]
+    assert len(sources) == 3 and all(source.startswith("data:image/png") for source in sources)
     for words in (report.advice[:30], LABEL, "0.5 <b>$years^$", "at risk", "Glossary"):
         assert words in page.text
 
 
 def test_a_report_without_a_verdict_is_saved_and_other_files_are_spared(tmp_path):
-    report, other = evaluate(*cohort(), at=[]), tmp_path / "cohort.csv"
+    report = evaluate(*cohort(), at=[])
+    other = tmp_path / "cohort.csv"
     report.save(str(tmp_path / "plain.html"))
     assert "Cal_margin" in Page(tmp_path / "plain.html").text
     other.write_text("kept")

@@ -18,12 +18,14 @@ FITTED = CiPOT().fit(*cohort(600))
 
 def test_the_report_holds_the_metrics():
     curves, times, event, duration = TEST
-    features, group = curves[:, 1:3], torch.arange(600) % 2
+    features = curves[:, 1:3]
+    group = torch.arange(600) % 2
     state = torch.get_rng_state()
     report = evaluate(*TEST, FITTED, features, group)
     assert torch.equal(torch.get_rng_state(), state)
     scores = FITTED(curves, times, at=duration[:, None])
-    medians, at = FITTED.inverse(curves, times, 0.5), torch.linspace(0, report.horizon, 100)
+    medians = FITTED.inverse(curves, times, 0.5)
+    at = torch.linspace(0, report.horizon, 100)
     expected = {
         "cal_margin": metrics.marginal_calibration(scores, event),
         "d_cal_p": metrics.d_calibration(scores, event).p_value,
@@ -86,12 +88,13 @@ def test_horizons_hold_the_metrics():
     curves, times, *outcomes = TEST
     report = evaluate(*TEST, FITTED, at=[0.5, 1], resamples=0)
     assert str(report).startswith("Verdict: ") and [e["at"] for e in report.horizons] == [0.5, 1]
-    survival, found = FITTED(curves, times, at=1), report.horizons[1]["calibrated"]
+    survival = FITTED(curves, times, at=1)
+    calibrated = report.horizons[1]["calibrated"]
     alone = metrics.horizon_calibration(survival, *outcomes, 1)
-    assert all(found[name] == getattr(alone, name) for name in ("ratio", "slope", "ici"))
-    close(found["brier"], metrics.brier_score(survival[:, None], [1], *outcomes, 1))
-    close(found["auroc"], metrics.auroc(-survival, *outcomes, 1))
-    groups = pd.DataFrame(found["risk_groups"])
+    assert all(calibrated[name] == getattr(alone, name) for name in ("ratio", "slope", "ici"))
+    close(calibrated["brier"], metrics.brier_score(survival[:, None], [1], *outcomes, 1))
+    close(calibrated["auroc"], metrics.auroc(-survival, *outcomes, 1))
+    groups = pd.DataFrame(calibrated["risk_groups"])
     close(groups["subjects"] @ groups["calibrated"] / 600, alone.expected)
     assert len(evaluate(*TEST).horizons) == 3
     for at, message in [(99, "within follow-up"), (-1, "`at`"), ([[1]], "`at`")]:
@@ -100,12 +103,12 @@ def test_horizons_hold_the_metrics():
 
 
 def test_the_intervals_of_brier_and_auroc_match_their_sampling_error():
-    found = pd.DataFrame(
+    estimates = pd.DataFrame(
         evaluate(*cohort(200, seed=s), at=0.5).horizons[0]["raw"] for s in range(30)
     )
     for name in ("brier", "auroc"):
-        widths = [high - low for low, high in found[f"{name}_interval"]]
-        close(sum(widths) / 30 / 3.92, found[name].std(), 0, rtol=0.3)
+        widths = [high - low for low, high in estimates[f"{name}_interval"]]
+        close(sum(widths) / 30 / 3.92, estimates[name].std(), 0, rtol=0.3)
 
 
 @pytest.mark.parametrize(
@@ -136,7 +139,8 @@ def test_a_gain_that_leaves_a_gap_is_told_as_both():
 
 
 def test_a_gap_in_a_users_group_counts():
-    high, low = verdicts.draw(1500, 0, 1.4), verdicts.draw(1500, 1, 1 / 1.4)
+    high = verdicts.draw(1500, 0, 1.4)
+    low = verdicts.draw(1500, 1, 1 / 1.4)
     data = [
         part if part is high.times else torch.cat([part, other]) for part, other in zip(high, low)
     ]
@@ -157,17 +161,18 @@ def test_the_figure():
 
 def test_a_large_cohort_gets_estimates_and_is_told_so(monkeypatch):
     module = importlib.import_module("cipot_torch._report.whole_curves")
-    data, calibrator = cohort(3000, seed=3), CiPOT().fit(*cohort(600))
+    data = cohort(3000, seed=3)
+    calibrator = CiPOT().fit(*cohort(600))
     whole = evaluate(*data, calibrator, at=[])
     monkeypatch.setattr(module, "_MOST_PAIRED", 1000)
     monkeypatch.setattr(module, "_FEWEST_PAIRED_EVENTS", 100)
     monkeypatch.setattr("cipot_torch._report.bootstrap.MOST_DRAWN", 1000)
-    found = evaluate(*data, calibrator, at=[])
-    assert "sample of 1,000 subjects" in str(found) and "sample" not in str(whole)
-    close(found.raw["antolini"], whole.raw["antolini"], 0.03)
+    sampled = evaluate(*data, calibrator, at=[])
+    assert "sample of 1,000 subjects" in str(sampled) and "sample" not in str(whole)
+    close(sampled.raw["antolini"], whole.raw["antolini"], 0.03)
     for name, change in whole.change.items():
         width = change["high"] - change["low"]
-        close([*found.change[name].values()], [*change.values()], width / 10)
+        close([*sampled.change[name].values()], [*change.values()], width / 10)
 
 
 @pytest.mark.parametrize("terminal", [True, False])

@@ -1,10 +1,13 @@
 """The verdict against known truths. `benchmarks.verdicts` has the rates."""
 
+import copy
+import pickle
+
 import pytest
 import torch
 
 from benchmarks.verdicts.simulated import draw, on_grid
-from cipot_torch import AutoCiPOT, CiPOT, CiPOTWarning, adapters, evaluate
+from cipot_torch import AutoCiPOT, CiPOT, CiPOTWarning, Report, adapters, evaluate
 from cipot_torch._report.findings import find
 from cipot_torch._report.records import Change, Horizon
 
@@ -23,8 +26,10 @@ def report():
 def test_only_a_gap_beyond_the_margin_refuses_calibrated_curves(report, gap, shown, verdict):
     horizon = Horizon.of(report.horizons[0])
     horizon.overall.calibrated = horizon.overall.observed + gap
-    found = find([horizon], None, [])
-    assert [gap.shown for gap in found.gaps["calibrated"]] == shown and found.verdict == verdict
+    findings = find([horizon], None, [])
+    assert [
+        gap.shown for gap in findings.gaps["calibrated"]
+    ] == shown and findings.verdict == verdict
 
 
 @pytest.mark.parametrize(
@@ -41,7 +46,8 @@ def test_a_calibrator_that_loses_the_order_is_caught_in_the_raw_groups():
     data = draw(3000, 0, 1)
     shuffled = data._replace(curves=data.curves[torch.randperm(3000, generator=seeded())])
     report = evaluate(*draw(3000, 1, 1), AutoCiPOT().fit(*shuffled), at=1, resamples=0)
-    entry, said = report.horizons[0], " ".join([report.advice, *report.cautions])
+    entry = report.horizons[0]
+    said = " ".join([report.advice, *report.cautions])
     close(entry["auroc_change"]["value"], entry["calibrated"]["auroc"] - entry["raw"]["auroc"])
     assert report.verdict == "raw" and "risk group" in said
 
@@ -96,3 +102,20 @@ def test_the_first_screen():
     first = str(report).partition("Risk by time")[0]
     assert len(first.strip().splitlines()) <= 24 and "(best)" not in str(report)
     assert all(word in first for word in ("Verdict: neither", "Cautions:", "By time", "AUROC"))
+
+
+def test_the_details_follow_what_the_advice_cites_and_not_its_words(report):
+    report = copy.copy(report)
+    assert "raw risk group" in report.advice
+    rebuilt = Report(**report.to_dict())  # as one of an earlier release, it has only its words
+    assert str(rebuilt) == str(report)
+    report.advice = "Reworded."
+    report.cautions = []
+    assert "\nraw risk group 1 " in str(pickle.loads(pickle.dumps(report)))
+
+
+def test_the_fault_that_the_advice_quotes_is_not_repeated():
+    data = draw(600, 0)
+    with pytest.warns(CiPOTWarning, match="same unit"):
+        report = evaluate(*data._replace(duration=365 * data.duration), resamples=0)
+    assert str(report).count("`duration`") == 1

@@ -1,0 +1,33 @@
+"""The terms of a report, in plain words."""
+
+GLOSSARY = {
+    "Risk": (
+        "the chance of the event by that time. Observed: its Kaplan-Meier estimate, or with "
+        "competing causes Aalen-Johansen's. Brackets hold 95% intervals. "
+        "Risk groups run from the lowest predicted risk to the highest."
+    ),
+    "Material gap": (
+        "5 points of risk or, for rare events, a quarter of it. It is possible if the "
+        "estimate is that large and beyond noise, and shown if the data rule out a smaller one."
+    ),
+    "Ratio": (
+        "observed over predicted risk. "
+        "Slope: below 1, predictions are too extreme; above, too timid."
+    ),
+    "Mean gap, or ICI": (
+        "the mean distance between predicted and observed risk. Brier: the mean squared "
+        "error; IBS is its mean over time."
+    ),
+    "AUROC, C": "how often the subject with the earlier event had the higher risk; 0.5 is chance.",
+    "Net benefit": (
+        "if everyone above a threshold of risk is treated, the events found in 100 subjects, "
+        "less the needless treatments at the odds of that threshold. Treating nobody gives 0."
+    ),
+    "Cal_margin, D-calibration": (
+        "how evenly events fall along the curves. CiPOT optimises this, so it "
+        "does not decide the verdict. Cal_ws: the same in the worst subgroup."
+    ),
+    "MAE-PO": (
+        "the mean error of the median time. Past the grid, a curve goes on as a straight line."
+    ),
+}

@@ -1,0 +1,20 @@
+"""The held-out subjects whom a report judges, once the user's arguments are read."""
+
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from .._statistics.outcomes import Outcomes
+from .._statistics.risk_tables import RiskTable
+from .comparison import Comparison
+
+
+class Holdout(NamedTuple):
+    """The N subjects who count. Tensors are on the curves' device, unless a field says not."""
+
+    comparison: Comparison
+    outcomes: Outcomes  # whose weights have a mean of 1
+    unscaled_weight: Tensor | None  # [N] as the user gave it, on the CPU
+    features: Tensor | None  # [N, F]
+    groups: dict[Any, Tensor]  # the row numbers for each of the user's labels
+    training_table: RiskTable  # of the subjects from whom the censoring is estimated

@@ -1,0 +1,110 @@
+"""The horizons: the times at which a report compares predicted with observed risk."""
+
+from torch import Tensor
+
+from .._inputs.arrays import ArrayLike, to_floats
+from .._inputs.checks import Checks
+from .._statistics.outcomes import Outcomes
+from .._statistics.risk_tables import snap
+from .._support.tensors import in_order
+
+MOST_HORIZONS = 100
+_EVENT_QUANTILES = (0.3, 0.6, 0.95)  # at which the default horizons lie
+DEFAULT_HORIZONS = len(_EVENT_QUANTILES)
+
+_ONE_FOLLOWED_IN = 10  # subjects, at the last default horizon
+_FEWEST_FOLLOWED = 5
+_COARSE = 20  # up to this many grid times, what lies between them is ours and not the model's
+_CROWDED = 0.2  # the same holds within any one step that has this share of the events
+_PAST_THEIR_GRIDS = 0.02  # the share of the subjects whom a default time may take past their grids
+
+
+def read_times(at: ArrayLike, duration: Tensor) -> list[float]:
+    """The user's horizons, in their order and without repeats."""
+    values = to_floats("at", at, duration.device).detach()
+    if values.ndim > 1 or values.numel() > MOST_HORIZONS:
+        raise ValueError(
+            f"`at` must be one time or up to {MOST_HORIZONS}, got shape {list(values.shape)}."
+        )
+    checks = Checks()
+    checks.within("at", values, low=0)
+    checks.run()
+    return list(dict.fromkeys(snap(values.flatten(), duration).tolist()))
+
+
+def require_after(given: float | None, times: list[float]) -> None:
+    if given is not None and times and min(times) <= given:
+        raise ValueError(
+            f"`at` must be after `given`, got {min(times):g} and {given:g}. Both are on the "
+            "curves' clock: for the next d units of time, pass `at=given + d`."
+        )
+
+
+def default_times(outcomes: Outcomes, grid: Tensor, given: float | None = None) -> list[float]:
+    """Up to three times among the events, while a tenth of the subjects is still observed.
+
+    They stay on the `grid` [N, T] or [1, T], and at its own times if it is coarse.
+    """
+    start = given or 0.0
+    durations = in_order(outcomes.duration)
+    grid_end = common_end(grid)
+    if given is not None and grid_end <= given:
+        grid_end = float(durations[-1])
+    still_followed = max(min(_FEWEST_FOLLOWED, len(durations)), len(durations) // _ONE_FOLLOWED_IN)
+    latest = min(float(durations[-still_followed]), grid_end)
+
+    in_range = (outcomes.duration > 0) & (outcomes.duration <= latest)
+    event_times = in_order(outcomes.duration[outcomes.event & in_range])
+    if len(event_times):
+        places = [int(share * (len(event_times) - 1)) for share in _EVENT_QUANTILES]
+        times = event_times[places].tolist()
+    else:
+        times = [min(float(durations[len(durations) // 2]), grid_end)]
+
+    is_shared = bool((grid == grid[:1]).all())
+    cuts = grid[0].unique().cpu().double()
+    cuts = cuts[(cuts > start) & (cuts <= durations[-1])]
+    if is_shared and 0 < len(cuts) <= _COARSE:
+        return _nearest_cuts(times, cuts[cuts <= max(latest, float(cuts[0]))])
+    # Between the ticks of rounded durations, nothing is observed.
+    on_ticks = len(event_times) == 0 or len(event_times.unique()) < len(event_times) / 2
+    if not on_ticks:
+        times = [_to_two_digits(time, start, latest) for time in times]
+    if is_shared:
+        cuts = cuts[cuts <= latest]
+        times = [_out_of_crowded_step(time, cuts, event_times, on_ticks) for time in times]
+    return sorted(set(times))
+
+
+def common_end(grid: Tensor) -> float:
+    """The time up to which nearly every subject's grid goes."""
+    ends = in_order(grid[:, -1].cpu().double())
+    return float(ends[int(_PAST_THEIR_GRIDS * len(ends))])
+
+
+def _nearest_cuts(times: list[float], cuts: Tensor) -> list[float]:
+    """The grid time nearest to each of the `times`, or all of them if they are few."""
+    if len(cuts) <= DEFAULT_HORIZONS:
+        return cuts.tolist()
+    distances = (cuts[:, None] - cuts.new_tensor(times)).abs()
+    return cuts[distances.argmin(0)].unique().tolist()
+
+
+def _to_two_digits(time: float, start: float, latest: float) -> float:
+    rounded = float(f"{time:.2g}")
+    return rounded if start < rounded <= latest else time
+
+
+def _out_of_crowded_step(at: float, cuts: Tensor, event_times: Tensor, on_ticks: bool) -> float:
+    """The end of the grid's step that holds `at`, if many of the events lie in it too.
+
+    The risk within such a step is mostly the interpolation's, and not the model's.
+    """
+    step = int((cuts < at).sum())
+    if step == len(cuts):
+        return at
+    step_start = cuts[step - 1] if step else 0
+    inside = event_times[(event_times > step_start) & (event_times <= cuts[step])]
+    if len(inside) < _CROWDED * len(event_times) or len(inside.unique()) < 2:
+        return at
+    return float(inside[-1] if on_ticks else cuts[step])

@@ -1,0 +1,87 @@
+"""The curves of single subjects."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from .._calibrators.base import Calibrator
+from .._inputs.arrays import ArrayLike, to_tensor
+from .._report.comparison import compare
+from ._axes import axes_or_new, line_style
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_TIME_POINTS = 300
+_DEFAULT_SUBJECTS = 5
+_ROWS_NAMED = 9
+
+
+def survival_curves(
+    curves: ArrayLike,
+    times: ArrayLike,
+    calibrator: Calibrator | None = None,
+    *,
+    subjects: ArrayLike | None = None,
+    group: ArrayLike | None = None,
+    covariate: ArrayLike | None = None,
+    ax: Axes | None = None,
+    features: ArrayLike | None = None,
+    cause: int | None = None,
+) -> Axes:
+    """Draw curves before and after calibration.
+
+    Args:
+        curves: [N, T] chances that the event has not happened, with one subject in each
+            row. With `times` [N, T] it may be one row [T] for all.
+        times: [T] or [N, T], the ascending times of those columns, in the unit of the
+            durations.
+        calibrator: a fitted calibrator, whose results are shown beside the raw curves.
+        subjects: the rows to draw; by default five, from high risk to low.
+        group: [N] labels, which a `GroupCiPOT` needs.
+        covariate: [N], for a `LocalCiPOT` that was fitted with it.
+        ax: the matplotlib axes to draw on; by default new ones.
+        features: [N, F] or a data frame, for an `AutoCiPOT` that was fitted with it.
+        cause: under competing risks, the cause whose incidence is drawn, from 1 on.
+
+    Returns:
+        The axes.
+    """
+    comparison = compare(curves, times, calibrator, group, covariate, features, cause=cause)
+    if subjects is None:
+        subjects = _typical_subjects(comparison.values)
+    rows = _read_subjects(subjects, len(comparison.values)).to(comparison.values.device)
+    ax = axes_or_new(ax)
+    end = comparison.curves.select(rows).times.max()
+    at = end * torch.linspace(0, 1, _TIME_POINTS, device=end.device)
+    for side, predictions in comparison.sides.items():
+        survival = predictions.select(rows).survival(at[None]).cpu()
+        heights = survival if cause is None else 1 - survival
+        style = line_style(side, calibrator)
+        ax.set_prop_cycle(None)  # so that a subject has the same colour on both sides
+        ax.plot(at.tolist(), heights.T.numpy(), linestyle=style)
+        ax.plot([], [], color="0.2", linestyle=style, label=side)
+    quantity = "survival probability" if cause is None else f"chance of cause {cause}"
+    ax.set(xlabel="time", ylabel=quantity, ylim=(-0.02, 1.02))
+    ax.legend()
+    return ax
+
+
+def _typical_subjects(values: Tensor) -> Tensor:
+    """The middle row of each fifth of the curves [N, T], from high risk to low."""
+    ranked = values.float().mean(1).argsort().cpu()
+    midpoints = 2 * torch.arange(_DEFAULT_SUBJECTS, device="cpu") + 1
+    places = midpoints * len(ranked) // (2 * _DEFAULT_SUBJECTS)
+    return ranked[places.unique()[: len(ranked)]]
+
+
+def _read_subjects(subjects: ArrayLike, count: int) -> Tensor:
+    rows = to_tensor("subjects", subjects).flatten()
+    if rows.dtype != torch.int64 or not len(rows) or rows.min() < 0 or rows.max() >= count:
+        raise ValueError(
+            f"`subjects` must be row numbers below {count}, got {rows[:_ROWS_NAMED].tolist()}."
+        )
+    return rows
