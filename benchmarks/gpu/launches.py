@@ -11,14 +11,20 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from cipot_torch._kernels import back_ends
 from cipot_torch._kernels.gpu import launch, programs
 
+_PROGRAMS = ("locate", "on_grid", "at_times", "inverse", "area")
+_WARM_UP_CALLS = 3
+
 
 class _Counting(TorchDispatchMode):
+    """Counts PyTorch's own operations on `meta` tensors."""
+
     def __init__(self) -> None:
         super().__init__()
         self.counts: Counter[str] = Counter()
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        name, kwargs = func.overloadpacket.__name__, kwargs or {}
+        name = func.overloadpacket.__name__
+        kwargs = kwargs or {}
         if name == "_local_scalar_dense" and args[0].is_meta:
             self.counts["reads"] += 1
             return True
@@ -26,21 +32,35 @@ class _Counting(TorchDispatchMode):
         first = out[0] if isinstance(out, tuple | list) else out
         idle = func.is_view or "empty" in name or name == "_unsafe_view"
         if isinstance(first, torch.Tensor) and first.is_meta and not idle:
-            source = {"copy_": args[1:], "_to_copy": args}.get(name) or [first]
-            queued = kwargs.get("non_blocking") or (name == "copy_" and args[2:3] == (True,))
-            uploads = "uploads" if queued else "blocking uploads"
-            self.counts[uploads if source[0].is_cpu else "launches"] += 1
+            self.counts[_kind_of_work(name, args, kwargs)] += 1
         return out
 
 
+def _kind_of_work(name: str, args: Any, kwargs: dict[str, Any]) -> str:
+    """What it costs a GPU to do the operation `name`, whose result is on the device."""
+    queued = kwargs.get("non_blocking", False)
+    if name == "copy_":
+        _, source, *non_blocking = args
+        queued = queued or any(non_blocking)
+    elif name == "_to_copy":
+        source = args[0]
+    else:
+        return "launches"
+    if not source.is_cpu:
+        return "launches"
+    return "uploads" if queued else "blocking uploads"
+
+
 def count(work: Callable[[], object]) -> Counter[str]:
-    """The "launches", "reads", "uploads" and "blocking uploads" of the fourth call.
+    """The "launches", "reads", "uploads" and "blocking uploads" of a call after the first few.
 
     By then the fit is on the device, and a conformal set has room.
     """
-    stubs = {
-        name: mock.MagicMock() for name in ("locate", "on_grid", "at_times", "inverse", "area")
-    }
+    stubs = {name: mock.MagicMock() for name in _PROGRAMS}
+
+    def fused_launches() -> int:
+        return sum(stub.__getitem__.call_count for stub in stubs.values())  # as `program[grid]`
+
     with (
         mock.patch.dict(back_ends.FUSED, meta=("triton", "gpu")),
         mock.patch.multiple(back_ends, _are_plain=lambda _: True, _chosen={}),
@@ -48,10 +68,9 @@ def count(work: Callable[[], object]) -> Counter[str]:
         mock.patch.multiple(programs, **stubs),
     ):
         with _Counting():
-            for _ in range(3):
+            for _ in range(_WARM_UP_CALLS):
                 work()
-        before = sum(len(stub.__getitem__.mock_calls) for stub in stubs.values())
+        before = fused_launches()
         with _Counting() as mode:
             work()
-        after = sum(len(stub.__getitem__.mock_calls) for stub in stubs.values())
-    return mode.counts + Counter(launches=(after - before) // 2)  # a lookup and a call for each
+    return mode.counts + Counter(launches=fused_launches() - before)

@@ -5,7 +5,7 @@ and compiler. The numbers then come from the reference.
 """
 
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 from unittest import mock
 
@@ -20,14 +20,16 @@ from cipot_torch._kernels.reference import operations as reference
 
 
 class Launch(NamedTuple):
-    name: str
+    name: str  # of the program
     kernel: Any  # as Triton compiled it
-    programs: int
-    job: Any
+    programs: int  # how many were started
+    job: Any  # with its integers disguised
     in_trial: bool
 
 
 class _Driver(NamedTuple):
+    """All that Triton asks of a driver before it compiles."""
+
     target: GPUTarget
 
     def get_current_device(self) -> str:
@@ -40,38 +42,43 @@ class _Driver(NamedTuple):
         return self.target
 
 
+def _parse(name: str) -> GPUTarget:
+    backend, architecture = name.split(":")
+    if backend == "cuda":
+        return GPUTarget(backend, int(architecture), warp_size=32)
+    return GPUTarget(backend, architecture, warp_size=64 if architecture.startswith("gfx9") else 32)
+
+
 @contextmanager
 def target(name: str) -> Iterator[list[Launch]]:
     """`name` is like "cuda:80" or "hip:gfx942". Gives the list to which launches are added."""
-    kind, arch = name.split(":")
-    lanes = 64 if arch.startswith("gfx9") else 32
-    triton.runtime.driver.set_active(
-        _Driver(GPUTarget(kind, int(arch) if kind == "cuda" else arch, lanes))
-    )
+    triton.runtime.driver.set_active(_Driver(_parse(name)))
     launches: list[Launch] = []
-    run, start, trial = JITFunction.run, launch._launch, launch.require_agreement
-    trying: list[Any] = []
+    real_run = JITFunction.run
+    real_launch = launch._launch
+    real_trial = launch.require_agreement
+    in_trial = False
 
     def compile_only(program: Any, job: Any, *, grid: Any, warmup: bool, **options: Any) -> None:
-        kernel = run(program, job, grid=grid, warmup=True, **options)
-        launches.append(Launch(program.__name__, kernel, grid[0], job, bool(trying)))
+        kernel = real_run(program, job, grid=grid, warmup=True, **options)
+        launches.append(Launch(program.__name__, kernel, grid[0], job, in_trial))
 
     def then_the_reference(call: Call) -> Reading:
-        start(call)
+        real_launch(call)
         return reference.run(call)
 
-    def marked(*arguments: Any) -> None:
-        trying.append(True)
-        trial(*arguments)
-        trying.clear()
+    def marked_trial(*arguments: Any) -> None:
+        nonlocal in_trial
+        in_trial = True
+        real_trial(*arguments)
+        in_trial = False
 
-    with ExitStack() as stack:
-        stack.enter_context(mock.patch.object(JITFunction, "run", compile_only))
-        stack.enter_context(
-            mock.patch.multiple(
-                launch, _launch=then_the_reference, require_agreement=marked, _works={}
-            )
-        )
-        stack.enter_context(mock.patch.dict(back_ends.FUSED, cpu=("triton", "gpu")))
-        stack.enter_context(mock.patch.object(back_ends, "_chosen", {}))
+    with (
+        mock.patch.object(JITFunction, "run", compile_only),
+        mock.patch.multiple(
+            launch, _launch=then_the_reference, require_agreement=marked_trial, _works={}
+        ),
+        mock.patch.dict(back_ends.FUSED, cpu=("triton", "gpu")),
+        mock.patch.object(back_ends, "_chosen", {}),
+    ):
         yield launches

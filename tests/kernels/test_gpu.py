@@ -28,7 +28,8 @@ def count(work):
 @pytest.mark.parametrize("validate", [True, False])
 @pytest.mark.parametrize("kind", [CiPOT, AutoCiPOT])
 def test_launches_and_waits(kind, validate):
-    calibrator, (curves, times) = kind(validate=validate).fit(*DATA), ON_META[:2]
+    calibrator = kind(validate=validate).fit(*DATA)
+    curves, times = ON_META[:2]
     for work in [
         lambda: calibrator(curves, times),
         lambda: calibrator(curves, DATA.times),
@@ -38,12 +39,12 @@ def test_launches_and_waits(kind, validate):
         lambda: calibrator.inverse(curves, times, 0.5),
         lambda: calibrator.inverse(curves, times),
     ]:
-        found = count(work)
-        assert 1 <= found["launches"] <= 4 and found["reads"] == validate
-        assert not found["blocking uploads"]
+        counts = count(work)
+        assert 1 <= counts["launches"] <= 4 and counts["reads"] == validate
+        assert not counts["blocking uploads"]
     fresh = kind(validate=validate)
-    found = count(lambda: fresh.update(*ON_META))
-    assert found["launches"] <= 12 and found["reads"] == validate
+    counts = count(lambda: fresh.update(*ON_META))
+    assert counts["launches"] <= 12 and counts["reads"] == validate
 
 
 @pytest.mark.parametrize("kind", [CiPOT, AutoCiPOT])
@@ -65,8 +66,10 @@ def test_few_binaries_are_compiled_and_each_is_tried(target, tmp_path):
         cwd=Path(__file__).parents[2],
         env={**os.environ, "TRITON_INTERPRET": "0", "TRITON_CACHE_DIR": str(tmp_path)},
     )
-    found = json.loads(printed)
-    assert found["compiled"] <= 12 and found["again"] == found["untried"] == 0 and found["wide"]
+    report = json.loads(printed)
+    assert report["compiled"] <= 12
+    assert report["again"] == report["untried"] == 0
+    assert report["narrow"] == []
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning:triton")
@@ -78,13 +81,16 @@ def test_many_programs_and_launches_equal_the_reference(kind, choose, monkeypatc
     calibrator = kind().fit(*DATA)
 
     def answers(device):
-        given = curves.to(device), times
-        found = calibrator(*given), calibrator(*given, duration[:, None])
-        return *found, calibrator.inverse(*given, [0.2, 0.5, 0.7])
+        moved = curves.to(device)
+        return (
+            calibrator(moved, times),
+            calibrator(moved, times, duration[:, None]),
+            calibrator.inverse(moved, times, [0.2, 0.5, 0.7]),
+        )
 
     monkeypatch.setattr("cipot_torch._kernels.gpu.launch._SCRATCH", 53 * 32)
-    for found, expected in zip(answers(choose("triton")), answers(choose("reference"))):
-        close(found, expected, 1e-5, 1e-5)
+    for fused, expected in zip(answers(choose("triton")), answers(choose("reference"))):
+        close(fused, expected, 1e-5, 1e-5)
 
 
 def test_the_command_for_a_gpu_checks_and_times_every_kernel():

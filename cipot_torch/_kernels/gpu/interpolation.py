@@ -1,139 +1,198 @@
-"""Read and invert curves, as the reference does, but in the curves' own precision.
+"""Read and invert curves, as `reference.interpolation` does, but in the curves' own precision.
+
+A time t lies between the points (t1, y1) and (t2, y2), whose neighbours are (t0, y0) and (t3, y3).
+With u = (t - t1) / (t2 - t1) and drop = y1 - y2,
+
+    S(t) = y1 - drop u,  or with `CUBIC`  y1 - `_cubic`(u).
+
+Past the last point (t1, y1), u = (t - t1) / t1 and S(t) = y1 - (1 - y1) u.
 
 Float64 is kept for differences of times, and for a cubic whose results must fall.
 """
 
+import torch
 import triton
 import triton.language as tl
 from triton.language import constexpr, tensor
 
-from .jobs import ALONG, INDEX, SHAPE, Job, at_least, at_most, clamp, lower, plain, ratio
+from .. import operands
+from ..reference import interpolation as reference
+from .arithmetic import HUGE, TINY_64, at_least, at_most, clamp, lower, ratio
+from .jobs import ALONG, EARLY_SHARE, EARLY_STRETCH, INDEX, LATE_SHARE, LATE_STRETCH, Job, plain
 
-Four = tuple[tensor, tensor, tensor, tensor]  # named in quotes, or Triton would try to compile it
+# These are named in quotes, or Triton would try to compile them.
+Four = tuple[tensor, tensor, tensor, tensor]  # of the points 0 to 3
+Spacing = tuple[tensor, tensor, tensor, tensor]  # `beside` for the segment before, then after
+
+_LONGEST_STRETCH = constexpr(operands.LONGEST_STRETCH)
+_NO_NEIGHBOUR = constexpr(-1)  # in place of a stretch
+_HALVINGS_32 = constexpr(reference.HALVINGS[torch.float32])
+_HALVINGS_64 = constexpr(reference.HALVINGS[torch.float64])
 
 
 @triton.jit
-def count_times(times: tensor, points: tensor, at: tensor) -> tensor:
-    count, left = tl.zeros(at.shape, tl.int32), points
-    while left > 0:
-        half = tl.maximum(left >> 1, 1)
+def _count_times(times: tensor, points: tensor, at: tensor) -> tensor:
+    """How many of the `times` are at or before `at`, by bisection."""
+    count = tl.zeros(at.shape, tl.int32)
+    undecided = points
+    while undecided > 0:
+        half = tl.maximum(undecided >> 1, 1)
         count += tl.where(tl.load(times + count + (half - 1)) > at, 0, half)
-        left -= half
+        undecided -= half
     return count
 
 
 @triton.jit
-def _point(table: tensor, points: tensor, j: tensor, implied: constexpr) -> tensor:
-    return tl.load(table + tl.minimum(j, points - 1), j >= 0, implied)
+def _point(table: tensor, points: tensor, index: tensor, implied: constexpr) -> tensor:
+    """`table[index]`, with `implied` before its start and its last value after its end."""
+    return tl.load(table + tl.minimum(index, points - 1), index >= 0, implied)
 
 
 @triton.jit
-def times_around(times: tensor, points: tensor, index: tensor) -> "Four":
-    """Of the points `index - 2` to `index + 1`."""
-    t0, t1 = _point(times, points, index - 2, 0), _point(times, points, index - 1, 0)
-    return t0, t1, _point(times, points, index, 0), _point(times, points, index + 1, 0)
+def times_around(times: tensor, points: tensor, index: tensor, dtype: constexpr) -> "Four":
+    """t0 to t3 in `dtype`, where t2 is at `index`."""
+    t0 = _point(times, points, index - 2, 0).to(dtype)
+    t1 = _point(times, points, index - 1, 0).to(dtype)
+    t2 = _point(times, points, index, 0).to(dtype)
+    t3 = _point(times, points, index + 1, 0).to(dtype)
+    return t0, t1, t2, t3
 
 
 @triton.jit
-def _lowest_before(y: tensor, points: tensor, index: tensor, lowest: tensor) -> tensor:
-    for j in range(points):
-        lowest = lower(lowest, tl.load(y + j + 0 * index, j < index, 1))
+def _lowest_before(curve: tensor, points: tensor, index: tensor, lowest: tensor) -> tensor:
+    """The least of `lowest` and `curve[:index]`."""
+    in_each_lane = tl.zeros(index.shape, tl.int32)
+    for column in range(points):
+        lowest = lower(lowest, tl.load(curve + column + in_each_lane, column < index, 1))
     return lowest
 
 
 @triton.jit
-def _values_around(y: tensor, points: tensor, index: tensor, rough: tensor) -> "Four":
-    y0, y1 = _point(y, points, index - 2, 1), _point(y, points, index - 1, 1)
-    y2, y3 = _point(y, points, index, 1), _point(y, points, index + 1, 1)
+def _values_around(
+    curve: tensor, points: tensor, index: tensor, rough: tensor, dtype: constexpr
+) -> "Four":
+    """y0 to y3 of the mended curve in `dtype`, where y2 is at `index`."""
+    y0 = _point(curve, points, index - 2, 1)
+    y1 = _point(curve, points, index - 1, 1)
+    y2 = _point(curve, points, index, 1)
+    y3 = _point(curve, points, index + 1, 1)
     if rough:
-        y0 = clamp(_lowest_before(y, points, index - 2, y0), 0, 1)
+        y0 = clamp(_lowest_before(curve, points, index - 2, y0), 0, 1)
         y1 = at_least(lower(y0, y1), 0)
         y2 = at_least(lower(y1, y2), 0)
         y3 = at_least(lower(y2, y3), 0)
-    return y0, y1, y2, y3
+    return y0.to(dtype), y1.to(dtype), y2.to(dtype), y3.to(dtype)
 
 
 @triton.jit
-def beside(width: tensor, other: tensor) -> tuple[tensor, tensor]:
-    """A neighbouring segment's stretch, which is -1 if there is none, and the middle's share."""
-    return tl.where(other > 0, at_most(ratio(width, other), 2.0**60), -1), ratio(
-        width, width + other
-    )
+def beside(width: tensor, neighbour: tensor) -> tuple[tensor, tensor]:
+    """For two segments' widths: stretch = width / neighbour, and share = width / their sum."""
+    stretch = at_most(ratio(width, neighbour), _LONGEST_STRETCH)
+    return tl.where(neighbour > 0, stretch, _NO_NEIGHBOUR), ratio(width, width + neighbour)
 
 
 @triton.jit
-def _slopes(drop: tensor, fall: tensor, stretch: tensor, share: tensor) -> tuple[tensor, tensor]:
-    """From one neighbouring segment: the slope at the shared end, and that at the other end."""
-    drops = tl.where(stretch < 0, drop, fall * stretch)
-    harmonic = 3 * drop * ratio(drops, tl.fma(1 + share, drop, (2 - share) * drops))
-    return harmonic, at_least(drop + share * (drop - drops), 0)
+def _slopes(
+    drop: tensor, neighbour_drop: tensor, stretch: tensor, share: tensor
+) -> tuple[tensor, tensor]:
+    """PCHIP's slopes from one neighbouring segment, as falls over the middle segment's width.
+
+    The first is a weighted harmonic mean, for the end that they share. The second is one-sided,
+    for the other end if that has no neighbour.
+    """
+    stretched = tl.where(stretch < 0, drop, neighbour_drop * stretch)
+    harmonic = 3 * drop * ratio(stretched, tl.fma(1 + share, drop, (2 - share) * stretched))
+    one_sided = at_least(drop + share * (drop - stretched), 0)
+    return harmonic, one_sided
 
 
 @triton.jit
-def _end_slopes(y: "Four", shape: "Four") -> tuple[tensor, tensor]:
-    start, lone_end = _slopes(y[1] - y[2], y[0] - y[1], shape[0], shape[1])
-    end, lone_start = _slopes(y[1] - y[2], y[2] - y[3], shape[2], shape[3])
-    return tl.where(shape[0] < 0, lone_start, start), tl.where(shape[2] < 0, lone_end, end)
+def _end_slopes(values: "Four", spacing: "Spacing") -> tuple[tensor, tensor]:
+    """The slopes of the fall at u = 0 and at u = 1."""
+    y0, y1, y2, y3 = values
+    early_stretch, early_share, late_stretch, late_share = spacing
+    start, lone_end = _slopes(y1 - y2, y0 - y1, early_stretch, early_share)
+    end, lone_start = _slopes(y1 - y2, y2 - y3, late_stretch, late_share)
+    return tl.where(early_stretch < 0, lone_start, start), tl.where(late_stretch < 0, lone_end, end)
 
 
 @triton.jit
 def _cubic(u: tensor, start: tensor, end: tensor, drop: tensor) -> tensor:
-    return u * (start + u * (3 * drop - 2 * start - end + u * (start + end - 2 * drop)))
+    """The cubic that goes from 0 to `drop` as u goes to 1, with the slopes `start` and `end`."""
+    quadratic = 3 * drop - 2 * start - end
+    cubic = start + end - 2 * drop
+    return u * (start + u * (quadratic + u * cubic))
 
 
 @triton.jit
-def segment_of(times: tensor, points: tensor, at: tensor) -> "tuple[tensor, tensor, Four]":
-    """The plan's INDEX, ALONG and SHAPE for the times `at`, in float64."""
-    index = count_times(times, points, at)
-    t0, t1, t2, t3 = times_around(times, points, index)
-    t0, t1, t2, t3 = t0.to(tl.float64), t1.to(tl.float64), t2.to(tl.float64), t3.to(tl.float64)
-    tiny = tl.full((), 2.0**-1022, tl.float64)
-    along = ratio(at - t1, tl.where(index == points, at_least(t1, tiny), t2 - t1))
-    early, early_share = beside(t2 - t1, t1 - t0)
-    late, late_share = beside(t2 - t1, t3 - t2)
-    return index, at_most(along, 1e30), (early, early_share, late, late_share)
+def _segment_of(times: tensor, points: tensor, at: tensor) -> "tuple[tensor, tensor, Spacing]":
+    """For the times `at`: the index of t2, u, and the spacing, in float64."""
+    index = _count_times(times, points, at)
+    t0, t1, t2, t3 = times_around(times, points, index, tl.float64)
+    tail_width = at_least(t1, tl.full((), TINY_64, tl.float64))
+    u = ratio(at - t1, tl.where(index == points, tail_width, t2 - t1))
+    early_stretch, early_share = beside(t2 - t1, t1 - t0)
+    late_stretch, late_share = beside(t2 - t1, t3 - t2)
+    return index, at_most(u, HUGE), (early_stretch, early_share, late_stretch, late_share)
+
+
+@triton.jit
+def plan_segment(plan: tensor, times: tensor, points: tensor, at: tensor) -> None:
+    """Fill the fields of a slot that `evaluate` reads, for the times `at`."""
+    index, u, spacing = _segment_of(times, points, at)
+    early_stretch, early_share, late_stretch, late_share = spacing
+    tl.store(plan + INDEX, index)
+    tl.store(plan + ALONG, u)
+    tl.store(plan + EARLY_STRETCH, early_stretch)
+    tl.store(plan + EARLY_SHARE, early_share)
+    tl.store(plan + LATE_STRETCH, late_stretch)
+    tl.store(plan + LATE_SHARE, late_share)
 
 
 @triton.jit
 def evaluate(
-    job: Job, y: tensor, plan: tensor, rough: tensor, CUBIC: constexpr, FALLING: constexpr
+    job: Job, curve: tensor, plan: tensor, rough: tensor, CUBIC: constexpr, FALLING: constexpr
 ) -> tensor:
     """S at a planned time, in the plan's type. With `FALLING` no later time gives more."""
     index = tl.load(plan + INDEX).to(tl.int32)
-    at = plan + SHAPE
-    shape = tl.load(at), tl.load(at + 1), tl.load(at + 2), tl.load(at + 3)
-    return _interpolate(job, y, index, tl.load(plan + ALONG), shape, rough, CUBIC, FALLING)
+    spacing = (
+        tl.load(plan + EARLY_STRETCH),
+        tl.load(plan + EARLY_SHARE),
+        tl.load(plan + LATE_STRETCH),
+        tl.load(plan + LATE_SHARE),
+    )
+    return _interpolate(job, curve, index, tl.load(plan + ALONG), spacing, rough, CUBIC, FALLING)
 
 
 @triton.jit
 def evaluate_anew(
-    job: Job, y: tensor, times: tensor, at: tensor, rough: tensor, CUBIC: constexpr
+    job: Job, curve: tensor, times: tensor, at: tensor, rough: tensor, CUBIC: constexpr
 ) -> tensor:
     """S(at) in the curves' type, for a time that has no plan."""
-    real: constexpr = y.dtype.element_ty
-    index, along, wide = segment_of(times, plain(job.points), at)
-    shape = wide[0].to(real), wide[1].to(real), wide[2].to(real), wide[3].to(real)
-    return _interpolate(job, y, index, along.to(real), shape, rough, CUBIC, True)
+    real: constexpr = curve.dtype.element_ty
+    index, u, wide = _segment_of(times, plain(job.points), at)
+    spacing = wide[0].to(real), wide[1].to(real), wide[2].to(real), wide[3].to(real)
+    return _interpolate(job, curve, index, u.to(real), spacing, rough, CUBIC, FALLING=True)
 
 
 @triton.jit
 def _interpolate(
     job: Job,
-    y: tensor,
+    curve: tensor,
     index: tensor,
     u: tensor,
-    shape: "Four",
+    spacing: "Spacing",
     rough: tensor,
     CUBIC: constexpr,
     FALLING: constexpr,
 ) -> tensor:
+    """S at u in the segment that ends at `index`, by the equations above."""
     points = plain(job.points)
-    y0, y1, y2, y3 = _values_around(y, points, index, rough)
-    y0, y1, y2, y3 = y0.to(u.dtype), y1.to(u.dtype), y2.to(u.dtype), y3.to(u.dtype)
+    y0, y1, y2, y3 = _values_around(curve, points, index, rough, u.dtype)
     drop = y1 - y2
     fallen = drop * u
     if CUBIC:
-        start, end = _end_slopes((y0, y1, y2, y3), shape)
+        start, end = _end_slopes((y0, y1, y2, y3), spacing)
         along = at_most(u, 1)
         if FALLING:
             fallen = _cubic(
@@ -141,69 +200,74 @@ def _interpolate(
             ).to(u.dtype)
         else:
             fallen = _cubic(along, start, end, drop)
-    return tl.where(index == points, y1 - (1 - y1) * u, clamp(y1 - fallen, y2, y1))
+    tail = y1 - (1 - y1) * u
+    return tl.where(index == points, tail, clamp(y1 - fallen, y2, y1))
 
 
 @triton.jit
-def _count_above(y: tensor, points: tensor, level: tensor) -> tensor:
+def _count_above(curve: tensor, points: tensor, level: tensor) -> tensor:
+    """How many values of a clean curve are above `level`, by bisection."""
     count = tl.zeros(level.shape, tl.int32)
-    left = points
-    while left > 0:
-        half = tl.maximum(left >> 1, 1)
-        count += tl.where(tl.load(y + count + (half - 1)) > level, half, 0)
-        left -= half
+    undecided = points
+    while undecided > 0:
+        half = tl.maximum(undecided >> 1, 1)
+        count += tl.where(tl.load(curve + count + (half - 1)) > level, half, 0)
+        undecided -= half
     return count
 
 
 @triton.jit
-def _count_mended(y: tensor, points: tensor, level: tensor) -> tensor:
+def _count_mended(curve: tensor, points: tensor, level: tensor) -> tensor:
+    """How many values of a rough curve are above `level`, once it is mended."""
     count = tl.zeros(level.shape, tl.int32)
     lowest = tl.full(level.shape, 1, level.dtype)
-    for j in range(points):
-        lowest = at_least(lower(lowest, tl.load(y + j)), 0)
+    for column in range(points):
+        lowest = at_least(lower(lowest, tl.load(curve + column)), 0)
         count += (lowest > level).to(tl.int32)
     return count
 
 
 @triton.jit
 def _solve(start: tensor, end: tensor, drop: tensor, target: tensor) -> tensor:
-    """Bisection, then a secant. A larger target never gives an earlier root."""
-    HALVINGS: constexpr = 26 if target.dtype == tl.float64 else 16
+    """The u with `_cubic`(u) = target, by bisection and then a secant.
+
+    A larger target never gives an earlier root.
+    """
+    HALVINGS: constexpr = _HALVINGS_64 if target.dtype == tl.float64 else _HALVINGS_32
+    RADIUS: constexpr = 0.5**HALVINGS  # of the last bracket
     u = tl.full(target.shape, 0.5, target.dtype)
     for step in tl.static_range(2, HALVINGS + 1):
         u = tl.where(target > _cubic(u, start, end, drop), u + 0.5**step, u - 0.5**step)
-    low, high = (
-        _cubic(u - 0.5**HALVINGS, start, end, drop),
-        _cubic(u + 0.5**HALVINGS, start, end, drop),
-    )
+    low = _cubic(u - RADIUS, start, end, drop)
+    high = _cubic(u + RADIUS, start, end, drop)
     secant = clamp(ratio(target - low, at_least(high - low, 0)), 0, 1)
-    return u - 0.5**HALVINGS + 2 * 0.5**HALVINGS * tl.where(target > 0, secant, 0)
+    return u - RADIUS + 2 * RADIUS * tl.where(target > 0, secant, 0)
 
 
 @triton.jit
 def invert(
-    job: Job, y: tensor, t: tensor, rough: tensor, level: tensor, CUBIC: constexpr
+    job: Job, curve: tensor, times: tensor, rough: tensor, level: tensor, CUBIC: constexpr
 ) -> tensor:
-    """The first time with S(t) <= level, in the type of `out`."""
+    """The first time t with S(t) <= level, or inf, in the type of `out`."""
     points = plain(job.points)
     real: constexpr = level.dtype
-    kind: constexpr = job.out.dtype.element_ty
+    time_type: constexpr = job.out.dtype.element_ty
     if rough:  # noqa: SIM108
-        index = _count_mended(y, points, level)
+        index = _count_mended(curve, points, level)
     else:
-        index = _count_above(y, points, level)
-    t0, t1, t2, t3 = times_around(t, points, index)
-    y0, y1, y2, y3 = _values_around(y, points, index, rough)
-    t0, t1, t2, t3 = t0.to(kind), t1.to(kind), t2.to(kind), t3.to(kind)
+        index = _count_above(curve, points, level)
+    t0, t1, t2, t3 = times_around(times, points, index, time_type)
+    y0, y1, y2, y3 = _values_around(curve, points, index, rough, real)
     width = (t2 - t1).to(real)
     target = y1 - level
     drop = y1 - y2
     u = ratio(target, drop)
     if CUBIC:
-        early, early_share = beside(width, (t1 - t0).to(real))
-        late, late_share = beside(width, (t3 - t2).to(real))
-        start, end = _end_slopes((y0, y1, y2, y3), (early, early_share, late, late_share))
+        early_stretch, early_share = beside(width, (t1 - t0).to(real))
+        late_stretch, late_share = beside(width, (t3 - t2).to(real))
+        spacing = early_stretch, early_share, late_stretch, late_share
+        start, end = _end_slopes((y0, y1, y2, y3), spacing)
         u = tl.where(target < drop, _solve(start, end, drop, target), u)
-    inside = tl.where(u >= 1, t2, at_most(t1 + at_least(u, 0).to(kind) * (t2 - t1), t2))
-    tail = tl.where(y1 == 1, float("inf"), t1 + t1 * ratio(target, 1 - y1).to(kind))
+    inside = tl.where(u >= 1, t2, at_most(t1 + at_least(u, 0).to(time_type) * (t2 - t1), t2))
+    tail = tl.where(y1 == 1, float("inf"), t1 + t1 * ratio(target, 1 - y1).to(time_type))
     return tl.where(index == points, tail, inside)

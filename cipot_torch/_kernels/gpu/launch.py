@@ -14,32 +14,36 @@ from ..back_ends import describe_failure
 from ..operands import TOLERANCE, Call, HazardMaps, Maps, Reading
 from ..reference import operations as reference
 from . import jobs, programs
-from .jobs import Job, disguise
+from .jobs import Job
 from .trial import require_agreement
 
 # A fused multiply-add could reverse two neighbouring values.
 OPTIONS = {"enable_fp_fusion": False, "num_warps": 4}
 _SCRATCH = 2**26  # numbers of copies, plans and factors that one launch may use
 _LONGEST = 2**22  # points or queries. Past that, offsets in a run would overflow
-_GROUP, _FIELDS, _FACTORS = jobs.GROUP.value, jobs.FIELDS.value, jobs.FACTORS.value
-_works: dict[tuple[Any, ...], bool] = {}  # by variant
+_CACHED_POINTS = 8192  # that a program can read twice and still find in the cache
+_GROUP = jobs.GROUP.value
+_works: dict[tuple[Any, ...], bool] = {}  # whether each variant has passed its trial
 
 
 def run(call: Call) -> Reading:
-    values, variant = call.curves.values, _variant(call)
+    """The result of `call`, from the fused kernels if they can be trusted with it."""
+    values = call.curves.values
+    variant = _variant(call)
     if variant not in _works:
         if values.is_cuda and torch.cuda.is_current_stream_capturing():
             return reference.run(call)  # the trial would read from the device
         _works[variant] = _passes_trial(call)
-    fits = values.shape[0] and max(values.shape[1], call.layout()[0][1]) <= _LONGEST
+    subjects, points = values.shape
+    fits = subjects > 0 and max(points, _width(call)) <= _LONGEST
     return _launch(call) if _works[variant] and fits else reference.run(call)
 
 
 def _variant(call: Call) -> tuple[Any, ...]:
     """All that the binaries of a call depend on."""
-    values, times, _ = call.curves
-    types = (own is not None and working(own.dtype) for own in (values, times, call.query))
-    return values.device, call.operation, call.exact, *types, *_constants(call).values()
+    tensors = (call.curves.values, call.curves.times, call.query)
+    dtypes = [None if tensor is None else working(tensor.dtype) for tensor in tensors]
+    return call.curves.device, call.operation, call.exact, *dtypes, *_constants(call).values()
 
 
 def _passes_trial(call: Call) -> bool:
@@ -54,122 +58,209 @@ def _passes_trial(call: Call) -> bool:
 
 
 def _constants(call: Call) -> dict[str, Any]:
-    kind = programs.NONE if call.maps is None else programs.HAZARDS
-    if isinstance(call.maps, Maps):
+    """The arguments that the call's program is compiled for."""
+    if call.maps is None:
+        kind = programs.NONE
+    elif isinstance(call.maps, Maps):
         kind = programs.CHOSEN if call.maps.share is None else programs.MIXED
-    reads_between = call.operation in ("at_times", "inverse") or isinstance(call.maps, HazardMaps)
-    slopes = {"SLOPES": call.operation == "on_grid_slopes"} if call.on_grid else {}
-    return {"MAPS": kind.value, "CUBIC": call.cubic and reads_between, **slopes}
+    else:
+        kind = programs.HAZARDS
+    interpolates = call.operation in ("at_times", "inverse") or isinstance(call.maps, HazardMaps)
+    constants = {"MAPS": kind.value, "CUBIC": call.cubic and interpolates}
+    if call.on_grid:
+        constants["SLOPES"] = call.operation == "on_grid_slopes"
+    return constants
 
 
 def _launch(call: Call) -> Reading:
-    (count, width), dtype = call.layout()
-    values, slots = call.curves.values, _slots(call)
-    flat = values.new_empty(count * width + 4, dtype=dtype)
-    sound = (values.new_ones if call.curves.verify else values.new_empty)((), dtype=torch.bool)
-    cost = 1 + _FACTORS * isinstance(call.maps, HazardMaps) + slots * _FIELDS * _plans_by_row(call)
-    cost += 0 if values.is_contiguous() and values.dtype == call.curves.dtype else values.shape[1]
-    step = max(1, _SCRATCH // cost // _GROUP) * _GROUP
+    """Allocate the result, and fill it in as few parts as the scratch memory allows."""
+    (subjects, width), dtype = call.layout()
+    values = call.curves.values
+    verify = call.curves.verify
+    padded = values.new_empty(subjects * width + jobs.VECTOR.value, dtype=dtype)
+    new_flag = values.new_ones if verify else values.new_empty  # filling it costs a launch
+    sound = new_flag((), dtype=torch.bool)
+
+    step = _whole_groups(_SCRATCH // _scratch_per_subject(call))
     with torch.cuda.device(values.device) if values.is_cuda else nullcontext():
-        for start in range(0, count, step):
-            part = call if count <= step else call.select(slice(start, start + step))
-            _start(part, flat[start * width :], sound)
-    out = flat[: count * width].view(count, width).detach()
-    return Reading(out, sound if call.curves.verify else True, True)
-
-
-def _slots(call: Call) -> int:
-    """Of the plan."""
-    first = jobs.FIRST_QUERY.value * isinstance(call.maps, HazardMaps)
-    return first + call.layout()[0][1] * (
-        call.operation == "at_times" or bool(first and call.on_grid)
-    )
-
-
-def _plans_by_row(call: Call) -> bool:
-    own_times = call.operation == "at_times" and call.query is not None and call.query.shape[0] > 1
-    return own_times or call.curves.times.shape[0] > 1
-
-
-def rows_for(call: Call) -> int:
-    """That fill a program's lanes, and are few enough to stay in the cache."""
-    points, width = call.curves.values.shape[1], call.layout()[0][1]
-    rows = jobs.TILE.value // points
-    if not call.on_grid:
-        rows = min(max(rows, jobs.LANES.value // max(1, width)), 8192 // points)
-    return _GROUP if call.operation == "area" else max(1, rows // _GROUP) * _GROUP
+        for start in range(0, subjects, step):
+            part = call if subjects <= step else call.select(slice(start, start + step))
+            _start(part, padded[start * width :], sound)
+    out = padded[: subjects * width].view(subjects, width).detach()
+    return Reading(out, sound if verify else True, whole=True)
 
 
 def _start(call: Call, out: Tensor, sound: Tensor) -> None:
-    real, device, maps, slots = call.curves.dtype, call.curves.device, call.maps, _slots(call)
-    values, times = _plain(call.curves.values), _plain(call.curves.times)
-    (count, points), by_row = values.shape, _plans_by_row(call)
-    query = times if call.query is None else _plain(call.query)
-    blank, wide, whole = (_blank(device, own) for own in (real, torch.float64, torch.int64))
-    plan = values.new_empty(
-        max(1, slots * _FIELDS * (count if by_row else 1)),
-        dtype=torch.float64 if call.exact else real,
-    )
-    tables: dict[str, Any] = dict.fromkeys(
-        ["knots", "heights", "share", "fields", "factors"], blank
-    )
-    tables |= dict.fromkeys(HazardMaps._fields, wide) | {"row": whole}
-    sizes = dict.fromkeys(
-        ["size", "first_query", "knots_step", "heights_step", "has_row", "has_shift"], 0
-    )
-    sizes |= {"late_size": 0, "has_background": 0}
-    if isinstance(maps, Maps):
-        tables |= {name: _plain(own) for name, own in maps._asdict().items() if own is not None}
-        sizes |= {"knots_step": _step(maps.knots), "heights_step": _step(maps.heights)}
-        sizes |= {"size": maps.knots.shape[1], "has_row": maps.row is not None}
-    elif isinstance(maps, HazardMaps):
-        given = {name: table for name, table in maps._asdict().items() if table is not None}
-        tables |= {name: _plain(table.double()) for name, table in given.items()}
-        tables["fields"] = values.new_empty(jobs.FIELDS_SIZE)
-        tables["factors"] = values.new_empty(count, _FACTORS)
-        sizes |= {
-            "size": maps.bins.shape[1],
-            "late_size": maps.late_bins.shape[1],
-            "first_query": jobs.FIRST_QUERY.value,
-            "has_shift": "shift" in given,
-            "has_background": "background" in given,
-        }
-    sizes |= {"count": count, "rows": rows_for(call), "points": points, "slots": slots}
-    sizes |= {"width": call.layout()[0][1], "plan_step": slots * _FIELDS * by_row}
-    sizes |= {"times_step": _step(times), "query_step": _step(query)}
-    job = Job(
-        values,
-        times,
-        query,
-        out,
-        sound,
-        plan,
-        tolerance=TOLERANCE[call.curves.values.dtype],
-        **tables,
-        **{name: disguise(size) for name, size in sizes.items()},
-    )
+    """Queue `locate` if the call has times to plan, and then the operation's own program."""
+    job = _job(call, out, sound)
+    if isinstance(call.maps, Maps):
+        job = _with_maps(job, call.maps)
+    elif isinstance(call.maps, HazardMaps):
+        job = _with_hazard_maps(job, call.maps)
+    argument = jobs.disguised(job)
+
     # A program is given only the types that it reads, or it would be compiled for the others.
-    if slots:
-        grid = triton.cdiv(plan.numel() // _FIELDS, jobs.LANES.value)
-        programs.locate[grid,](job._replace(out=blank), **OPTIONS)
+    blank = _blank(call.curves.device, call.curves.dtype)
+    if job.slots:
+        all_slots = job.plan.numel() // jobs.SLOT_SIZE.value
+        planners = triton.cdiv(all_slots, jobs.LANES.value)
+        programs.locate[(planners,)](argument._replace(out=blank), **OPTIONS)
+    if call.operation == "at_times":
+        argument = argument._replace(query=blank)
     program = getattr(programs, "on_grid" if call.on_grid else call.operation)
-    job = job._replace(query=blank) if call.operation == "at_times" else job
-    program[triton.cdiv(count, sizes["rows"]),](job, **_constants(call), **OPTIONS)
+    runs = triton.cdiv(job.subjects, job.rows)
+    program[(runs,)](argument, **_constants(call), **OPTIONS)
 
 
-def _plain(table: Tensor) -> Tensor:
+def _job(call: Call, out: Tensor, sound: Tensor) -> Job:
+    """The job of `call`, with blanks in place of its maps."""
+    values = _readable(call.curves.values)
+    times = _readable(call.curves.times)
+    query = times if call.query is None else _readable(call.query)
+    subjects, points = values.shape
+
+    slots = _slots(call)
+    plan_size = slots * jobs.SLOT_SIZE.value
+    by_subject = _plans_by_subject(call)
+    plans = subjects if by_subject else 1
+    plan_dtype = torch.float64 if call.exact else values.dtype
+
+    blank = _blank(values.device, values.dtype)
+    wide_blank = _blank(values.device, torch.float64)
+    return Job(
+        curves=values,
+        times=times,
+        query=query,
+        out=out,
+        sound=sound,
+        plan=values.new_empty(max(1, plans * plan_size), dtype=plan_dtype),
+        knots=blank,
+        heights=blank,
+        row=_blank(values.device, torch.int64),
+        share=blank,
+        bins=wide_blank,
+        late_bins=wide_blank,
+        constants=wide_blank,
+        background=wide_blank,
+        shift=wide_blank,
+        fields=blank,
+        factors=blank,
+        tolerance=TOLERANCE[call.curves.values.dtype],
+        subjects=subjects,
+        rows=_rows_per_program(call),
+        points=points,
+        width=_width(call),
+        slots=slots,
+        times_step=_row_step(times),
+        query_step=_row_step(query),
+        plan_step=plan_size if by_subject else 0,
+    )
+
+
+def _with_maps(job: Job, maps: Maps) -> Job:
+    return job._replace(
+        knots=_readable(maps.knots),
+        heights=_readable(maps.heights),
+        row=job.row if maps.row is None else _readable(maps.row),
+        share=job.share if maps.share is None else _readable(maps.share),
+        size=maps.knots.shape[1],
+        knots_step=_row_step(maps.knots),
+        heights_step=_row_step(maps.heights),
+        has_row=maps.row is not None,
+    )
+
+
+def _with_hazard_maps(job: Job, maps: HazardMaps) -> Job:
+    def widened(table: Tensor) -> Tensor:
+        return _readable(table.double())
+
+    return job._replace(
+        bins=widened(maps.bins),
+        late_bins=widened(maps.late_bins),
+        constants=widened(maps.constants),
+        background=job.background if maps.background is None else widened(maps.background),
+        shift=job.shift if maps.shift is None else widened(maps.shift),
+        fields=job.curves.new_empty(jobs.FIELDS_SIZE),
+        factors=job.curves.new_empty(job.subjects, jobs.FACTORS_SIZE.value),
+        size=maps.bins.shape[1],
+        late_size=maps.late_bins.shape[1],
+        first_query=jobs.FIRST_QUERY.value,
+        has_shift=maps.shift is not None,
+        has_background=maps.background is not None,
+    )
+
+
+def _width(call: Call) -> int:
+    """The number of results for each subject."""
+    (_, width), _ = call.layout()
+    return width
+
+
+def _slots(call: Call) -> int:
+    """The number of times in a plan."""
+    reads_at_queries = call.operation == "at_times"
+    if not isinstance(call.maps, HazardMaps):
+        return _width(call) if reads_at_queries else 0
+    queries = _width(call) if reads_at_queries or call.on_grid else 0
+    return jobs.FIRST_QUERY.value + queries
+
+
+def _plans_by_subject(call: Call) -> bool:
+    """Whether subjects differ in their grids, or in the times at which they are read."""
+    if call.curves.times.shape[0] > 1:
+        return True
+    return call.operation == "at_times" and call.query is not None and call.query.shape[0] > 1
+
+
+def _scratch_per_subject(call: Call) -> int:
+    """The numbers that a launch allocates for each subject. It is at least 1."""
+    values = call.curves.values
+    numbers = 1
+    if isinstance(call.maps, HazardMaps):
+        numbers += jobs.FACTORS_SIZE.value
+    if _plans_by_subject(call):
+        numbers += _slots(call) * jobs.SLOT_SIZE.value
+    is_copied = not values.is_contiguous() or values.dtype != call.curves.dtype
+    if is_copied:
+        numbers += values.shape[1]
+    return numbers
+
+
+def _rows_per_program(call: Call) -> int:
+    """Enough to fill a program's lanes, and few enough to stay in the cache."""
+    if call.operation == "area":
+        return _GROUP
+    points = call.curves.values.shape[1]
+    fill_a_tile = jobs.TILE.value // points
+    if call.on_grid:
+        return _whole_groups(fill_a_tile)
+    fill_the_lanes = jobs.LANES.value // max(1, _width(call))
+    fit_the_cache = _CACHED_POINTS // points
+    return _whole_groups(min(max(fill_a_tile, fill_the_lanes), fit_the_cache))
+
+
+def _whole_groups(rows: int) -> int:
+    """`rows`, rounded down to whole groups, but at least one group."""
+    return max(1, rows // _GROUP) * _GROUP
+
+
+def _readable(table: Tensor) -> Tensor:
+    """`table` as a program needs it: not empty, in a working dtype, contiguous and aligned."""
     if table.numel() == 0:
         return _blank(table.device, working(table.dtype))[None]
-    table = table.to(working(table.dtype)) if table.is_floating_point() else table
+    if table.is_floating_point():
+        table = table.to(working(table.dtype))
     table = table.resolve_neg().contiguous()
-    return table.clone() if table.data_ptr() % 16 else table
+    is_aligned = table.data_ptr() % jobs.LOAD_BYTES == 0
+    return table if is_aligned else table.clone()
 
 
-def _step(table: Tensor) -> int:
+def _row_step(table: Tensor) -> int:
+    """The distance between the rows of `table`, or 0 if one row serves all subjects."""
     return table.shape[1] if table.shape[0] > 1 else 0
 
 
 @cache
 def _blank(device: torch.device, dtype: torch.dtype) -> Tensor:
     """Stands for a tensor that is absent, and is never read."""
-    return torch.empty(4, dtype=dtype, device=device)
+    return torch.empty(jobs.VECTOR.value, dtype=dtype, device=device)

@@ -1,92 +1,119 @@
-"""Apply and invert `Maps`."""
+"""Apply and invert `Maps`, as `reference.maps` does.
+
+Between the knots `left` and `right`, whose heights are `low` and `high`,
+
+    g(x) = low + (x - left) / (right - left) (high - low).
+
+With `MIXED`, a subject's heights are (1 - share) times its row of them plus share times the next.
+"""
 
 import triton
 import triton.language as tl
 from triton.language import constexpr, tensor
 
-from .jobs import Job, at_least, at_most, clamp, plain, ratio
+from .arithmetic import HUGE, at_least, at_most, clamp, ratio
+from .jobs import Job, plain
 
-Chosen = tuple[tensor, tensor, tensor]  # each lane's knots, its heights and its share
+# Where each lane's knots start, where its heights start, and its share.
+Chosen = tuple[tensor, tensor, tensor]
+
+_STEEPEST = constexpr(3e38)  # finite in float32
 
 
 @triton.jit
 def choose(job: Job, first: tensor, row: tensor, MIXED: constexpr) -> "Chosen":
-    """For the subjects `first + row`."""
-    own = row
+    """The maps of the subjects `first + row`."""
+    # A map's row is `base + map_row`. Only the scalar `base` needs 64 bits.
+    map_row = row
     if plain(job.has_row) > 0:
-        own, base = tl.load(job.row + first + row).to(tl.int32), 0 * first
+        map_row = tl.load(job.row + first + row).to(tl.int32)
+        base = 0 * first
     else:
         base = first
     share = tl.zeros(row.shape, job.heights.dtype.element_ty)
     if MIXED:
         share = tl.load(job.share + first + row)
-    knots, heights = plain(job.knots_step), plain(job.heights_step)
-    return (
-        job.knots + base * knots + own * knots,
-        job.heights + base * heights + own * heights,
-        share,
-    )
+    knots_step = plain(job.knots_step)
+    heights_step = plain(job.heights_step)
+    knots = job.knots + base * knots_step + map_row * knots_step
+    heights = job.heights + base * heights_step + map_row * heights_step
+    return knots, heights, share
 
 
 @triton.jit
-def _height(job: Job, maps: "Chosen", k: tensor, MIXED: constexpr) -> tensor:
-    height = tl.load(maps[1] + k)
+def _knot(chosen: "Chosen", index: tensor) -> tensor:
+    knots, _heights, _share = chosen
+    return tl.load(knots + index)
+
+
+@triton.jit
+def _height(job: Job, chosen: "Chosen", index: tensor, MIXED: constexpr) -> tensor:
+    _knots, heights, share = chosen
+    height = tl.load(heights + index)
     if MIXED:
-        height = at_most(
-            (1 - maps[2]) * height + maps[2] * tl.load(maps[1] + plain(job.size) + k), 1
-        )
+        in_next_row = tl.load(heights + plain(job.size) + index)
+        height = at_most((1 - share) * height + share * in_next_row, 1)
     return height
 
 
 @triton.jit
 def _count_knots(
-    job: Job, maps: "Chosen", x: tensor, BY_HEIGHT: constexpr, MIXED: constexpr
+    job: Job, chosen: "Chosen", value: tensor, BY_HEIGHT: constexpr, MIXED: constexpr
 ) -> tensor:
-    """Those below `x`, or `BY_HEIGHT` those whose height is at most `x`. The ends do not count."""
-    count, left = tl.zeros(x.shape, tl.int32), plain(job.size) - 2
-    while left > 0:
-        half = tl.maximum(left >> 1, 1)
+    """How many inner knots are below `value`, or `BY_HEIGHT` have a height of at most `value`."""
+    count = tl.zeros(value.shape, tl.int32)
+    undecided = plain(job.size) - 2  # all but the two ends
+    while undecided > 0:
+        half = tl.maximum(undecided >> 1, 1)
         if BY_HEIGHT:
-            passed = _height(job, maps, count + half, MIXED) <= x
+            passed = _height(job, chosen, count + half, MIXED) <= value
         else:
-            passed = tl.load(maps[0] + (count + half)) < x
+            passed = _knot(chosen, count + half) < value
         count += tl.where(passed, half, 0)
-        left -= half
+        undecided -= half
     return count
 
 
 @triton.jit
 def _segment(
-    job: Job, maps: "Chosen", x: tensor, BY_HEIGHT: constexpr, MIXED: constexpr
+    job: Job, chosen: "Chosen", value: tensor, BY_HEIGHT: constexpr, MIXED: constexpr
 ) -> tuple[tensor, ...]:
-    k = _count_knots(job, maps, x, BY_HEIGHT, MIXED)
-    left, right = tl.load(maps[0] + k), tl.load(maps[0] + k + 1)
-    return left, right, _height(job, maps, k, MIXED), _height(job, maps, k + 1, MIXED)
+    """`left`, `right`, `low` and `high` of the segment that holds `value`."""
+    index = _count_knots(job, chosen, value, BY_HEIGHT, MIXED)
+    left = _knot(chosen, index)
+    right = _knot(chosen, index + 1)
+    low = _height(job, chosen, index, MIXED)
+    high = _height(job, chosen, index + 1, MIXED)
+    return left, right, low, high
 
 
 @triton.jit
-def apply(job: Job, maps: "Chosen", x: tensor, MIXED: constexpr, SLOPES: constexpr) -> tensor:
-    left, right, low, high = _segment(job, maps, x, False, MIXED)
+def apply(job: Job, chosen: "Chosen", x: tensor, MIXED: constexpr, SLOPES: constexpr) -> tensor:
+    """g(x), or with `SLOPES` its derivative, for x within [0, 1]."""
+    left, right, low, high = _segment(job, chosen, x, BY_HEIGHT=False, MIXED=MIXED)
     if SLOPES:
-        result = tl.where(x >= 1, 0, at_most(ratio(high - low, right - left), 3e38) + (x - x))
+        slope = at_most(ratio(high - low, right - left), _STEEPEST)
+        nan_or_zero = x - x
+        result = tl.where(x >= 1, 0, slope + nan_or_zero)
     else:
-        result = tl.where(
-            x >= 1, 1, at_most(low + ratio(x - left, right - left) * (high - low), high)
-        )
+        along = ratio(x - left, right - left)
+        result = tl.where(x >= 1, 1, at_most(low + along * (high - low), high))
     return result
 
 
 @triton.jit
-def apply_with_tail(job: Job, maps: "Chosen", raw: tensor, MIXED: constexpr) -> tensor:
-    overrun = clamp(raw, -1e30, 0) * (1 - _height(job, maps, 0, MIXED))
-    return clamp(apply(job, maps, clamp(raw, 0, 1), MIXED, False) + overrun, 0, 1)
+def apply_with_tail(job: Job, chosen: "Chosen", x: tensor, MIXED: constexpr) -> tensor:
+    """g(x), or g(0) + x (1 - g(0)) down to 0 where a raw curve's tail has taken x below 0."""
+    overrun = clamp(x, -HUGE, 0) * (1 - _height(job, chosen, 0, MIXED))
+    return clamp(apply(job, chosen, clamp(x, 0, 1), MIXED, SLOPES=False) + overrun, 0, 1)
 
 
 @triton.jit
-def unmap(job: Job, maps: "Chosen", p: tensor, MIXED: constexpr) -> tuple[tensor, tensor]:
-    """The raw probability that the map takes to `p`, and the stretch of its time."""
-    left, right, low, high = _segment(job, maps, p, True, MIXED)
-    raw = clamp(left + clamp(ratio(p - low, high - low), 0, 1) * (right - left), 0, right)
+def invert(job: Job, chosen: "Chosen", p: tensor, MIXED: constexpr) -> tuple[tensor, tensor]:
+    """The largest x with g(x) <= p, and the stretch of its time, max((1 - p) / (1 - g(0)), 1)."""
+    left, right, low, high = _segment(job, chosen, p, BY_HEIGHT=True, MIXED=MIXED)
+    along = clamp(ratio(p - low, high - low), 0, 1)
+    x = clamp(left + along * (right - left), 0, right)
     below_one = tl.full((), 1 - 2.0 ** -(p.dtype.fp_mantissa_width + 1), p.dtype)
-    stretch = at_least(ratio(1 - p, 1 - _height(job, maps, 0, MIXED)), 1)
-    return tl.where(p >= 1, 1, at_most(raw, below_one)), stretch
+    stretch = at_least(ratio(1 - p, 1 - _height(job, chosen, 0, MIXED)), 1)
+    return tl.where(p >= 1, 1, at_most(x, below_one)), stretch

@@ -1,56 +1,71 @@
-"""The programs that are launched. `MAPS` names the kind of maps, as the four below."""
+"""The programs that are launched. `jobs` explains their arguments and the names that they share.
+
+`locate` plans the times of a call. Each of the others does the operation of its name for one run
+of rows. S is a subject's raw curve, and G its calibrated one: g(S) under `Maps`, exp(-the
+calibrated cumulative hazard) under `HazardMaps`, and S itself without maps.
+"""
 
 import triton
 import triton.language as tl
 from triton.language import constexpr, tensor
 
 from . import hazards, maps
-from .interpolation import evaluate, invert, segment_of, times_around
+from .arithmetic import at_least, at_most, ratio
+from .interpolation import evaluate, invert, plan_segment, times_around
 from .jobs import (
-    ALONG,
-    FACTORS,
-    FIELDS,
+    AREA,
+    AREA_SIZE,
+    FACTORS_SIZE,
     FIRST_QUERY,
     GROUP,
-    INDEX,
     LANES,
-    SHAPE,
+    LAST_TIME,
+    LAST_VALUE,
+    SLOT_SIZE,
     TILE,
+    VECTOR,
     Job,
-    at_least,
-    at_most,
-    own_rows,
     plain,
-    ratio,
+    program_rows,
     refuse,
+    whole_vectors,
 )
-from .rows import check, check_grids, flat_places, is_rough, mend, mended_block, rises
+from .rows import check, check_grids, flat_places, is_rough, mend, mended_block, needs_mending
 
-NONE, CHOSEN, MIXED, HAZARDS = map(constexpr, range(4))
+# The values of `MAPS`.
+NONE = constexpr(0)
+CHOSEN = constexpr(1)  # `Maps` without a share
+MIXED = constexpr(2)  # `Maps` with one
+HAZARDS = constexpr(3)  # `HazardMaps`
+
+_AREA_COLUMNS = constexpr(TILE.value // GROUP.value)  # in one step
 
 
 @triton.jit
 def locate(job: Job) -> None:
-    """Fill the plan, once for all subjects if they share the grid and the query."""
-    slots, points, first = plain(job.slots), plain(job.points), plain(job.first_query)
-    total = tl.where(plain(job.plan_step) > 0, plain(job.count), 1) * slots
-    place = tl.minimum(tl.program_id(0) * LANES + tl.arange(0, LANES), total - 1)
-    i, slot = (place // slots).to(tl.int64), place % slots
-    t = job.times + i * plain(job.times_step)
-    plan = job.plan + place * FIELDS
-    at = tl.load(job.query + i * plain(job.query_step) + slot - first, slot >= first, 0).to(
-        tl.float64
-    )
+    """Fill the plan, once for all subjects if they share the grid and the query.
+
+    Each lane has one slot. Lanes past the last slot repeat it.
+    """
+    slots = plain(job.slots)
+    points = plain(job.points)
+    first_query = plain(job.first_query)
+    plans = tl.where(plain(job.plan_step) > 0, plain(job.subjects), 1)
+    place = tl.minimum(tl.program_id(0) * LANES + tl.arange(0, LANES), plans * slots - 1)
+    subject = (place // slots).to(tl.int64)
+    slot = place % slots
+    times = job.times + subject * plain(job.times_step)
+    plan = job.plan + place * SLOT_SIZE
+
+    query = job.query + subject * plain(job.query_step) + slot - first_query
+    at = tl.load(query, slot >= first_query, 0).to(tl.float64)
     refuse(job, ~((at >= 0) & (at < float("inf"))))
-    if first > 0:
-        at = hazards.plan_time(job, plan, slot, at, tl.load(t + points - 1).to(tl.float64))
+    if first_query > 0:  # only `HazardMaps` have slots before the queries
+        grid_end = tl.load(times + points - 1).to(tl.float64)
+        at = hazards.plan_time(job, plan, slot, at, grid_end)
         if tl.program_id(0) == 0:
             hazards.copy_fields(job)
-    index, along, shape = segment_of(t, points, at)
-    tl.store(plan + INDEX, index)
-    tl.store(plan + ALONG, along)
-    for part in tl.static_range(4):
-        tl.store(plan + SHAPE + part, shape[part])
+    plan_segment(plan, times, points, at)
 
 
 @triton.jit
@@ -63,45 +78,52 @@ def _map_run(
     MAPS: constexpr,
     SLOPES: constexpr,
 ) -> tensor:
-    """Map `source` to `out` up to `end`, a multiple of 4, and say whether `source` was rough."""
-    points, found = plain(job.points), tl.zeros([TILE], tl.int32)
+    """Map the first `end` values at `source` to `out`. `end` is a multiple of `VECTOR`.
+
+    Under `Maps`, also say whether they need mending.
+    """
+    points = plain(job.points)
+    flaws = tl.zeros([TILE], tl.int32)
     for start in range(0, end, TILE):
-        j, row, column = flat_places(start, points)
-        y, row = tl.load(source + j, j < end, 0), tl.minimum(row, rows - 1)
+        offset, row, column = flat_places(start, points)
+        inside = offset < end
+        raw = tl.load(source + offset, inside, 0)
+        row = tl.minimum(row, rows - 1)
         if MAPS == HAZARDS:
-            plan = job.plan + first * plain(job.plan_step) + FIRST_QUERY * FIELDS
-            plan += row * plain(job.plan_step) + column * FIELDS
-            factors = job.factors + first * FACTORS + row * FACTORS
-            mapped = tl.exp(-hazards.hazard_as_planned(job, factors, plan, y))
+            plan = job.plan + first * plain(job.plan_step) + FIRST_QUERY * SLOT_SIZE
+            plan += row * plain(job.plan_step) + column * SLOT_SIZE
+            factors = job.factors + first * FACTORS_SIZE + row * FACTORS_SIZE
+            mapped = tl.exp(-hazards.hazard_as_planned(job, factors, plan, raw))
         else:
-            found |= rises(y, source + j, column, j < end)
-            mapped = maps.apply(
-                job, maps.choose(job, first, row, MAPS == MIXED), y, MAPS == MIXED, SLOPES
-            )
-        tl.store(job.out + first * points + j, mapped, j < end)
-    return tl.max(found, 0) > 0
+            flaws |= needs_mending(raw, source + offset, column, inside)
+            chosen = maps.choose(job, first, row, MAPS == MIXED)
+            mapped = maps.apply(job, chosen, raw, MAPS == MIXED, SLOPES)
+        tl.store(job.out + first * points + offset, mapped, inside)
+    return tl.max(flaws, 0) > 0
 
 
 @triton.jit
 def _map_mended(job: Job, first: tensor, rows: tensor, MAPS: constexpr, SLOPES: constexpr) -> None:
-    """In place in `out`, which is padded to a multiple of 4."""
+    """Mend the run into `out`, and map it there. The last load may reach into `out`'s padding."""
     points = plain(job.points)
+    out = job.out + first * points
     tl.debug_barrier()
-    mend(job, job.curves + first * points, job.out + first * points, rows, True)
+    mend(job, job.curves + first * points, out, rows, WRITE=True)
     tl.debug_barrier()
-    end = (rows * points + 3 >> 2) * 4
-    _map_run(job, job.out + first * points, first, rows, end, MAPS, SLOPES)
+    _map_run(job, out, first, rows, whole_vectors(rows * points + (VECTOR - 1)), MAPS, SLOPES)
 
 
 @triton.jit
 def on_grid(job: Job, MAPS: constexpr, CUBIC: constexpr, SLOPES: constexpr) -> None:
-    first, rows = own_rows(job)
+    """out[n, j] = G_n(times[n, j]), or with `SLOPES` the derivative of g at S_n there.
+
+    The run is mapped as if it were clean, and once more if it was not.
+    """
+    first, rows = program_rows(job)
     points = plain(job.points)
-    source, out, end = (
-        job.curves + first * points,
-        job.out + first * points,
-        (rows * points >> 2) * 4,
-    )
+    source = job.curves + first * points
+    out = job.out + first * points
+    end = whole_vectors(rows * points)
     check_grids(job, first, rows)
     if MAPS == HAZARDS:
         rough = is_rough(source, rows, points)
@@ -114,93 +136,99 @@ def on_grid(job: Job, MAPS: constexpr, CUBIC: constexpr, SLOPES: constexpr) -> N
     if MAPS == HAZARDS:  # exp and log may wobble
         tl.debug_barrier()
         if is_rough(out, rows, points):
-            mend(job, out, out, rows, True)
+            mend(job, out, out, rows, WRITE=True)
 
 
 @triton.jit
 def _lanes(job: Job, first: tensor, rows: tensor, start: tensor) -> tuple[tensor, tensor, tensor]:
-    """Each lane's row, query and place in `out`. Lanes past the last one repeat it."""
+    """Each lane's row, column of the query and place in `out`. Lanes past the last repeat it."""
     width = plain(job.width)
-    j = tl.minimum(start + tl.arange(0, LANES), rows * width - 1)
-    return j // width, j % width, job.out + first * width + j
+    offset = tl.minimum(start + tl.arange(0, LANES), rows * width - 1)
+    return offset // width, offset % width, job.out + first * width + offset
 
 
 @triton.jit
 def at_times(job: Job, MAPS: constexpr, CUBIC: constexpr) -> None:
-    first, rows = own_rows(job)
+    """out[n, m] = G_n(query[n, m]), at the times that `locate` has planned."""
+    first, rows = program_rows(job)
     source, rough = check(job, first, rows)
     if MAPS == HAZARDS:
         hazards.find_factors(job, first, rows, rough, CUBIC)
     for start in range(0, rows * plain(job.width), LANES):
-        row, m, out = _lanes(job, first, rows, start)
-        plan = (
-            job.plan + (first + row) * plain(job.plan_step) + (plain(job.first_query) + m) * FIELDS
-        )
-        found = evaluate(job, source + row * plain(job.points), plan, rough, CUBIC, True)
+        row, column, out = _lanes(job, first, rows, start)
+        slot = plain(job.first_query) + column
+        plan = job.plan + (first + row) * plain(job.plan_step) + slot * SLOT_SIZE
+        curve = source + row * plain(job.points)
+        chance = evaluate(job, curve, plan, rough, CUBIC, FALLING=True)
         if MAPS == HAZARDS:
-            found = hazards.chance_at(job, first + row, plan, found, rough, CUBIC)
+            chance = hazards.chance_at(job, first + row, plan, chance, rough, CUBIC)
         elif MAPS != NONE:
-            found = maps.apply_with_tail(
-                job, maps.choose(job, first, row, MAPS == MIXED), found, MAPS == MIXED
-            )
-        tl.store(out, at_least(found, 0))
+            chosen = maps.choose(job, first, row, MAPS == MIXED)
+            chance = maps.apply_with_tail(job, chosen, chance, MAPS == MIXED)
+        tl.store(out, at_least(chance, 0))
 
 
 @triton.jit
 def inverse(job: Job, MAPS: constexpr, CUBIC: constexpr) -> None:
-    first, rows = own_rows(job)
+    """out[n, m] = the first time t with G_n(t) <= query[n, m], or inf."""
+    first, rows = program_rows(job)
     source, rough = check(job, first, rows)
     if MAPS == HAZARDS:
         hazards.find_factors(job, first, rows, rough, CUBIC)
     for start in range(0, rows * plain(job.width), LANES):
-        row, m, out = _lanes(job, first, rows, start)
-        given = tl.load(job.query + (first + row) * plain(job.query_step) + m)
+        row, column, out = _lanes(job, first, rows, start)
+        given = tl.load(job.query + (first + row) * plain(job.query_step) + column)
         refuse(job, ~((given >= 0) & (given <= 1)))
-        p = given.to(source.dtype.element_ty)
+        level = given.to(source.dtype.element_ty)
         if MAPS == HAZARDS:
-            found = hazards.time_of(job, first + row, p, rough, CUBIC)
+            time = hazards.time_of(job, first + row, level, rough, CUBIC)
         else:
-            stretch = tl.full(p.shape, 1, p.dtype)
+            stretch = tl.full(level.shape, 1, level.dtype)
             if MAPS != NONE:
-                p, stretch = maps.unmap(
-                    job, maps.choose(job, first, row, MAPS == MIXED), p, MAPS == MIXED
-                )
-            y, t = (
-                source + row * plain(job.points),
-                job.times + (first + row) * plain(job.times_step),
-            )
-            found = invert(job, y, t, rough, p, CUBIC) * stretch
-        tl.store(out, found)
+                chosen = maps.choose(job, first, row, MAPS == MIXED)
+                level, stretch = maps.invert(job, chosen, level, MAPS == MIXED)
+            curve = source + row * plain(job.points)
+            times = job.times + (first + row) * plain(job.times_step)
+            time = invert(job, curve, times, rough, level, CUBIC) * stretch
+        tl.store(out, time)
 
 
 @triton.jit
-def _share_of_end(before: tensor, time: tensor, horizon: tensor) -> tuple[tensor, tensor]:
-    """A segment's length up to the horizon, and what of it goes with the value at its end."""
-    used = at_most(time, horizon) - at_most(before, horizon)
-    return used, used * ratio(used, time - before) / 2
+def _trapezoid_weights(start: tensor, end: tensor, horizon: tensor) -> tuple[tensor, tensor]:
+    """What multiplies S(start) and S(end) in the area under a segment, up to the horizon."""
+    used = at_most(end, horizon) - at_most(start, horizon)
+    by_end = used * ratio(used, end - start) / 2
+    return used - by_end, by_end
 
 
 @triton.jit
 def area(job: Job, MAPS: constexpr, CUBIC: constexpr) -> None:
-    """For `GROUP` rows. The terms are in the wider type of the curves and the times."""
-    first, rows = own_rows(job)
+    """out[n] = the area under S_n's straight lines up to the query, its last time and last value.
+
+    A program has `GROUP` rows. The terms are in the wider type of the curves and the times.
+    """
+    first, rows = program_rows(job)
     check_grids(job, first, rows)
-    points, i = plain(job.points), first + tl.minimum(tl.arange(0, GROUP), rows - 1)
-    t, lowest = (
-        job.times + i * plain(job.times_step),
-        tl.full([GROUP], 1, job.curves.dtype.element_ty),
-    )
-    kind: constexpr = (tl.load(t) + lowest).dtype
-    horizon, begin = tl.load(job.query).to(kind), tl.load(t).to(kind)
-    used, by_end = _share_of_end(0 * begin, begin, horizon)
-    total = (used - by_end).to(tl.float64)  # the part of the implied point
-    for start in range(0, points, 64):
-        j = start + tl.arange(0, 64)[None, :] + tl.zeros([GROUP, 1], tl.int32)
-        mended, lowest = mended_block(job, job.curves + i[:, None] * points + j, j < points, lowest)
-        _, before, own, after = times_around(t[:, None], points, j)
-        _, by_end_here = _share_of_end(before.to(kind), own.to(kind), horizon)
-        ahead, by_next = _share_of_end(own.to(kind), after.to(kind), horizon)
-        total += tl.sum(mended * (by_end_here + (ahead - by_next)), 1).to(tl.float64)
-    tl.store(job.out + 3 * i, total)
-    tl.store(job.out + 3 * i + 1, tl.load(t + points - 1))
-    tl.store(job.out + 3 * i + 2, lowest)
+    points = plain(job.points)
+    subject = first + tl.minimum(tl.arange(0, GROUP), rows - 1)
+    times = job.times + subject * plain(job.times_step)
+    lowest = tl.full([GROUP], 1, job.curves.dtype.element_ty)
+    term_type: constexpr = (tl.load(times) + lowest).dtype
+    horizon = tl.load(job.query).to(term_type)
+
+    first_time = tl.load(times).to(term_type)
+    by_implied_point, _by_first_point = _trapezoid_weights(0 * first_time, first_time, horizon)
+    total = by_implied_point.to(tl.float64)
+    for start in range(0, points, _AREA_COLUMNS):
+        column = start + tl.arange(0, _AREA_COLUMNS)[None, :] + tl.zeros([GROUP, 1], tl.int32)
+        address = job.curves + subject[:, None] * points + column
+        mended, lowest = mended_block(job, address, column < points, lowest)
+        _, before, time, after = times_around(times[:, None], points, column, term_type)
+        _, as_end = _trapezoid_weights(before, time, horizon)
+        as_start, _ = _trapezoid_weights(time, after, horizon)
+        total += tl.sum(mended * (as_end + as_start), 1).to(tl.float64)
+
+    out = job.out + subject * AREA_SIZE
+    tl.store(out + AREA, total)
+    tl.store(out + LAST_TIME, tl.load(times + points - 1))
+    tl.store(out + LAST_VALUE, lowest)

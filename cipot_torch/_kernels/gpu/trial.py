@@ -11,49 +11,64 @@ from ..operands import TOLERANCE, AnyMaps, Call, Curves, HazardMaps, Maps, Readi
 from ..reference import operations as reference
 
 _POINTS = 12
+# How far a row rises, in tolerances: not at all, by rounding, and by too much.
+_RISES = (0, 0.5, 1e3)
 
 
 def require_agreement(launch: Callable[[Call], Reading], like: Call) -> None:
     """Raise unless `launch` agrees on clean rows and on rounded ones, and notices a bad one."""
     with on_host():
-        cases = [_case(like, rise) for rise in (0, 0.5, 1e3)]
+        cases = [_case(like, rise) for rise in _RISES]
     slack = 1e-9 if like.curves.dtype == torch.float64 else 1e-4
     for call in cases:
-        expected, found = reference.run(call), launch(_moved(call, like.curves.device))
-        if bool(found.sound) != bool(expected.sound):
+        expected = reference.run(call)
+        actual = launch(_moved(call, like.curves.device))
+        if bool(actual.sound) != bool(expected.sound):
             raise ArithmeticError(f"{like.operation} judged a row otherwise than the reference")
-        if not torch.allclose(found.values.cpu(), expected.values, rtol=slack, atol=slack):
+        if not torch.allclose(actual.values.cpu(), expected.values, rtol=slack, atol=slack):
             raise ArithmeticError(f"{like.operation} gave other values than the reference")
 
 
 def _case(like: Call, rise: float) -> Call:
-    """A row that falls to 0, and one with a tail and a stretch that rises by so many tolerances."""
+    """A call of two rows on the host, which needs the same binaries as `like`.
+
+    One row falls to 0. The other has a tail, and a stretch that rises by `rise` tolerances.
+    """
     real = like.curves.dtype
     times = torch.linspace(0.1, 1, _POINTS, dtype=torch.float64).square()[None]
-    times[0, 7] = times[0, 6]
-    values, query = torch.cat([1 - times, (-times).exp()]), None
+    times[0, 7] = times[0, 6]  # a vertical drop
+    values = torch.cat([1 - times, (-times).exp()])
     values[1, 3:5] = values[1, 2] + rise * TOLERANCE[real]
-    if like.query is not None:
-        query = torch.tensor([[0.62, 0.03, 0, 1, 0.35, 0.97]], dtype=working(like.query.dtype))
-        query = query[:, :1] if like.operation == "area" else query
-        query = query * (1.5 if like.operation == "at_times" else 1)
-    curves = Curves(values.to(real), times.to(working(like.curves.times.dtype)), True)
-    return like._replace(curves=curves, maps=like.maps and _maps(like.maps, real), query=query)
+    curves = Curves(values.to(real), times.to(working(like.curves.times.dtype)), verify=True)
+    maps = None if like.maps is None else _maps(like.maps, real)
+    query = None if like.query is None else _query(like.operation, working(like.query.dtype))
+    return like._replace(curves=curves, maps=maps, query=query)
+
+
+def _query(operation: str, dtype: torch.dtype) -> torch.Tensor:
+    """One horizon, some times of which two are past the grid, or some probabilities."""
+    shares = torch.tensor([[0.62, 0.03, 0, 1, 0.35, 0.97]], dtype=dtype)
+    if operation == "area":
+        return shares[:, :1]
+    return 1.5 * shares if operation == "at_times" else shares
 
 
 def _maps(like: AnyMaps, real: torch.dtype) -> AnyMaps:
+    """Maps of the same kind as `like`. `Maps` have a jump, and one of them has g(0) > 0."""
     if not isinstance(like, Maps):
         return _hazard_maps()
     knots = torch.tensor([[0, 0.25, 0.5, 0.5, 0.875, 1]], dtype=real)
     heights = torch.tensor([[0, 0.1, 0.3, 0.4, 0.8, 1], [0.1, 0.4, 0.6, 0.7, 0.9, 1]], dtype=real)
     if like.share is None:
-        return Maps(knots, heights, torch.tensor([1, 0]))
-    return Maps(knots, heights, torch.tensor([0, 0]), torch.tensor([0.25, 1], dtype=real))
+        return Maps(knots, heights, row=torch.tensor([1, 0]))
+    return Maps(knots, heights, row=torch.tensor([0, 0]), share=torch.tensor([0.25, 1], dtype=real))
 
 
 def _hazard_maps() -> HazardMaps:
     """Every term is at work, and the tail starts after the end of `_case`'s grid."""
-    bins = torch.linspace(-0.3, 0.4, 3 * field.BIN_FIELDS, dtype=torch.float64).view(-1, 3)
+    bin_count = 3
+    bins = torch.linspace(-0.3, 0.4, field.BIN_FIELDS * bin_count, dtype=torch.float64)
+    bins = bins.view(field.BIN_FIELDS, bin_count)
     bins[field.START] = bins.new_tensor([0, 0.1, 0.45])
     bins[field.END] = bins.new_tensor([0.1, 0.45, 1.1])
     bins[field.TRACE] = 1e-4
@@ -81,7 +96,8 @@ def _moved(call: Call, device: torch.device) -> Call:
     def move(part: torch.Tensor | None) -> Any:
         return None if part is None else part.to(device)
 
-    curves = Curves(move(call.curves.values), move(call.curves.times), True)
+    curves = Curves(move(call.curves.values), move(call.curves.times), verify=True)
     maps: Any = call.maps
-    maps = maps and maps._make(map(move, maps))
+    if maps is not None:
+        maps = maps._make(move(table) for table in maps)
     return call._replace(curves=curves, maps=maps, query=move(call.query))

@@ -82,6 +82,7 @@ def log_mean_rate(hazard: Tensor, grid_end: Tensor, constants: Tensor) -> Tensor
 
 
 def _times_longer(time: Tensor, than: Tensor) -> Tensor:
+    """time / than, but at most `LONGEST_RATIO`."""
     return time / than.maximum(time / field.LONGEST_RATIO)
 
 
@@ -98,6 +99,7 @@ class Factors(NamedTuple):
 
     @staticmethod
     def of(curves: Curves, maps: HazardMaps, cubic: bool) -> "Factors":
+        """Each bin adds exp(f) times H's rise to the hazard, and the background over its width."""
         raw = hazards_at_edges(curves, maps.bins[field.END], maps.constants, cubic)
         rises = rises_of(raw)
         exponents = log_factors(maps.bins.to(raw.dtype), rises)
@@ -125,13 +127,16 @@ class Factors(NamedTuple):
         at = at.to(self.maps.bins.dtype)
         # One reading serves the tail's time, the grid's end and the queries.
         grid_end = self._grid_end
-        rows = torch.zeros_like(grid_end + at[:, :1])
-        times = torch.cat([rows + self._tail_time, rows + grid_end, rows + at], 1)
+        zeros = torch.zeros_like(grid_end + at[:, :1])  # which give all three the same rows
+        times = torch.cat([zeros + self._tail_time, zeros + grid_end, zeros + at], 1)
         inside = self._hazard_at(times.minimum(grid_end))
-        late = self._late_scale(inside[:, 1:2]) * self._late_exposure(times)
+        hazard_at_grid_end = inside[:, 1:2]
+        late = self._late_scale(hazard_at_grid_end) * self._late_exposure(times)
         survival = (-(inside + late)).exp()
+        at_tail_time = survival[:, :1]
+        at_queries = survival[:, 2:]
         overrun = (at - grid_end.maximum(self._tail_time)).clamp(min=0)
-        return (survival[:, 2:] - self._tail_slope(survival[:, :1]) * overrun).clamp(min=0)
+        return (at_queries - self._tail_slope(at_tail_time) * overrun).clamp(min=0)
 
     def inverse(self, probs: Tensor) -> Tensor:
         """[N, M] first times at or below `probs` [N or 1, M]: on the grid, late, or in the tail."""
@@ -139,12 +144,13 @@ class Factors(NamedTuple):
         target = -probs.log()
         grid_end = self._grid_end
         inside = self._hazard_at(torch.cat([grid_end.minimum(self._tail_time), grid_end], 1))
+        up_to_tail_time = inside[:, :1]
         at_grid_end = inside[:, 1:]
         scale = self._late_scale(at_grid_end)
         late = scale * self._late_exposure(self._tail_time[None])
 
-        above = (-(at_grid_end + late)).exp() - probs
-        slope = self._tail_slope((-(inside[:, :1] + late)).exp())
+        above = (-(at_grid_end + late)).exp() - probs  # what is left for the tail to fall
+        slope = self._tail_slope((-(up_to_tail_time + late)).exp())
         tail_start = grid_end.maximum(self._tail_time)
         in_tail = torch.where(slope > 0, tail_start + ratio(above, slope), torch.inf)
         in_late_bins = self._late_time((target - at_grid_end) / scale)
@@ -178,6 +184,7 @@ class Factors(NamedTuple):
         return hazard + (take(self.backgrounds, index) * elapsed).to(hazard.dtype)
 
     def _hazard_at(self, at: Tensor) -> Tensor:
+        """[N, M]: the calibrated cumulative hazard at the times `at`, within the grid."""
         return self._hazard(evaluate(self.curves, at, self.cubic).to(self.raw.dtype), at)
 
     def _time_inside(self, target: Tensor) -> Tensor:
@@ -198,7 +205,7 @@ class Factors(NamedTuple):
         return torch.where(self.maps.background[index] > 0, self._bisect(target, start, end), time)
 
     def _bisect(self, target: Tensor, start: Tensor, end: Tensor) -> Tensor:
-        """The same between two times, where a background leaves no closed form."""
+        """`_time_inside` from `start` to `end`, where a background leaves no closed form."""
         width = end - start
         is_wide = self.curves.dtype == torch.float64
         with torch.no_grad():

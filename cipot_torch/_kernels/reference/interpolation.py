@@ -1,71 +1,66 @@
 """Evaluate and invert survival curves. A query reads only its four neighbouring points.
 
+A time lies between the points (t[1], y[1]) and (t[2], y[2]), whose neighbours are the points 0 and
+3. With u as the share of that segment which has passed, S = y[1] - fall(u). The fall is a straight
+line, or with `cubic` the monotone cubic of SciPy's PCHIP. Past its last point, a curve has a tail:
+it follows the line from (0, 1) through that point.
+
 Every curve starts at an implied point (0, 1). On a grid that starts at 0 this point is a repeated
 time, so one rule covers both cases: a repeated time is a vertical drop that splits the curve into
 pieces, and each piece is interpolated alone.
 """
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
-from ..._support.tensors import count_while, ratio, search, take, wide
+from ..._support.tensors import ratio, search, take, wide
 from ..operands import LONGEST_STRETCH, Curves
 
 # Numbers that one query keeps alive, for sizing blocks.
 QUERY_COST = 12
+# Of a segment, in the search for a cubic's root, by the dtype of the curves.
+HALVINGS = {torch.float32: 16, torch.float64: 26}
 
 
 def evaluate(curves: Curves, at: Tensor, cubic: bool) -> Tensor:
-    """S(at) for `at` of shape [N or 1, M], in the device's widest float.
+    """[N, M]: S(at) for `at` [N or 1, M], in the device's widest float.
 
     The tail is not stopped at 0: a negative result says how far past its end a curve was read.
     """
     at = at.to(wide(curves.device))
     index = search(curves.times.to(at.dtype), at, right=True)
-    t, y = _neighbours(curves, index)
-    drop, elapsed = y[1] - y[2], at - t[1]
+    t, y = neighbours(curves, index)
+    drop = y[1] - y[2]
+    elapsed = at - t[1]
     u = ratio(elapsed, t[2] - t[1]).clamp(max=1)
-    fallen = _cubic(u, _coefficients(t, y)) if cubic else drop * u
+    fallen = Cubic.through(t, y).at(u) if cubic else drop * u
     inside = (y[1] - fallen).clamp(y[2], y[1])
     tail = y[1] - (1 - y[1]) * elapsed / t[1].clamp(min=torch.finfo(at.dtype).tiny)
     return torch.where(index == curves.times.shape[1], tail, inside)
 
 
-def invert(curves: Curves, probs: Tensor, cubic: bool, tilt: Tensor | None = None) -> Tensor:
-    """The first time with S <= `probs` ([N or 1, M]), or inf, in the device's widest float.
-
-    With a `tilt` [N, M] of 0 or more, it is the first with S(t) <= probs + tilt t.
-    """
-    if tilt is None:
-        # In the curves' own precision, so that 0.4 finds a stretch that stays at float32(0.4).
-        probs = probs.to(curves.dtype)
-        index = search(-curves.values.detach().to(curves.dtype), -probs.detach())
+def invert(curves: Curves, probs: Tensor, cubic: bool) -> Tensor:
+    """[N, M]: the first time with S <= `probs` [N or 1, M], or inf, in the widest float."""
+    # In the curves' own precision, so that 0.4 finds a stretch that stays at float32(0.4).
+    probs = probs.to(curves.dtype)
+    index = search(-curves.values.detach().to(curves.dtype), -probs.detach())
+    t, y = neighbours(curves, index)
+    drop = y[1] - y[2]
+    target = y[1] - probs
+    if cubic:
+        u = Cubic.through(t, y).first_reaching(target, drop, curves.dtype)
     else:
-        index = count_while(
-            lambda j: take(curves.values, j) > probs + tilt * take(curves.times, j),
-            curves.times.shape[1],
-            probs,
-        )
-    t, y = _neighbours(curves, index)
-    lean = 0 if tilt is None else tilt
-    rise = lean * (t[2] - t[1])
-    drop, target = y[1] - y[2] + rise, y[1] - probs - lean * t[1]
-    if not cubic:
         u = ratio(target, drop, curves.dtype)
-    else:
-        halvings, (first, second, third) = (
-            26 if curves.dtype == torch.float64 else 16,
-            _coefficients(t, y),
-        )
-        solved = _solve((first + rise, second, third), target, halvings, curves.dtype)
-        u = torch.where(target >= drop, target.sign(), solved)
-    inside, fall = torch.lerp(t[1], t[2], u.clamp(0, 1)), 1 - y[1] + lean * t[1]
-    tail = torch.where(fall == 0, torch.inf, t[1] + t[1] * ratio(target, fall))
+    inside = torch.lerp(t[1], t[2], u.clamp(0, 1))
+    fallen = 1 - y[1]
+    tail = torch.where(fallen == 0, torch.inf, t[1] + t[1] * ratio(target, fallen))
     return torch.where(index == curves.times.shape[1], tail, inside)
 
 
-def _neighbours(curves: Curves, index: Tensor) -> tuple[Tensor, Tensor]:
-    """Times and values of points `index - 2` to `index + 1`, stacked on a new first axis."""
+def neighbours(curves: Curves, index: Tensor) -> tuple[Tensor, Tensor]:
+    """t and y [4, N or 1, M]: the times and values of the points `index - 2` to `index + 1`."""
     dtype = wide(curves.device)
     points = index + torch.arange(-2, 2, device=curves.device)[:, None, None]
     implied = points < 0
@@ -75,39 +70,52 @@ def _neighbours(curves: Curves, index: Tensor) -> tuple[Tensor, Tensor]:
     return t, y
 
 
-def _coefficients(t: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The fall across the middle segment as a cubic in u from 0 to 1, by SciPy's PCHIP rule."""
-    width, drop = t[2] - t[1], y[1] - y[2]
-    # Each pair holds the segment before and the segment after. A width of 0 means there is none.
-    widths = t[1::2] - t[::2]
-    present = widths > 0
-    stretch = ratio(width, widths.maximum(width / LONGEST_STRETCH))
-    drops = torch.where(present, (y[::2] - y[1::2]) * stretch, drop)
-    share = ratio(width, width + widths)
-    harmonic = 3 * drop * ratio(drops, (1 + share) * drop + (2 - share) * drops)
-    one_sided = (drop + share * (drop - drops)).clamp(min=0).flip(0)
-    start, end = torch.where(present, harmonic, one_sided).unbind()
-    return start, 3 * drop - 2 * start - end, start + end - 2 * drop
+class Cubic(NamedTuple):
+    """fall(u) = linear u + quadratic u^2 + cubic u^3, for u from 0 to 1. All are [N, M]."""
 
+    linear: Tensor
+    quadratic: Tensor
+    cubic: Tensor
 
-def _cubic(u: Tensor, coefficients: tuple[Tensor, Tensor, Tensor]) -> Tensor:
-    first, second, third = coefficients
-    # No fused multiply-add, whose use can depend on the position: equal curves must stay tied.
-    return u * (first + u * (second + u * third))
+    @staticmethod
+    def through(t: Tensor, y: Tensor) -> "Cubic":
+        """The fall across the middle segment of `neighbours`, by SciPy's PCHIP rule.
 
+        The slope at each end is a weighted harmonic mean of the slopes of the two segments that
+        meet there. An end without a neighbour has a one-sided slope from the other neighbour.
+        """
+        width = t[2] - t[1]
+        drop = y[1] - y[2]
+        # Each pair holds the segment before and the segment after. A width of 0 means none.
+        widths = t[1::2] - t[::2]
+        present = widths > 0
+        stretch = ratio(width, widths.maximum(width / LONGEST_STRETCH))
+        drops = torch.where(present, (y[::2] - y[1::2]) * stretch, drop)  # over the middle's width
+        share = ratio(width, width + widths)
+        harmonic = 3 * drop * ratio(drops, (1 + share) * drop + (2 - share) * drops)
+        one_sided = (drop + share * (drop - drops)).clamp(min=0).flip(0)
+        start, end = torch.where(present, harmonic, one_sided).unbind()
+        return Cubic(start, 3 * drop - 2 * start - end, start + end - 2 * drop)
 
-def _solve(
-    coefficients: tuple[Tensor, Tensor, Tensor], target: Tensor, halvings: int, source: torch.dtype
-) -> Tensor:
-    """Where a rising cubic meets `target`: bisection, then a secant that doubles the digits.
+    def at(self, u: Tensor) -> Tensor:
+        # No fused multiply-add, whose use can depend on the position: equal curves must stay tied.
+        return u * (self.linear + u * (self.quadratic + u * self.cubic))
 
-    Newton's method stalls on the flat ends that PCHIP makes. A fixed count needs no host read.
-    `source` is the dtype of the curves, which has to hold the gradient.
-    """
-    with torch.no_grad():
-        u = torch.full_like(target, 0.5)
-        for step in range(2, halvings + 1):
-            u.add_((target - _cubic(u, coefficients)).sign_(), alpha=0.5**step)
-    half = 0.5**halvings
-    low, high = _cubic(u - half, coefficients), _cubic(u + half, coefficients)
-    return u - half + 2 * half * ratio(target - low, high - low, source).clamp(0, 1)
+    def first_reaching(self, target: Tensor, drop: Tensor, source: torch.dtype) -> Tensor:
+        """The u with fall(u) = target, where `drop` is fall(1).
+
+        Bisection finds half the digits, and a secant doubles them. Newton's method would stall on
+        the flat ends that PCHIP makes, and a fixed count of steps needs no host read. `source` is
+        the dtype of the curves, which has to hold the gradient.
+        """
+        halvings = HALVINGS[source]
+        with torch.no_grad():
+            u = torch.full_like(target, 0.5)
+            for step in range(2, halvings + 1):
+                u.add_((target - self.at(u)).sign_(), alpha=0.5**step)
+        radius = 0.5**halvings
+        low = self.at(u - radius)
+        high = self.at(u + radius)
+        root = u - radius + 2 * radius * ratio(target - low, high - low, source).clamp(0, 1)
+        # The whole drop takes the whole segment, unless there is nothing to fall.
+        return torch.where(target >= drop, target.sign(), root)

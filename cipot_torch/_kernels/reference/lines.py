@@ -9,13 +9,18 @@ from .rows import row_blocks
 
 
 def broken_lines(lines: Lines) -> Tensor:
+    """[N]: the sum, over a row's F columns, of each column's broken line at the row's value."""
     table, knots, heights = lines
-    low, high = knots[:, :-1], knots[:, 1:]
-    slopes = ratio(heights[:, 1:-1] - heights[:, :-2], high - low)
+    left = knots[:, :-1]
+    right = knots[:, 1:]
+    at_knots = heights[:, :-1]
+    at_nan = heights[:, -1]
+    slopes = ratio(at_knots[:, 1:] - at_knots[:, :-1], right - left)
 
     def compute(rows: slice) -> Tensor:
         values = table[rows].to(knots.dtype)
-        risen = ((values[..., None].maximum(low).minimum(high) - low) * slopes).sum(2)
-        return torch.where(values.isnan(), heights[:, -1], heights[:, 0] + risen).sum(1)
+        passed = values[..., None].maximum(left).minimum(right) - left  # of each segment
+        risen = (passed * slopes).sum(2)
+        return torch.where(values.isnan(), at_nan, at_knots[:, 0] + risen).sum(1)
 
     return gather_blocks(compute, row_blocks(table, knots.numel()), table.shape[0])

@@ -1,4 +1,10 @@
-"""Apply and invert maps. Every step is monotone under rounding, so g never reverses two values."""
+"""The map g from raw to calibrated chances of survival, and its inverse.
+
+In CiPOT, g joins the points (percentile at the level rho, rho) by straight lines, and a subject's
+calibrated curve is g(S(t)). It falls to p when the raw curve S falls to the inverse of g at p.
+
+Every step is monotone under rounding, so g never reverses two values.
+"""
 
 from typing import NamedTuple
 
@@ -8,8 +14,75 @@ from torch import Tensor
 from ..._support.tensors import detach_tiny, ratio, rows_of, search, take
 from ..operands import Maps
 
+_STEEPEST = 3e38  # a slope that is finite in float32
+_LONGEST_OVERRUN = 1e30  # finite, so that its product with 0 is 0
 
-def spell_out(maps: Maps) -> "Map":
+
+class Map(NamedTuple):
+    """An increasing broken line g on [0, 1], for each of N subjects or for all of them.
+
+    Between the knots `left` and `right`, whose heights are `low` and `high`,
+
+        g(x) = low + (x - left) / (right - left) (high - low).
+
+    Equal knots make a jump, where g takes the lowest of their heights. g(1) = 1.
+    """
+
+    knots: Tensor  # [N or 1, K] raw chances, from 0 to 1
+    heights: Tensor  # [N or 1, K] calibrated chances, from g(0) to 1
+
+    def apply(self, x: Tensor) -> Tensor:
+        """g(x), for raw chances x [N, M] within [0, 1]."""
+        left, right, low, high = self._segment(search(self.knots, x.detach()))
+        along = ratio(x - left, right - left)
+        calibrated = (low + along * (high - low)).clamp(max=high)
+        return torch.where(x >= 1, 1, calibrated)
+
+    def invert(self, p: Tensor) -> Tensor:
+        """[N, M]: the largest x with g(x) <= p, or 0 where p < g(0), for p [N or 1, M]."""
+        left, right, low, high = self._segment(search(self.heights, p.detach(), right=True))
+        along = ratio(p - low, high - low).clamp(0, 1)
+        x = torch.minimum(left + along * (right - left), right)
+        below_one = 1 - torch.finfo(x.dtype).eps / 2  # since g(1) = 1, only p = 1 may give 1
+        return torch.where(p >= 1, 1, x.clamp(max=below_one))
+
+    def slopes(self, x: Tensor) -> Tensor:
+        """The derivative of g at x [N, M]. It stays finite, so that a gradient of 0 stays 0."""
+        left, right, low, high = self._segment(search(self.knots, x))
+        slope = ratio(high - low, right - left).clamp(max=_STEEPEST)
+        nan_or_zero = x - x
+        return torch.where(x >= 1, 0, slope + nan_or_zero)
+
+    def apply_with_tail(self, x: Tensor) -> Tensor:
+        """g(x), for x [N, M] from `interpolation.evaluate`, which is negative past a curve's end.
+
+        A raw curve ends when it reaches 0, where the calibrated one is still at g(0). From there
+        that one falls as g(0) + x (1 - g(0)), until it is 0 too.
+        """
+        overrun = x.clamp(-_LONGEST_OVERRUN, 0.0) * (x < 0)
+        tail_fall = overrun * (1 - self.heights[:, :1])
+        inside = detach_tiny(x.clamp(min=0))  # g may be steep enough there to overflow a gradient
+        return (self.apply(inside) + tail_fall).clamp(min=0)
+
+    def tail_stretch(self, p: Tensor) -> Tensor:
+        """(1 - p) / (1 - g(0)) where p < g(0), and else 1, for p [N or 1, M].
+
+        The time at which a calibrated curve falls to such a p is this times its raw curve's end.
+        """
+        return ratio(1 - p, 1 - self.heights[:, :1]).clamp(min=1)
+
+    def _segment(self, index: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """`left`, `right`, `low` and `high` of the segment that ends at the knot `index`."""
+        end = index.clamp(1, self.knots.shape[1] - 1)
+        start = end - 1
+        left = take(self.knots, start)
+        right = take(self.knots, end)
+        low = take(self.heights, start)
+        high = take(self.heights, end)
+        return left, right, low, high
+
+
+def spell_out(maps: Maps) -> Map:
     """The maps as one row for each subject, or one for all."""
     if maps.row is None:
         return Map(maps.knots, maps.heights)
@@ -19,41 +92,3 @@ def spell_out(maps: Maps) -> "Map":
         share = maps.share[:, None]
         heights = ((1 - share) * heights + share * maps.heights[maps.row + 1]).clamp(max=1)
     return Map(rows_of(maps.knots, maps.row), heights)
-
-
-class Map(NamedTuple):
-    knots: Tensor  # [N or 1, K]
-    heights: Tensor  # [N or 1, K]
-
-    def apply(self, x: Tensor) -> Tensor:
-        """g(x) for x of shape [N, M], within [0, 1]."""
-        left, right, low, high = self._segments(search(self.knots, x.detach()))
-        y = (low + ratio(x - left, right - left) * (high - low)).clamp(max=high)
-        return torch.where(x >= 1, 1, y)
-
-    def slopes(self, x: Tensor) -> Tensor:
-        """The derivative of `apply`. It stays finite, so that a gradient of 0 stays 0."""
-        left, right, low, high = self._segments(search(self.knots, x))
-        return torch.where(x >= 1, 0, ratio(high - low, right - left).clamp(max=3e38) + (x - x))
-
-    def apply_with_tail(self, x: Tensor) -> Tensor:
-        """g of `evaluate`'s output. Past the raw curve's end, g(0) falls by the tail rule."""
-        overrun = x.clamp(-1e30, 0.0) * (x < 0) * (1 - self.heights[:, :1])
-        inside = detach_tiny(x.clamp(min=0))  # g may be steep enough there to overflow a gradient
-        return (self.apply(inside) + overrun).clamp(min=0)
-
-    def invert(self, p: Tensor) -> Tensor:
-        """The largest x with g(x) <= p, or 0 where p < g(0). `p` has shape [N or 1, M]."""
-        left, right, low, high = self._segments(search(self.heights, p.detach(), right=True))
-        x = torch.minimum(left + ratio(p - low, high - low).clamp(0, 1) * (right - left), right)
-        return torch.where(p >= 1, 1, x.clamp(max=1 - torch.finfo(x.dtype).eps / 2))
-
-    def tail_stretch(self, p: Tensor) -> Tensor:
-        """By what factor the time of falling to `p` exceeds the raw curve's end, if p < g(0)."""
-        return ratio(1 - p, 1 - self.heights[:, :1]).clamp(min=1)
-
-    def _segments(self, index: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        end = index.clamp(1, self.knots.shape[1] - 1)
-        start = end - 1
-        knots, heights = self.knots, self.heights
-        return take(knots, start), take(knots, end), take(heights, start), take(heights, end)

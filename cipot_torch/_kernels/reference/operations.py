@@ -9,67 +9,94 @@ from ..hazard_fields import MOST_BINS
 from ..operands import TOLERANCE, Call, Curves, HazardMaps, LiftedMaps, Reading
 from .hazards import Factors
 from .interpolation import QUERY_COST, evaluate, invert
-from .maps import spell_out
-from .rows import mend, row_blocks
+from .maps import Map, spell_out
+from .rows import all_of, mend, row_blocks
 
 
 def run(call: Call) -> Reading:
-    values, dtype, verdicts = call.curves.values, call.layout()[1], []
+    """Mend the curves and do the operation, a block of rows at a time."""
+    values = call.curves.values
+    _, dtype = call.layout()
+    verdicts = []
 
     def compute(part: slice) -> Tensor:
         block = call.select(part)
-        given, mended = block.curves.values, mend(block.curves.values)
+        given = block.curves.values
+        mended = mend(given)
         if call.curves.verify and mended is not given:
             verdicts.append(((given - mended).abs() <= TOLERANCE[given.dtype]).all())
         if mended is not given and tracks_grad(given):  # mending is rounding, and moves no gradient
             mended = mended.detach() + (given - given.detach())
         return _compute(block._replace(curves=Curves(mended, block.curves.times))).to(dtype)
 
-    width = values.shape[1] + (0 if call.query is None else QUERY_COST * call.query.shape[1])
+    result = gather_blocks(compute, row_blocks(values, _row_cost(call)), values.shape[0])
+    return Reading(result, all_of(verdicts))
+
+
+def _row_cost(call: Call) -> int:
+    """The numbers that one subject keeps alive."""
+    cost = call.curves.values.shape[1]
+    if call.query is not None:
+        cost += QUERY_COST * call.query.shape[1]
     if isinstance(call.maps, (HazardMaps, LiftedMaps)):
-        width += QUERY_COST * MOST_BINS
+        cost += QUERY_COST * MOST_BINS
     elif call.maps is not None and call.maps.row is not None:
-        width += 2 * call.maps.heights.shape[1]
-    result = gather_blocks(compute, row_blocks(values, width), values.shape[0])
-    return Reading(result, torch.stack(verdicts).all() if verdicts else True)
+        cost += 2 * call.maps.heights.shape[1]  # its knots and its heights
+    return cost
 
 
 def _compute(call: Call) -> Tensor:
-    operation, curves, maps, query, cubic, exact = call
-    if query is not None and query.shape[1] == 0:
-        return query.expand(curves.values.shape[0], 0)
-    if isinstance(maps, (HazardMaps, LiftedMaps)):
-        factors = (
-            Factors.of(curves, maps, cubic)
-            if isinstance(maps, HazardMaps)
-            else LiftedFactors.of(curves, maps, cubic)
-        )
-        if query is None:
-            return factors.on_grid()
-        return factors.at_times(query) if operation == "at_times" else factors.inverse(query)
-    g = None if maps is None else spell_out(maps)
-    if query is None:
+    """The operation, on curves that are mended."""
+    if call.query is not None and call.query.shape[1] == 0:
+        return call.query.expand(call.curves.values.shape[0], 0)
+    if isinstance(call.maps, HazardMaps):
+        return _under_factors(call, Factors.of(call.curves, call.maps, call.cubic))
+    if isinstance(call.maps, LiftedMaps):
+        return _under_factors(call, LiftedFactors.of(call.curves, call.maps, call.cubic))
+    return _under_map(call, None if call.maps is None else spell_out(call.maps))
+
+
+def _under_factors(call: Call, factors: Factors | LiftedFactors) -> Tensor:
+    if call.query is None:
+        return factors.on_grid()
+    if call.operation == "at_times":
+        return factors.at_times(call.query)
+    return factors.inverse(call.query)
+
+
+def _under_map(call: Call, g: Map | None) -> Tensor:
+    """The operation on the curves g(S(t)), or without g on the raw curves S(t)."""
+    curves = call.curves
+    if call.query is None:
         assert g is not None
-        return (g.apply if operation == "on_grid" else g.slopes)(curves.values.to(curves.dtype))
-    if operation == "area":
-        return _area(curves, query)
-    if operation == "at_times":
-        raw = evaluate(curves, query, cubic)
-        raw = raw if exact else raw.to(curves.dtype)
+        raw = curves.values.to(curves.dtype)
+        return g.apply(raw) if call.operation == "on_grid" else g.slopes(raw)
+    if call.operation == "area":
+        return _area(curves, call.query)
+    if call.operation == "at_times":
+        raw = evaluate(curves, call.query, call.cubic)
+        if not call.exact:
+            raw = raw.to(curves.dtype)
         return raw.clamp(min=0) if g is None else g.apply_with_tail(raw)
-    p = query.to(curves.dtype)
+    probs = call.query.to(curves.dtype)
     if g is None:
-        return invert(curves, p, cubic)
-    return invert(curves, g.invert(p), cubic) * g.tail_stretch(p)
+        return invert(curves, probs, call.cubic)
+    return invert(curves, g.invert(probs), call.cubic) * g.tail_stretch(probs)
 
 
 def _area(curves: Curves, horizon: Tensor) -> Tensor:
+    """[N, 3]: the area under each curve's straight lines, its last time, and its last value.
+
+    The area ends at the `horizon`, or at the grid's end if that comes first.
+    """
     times = curves.times.to(horizon.dtype)
     zero = torch.zeros_like(times[:, :1])
-    width, used = times.diff(prepend=zero), times.minimum(horizon).diff(prepend=zero)
+    width = times.diff(prepend=zero)
+    used = times.minimum(horizon).diff(prepend=zero)
     # What each segment's end point contributes; its start point contributes the rest.
     by_end = used * ratio(used, width) / 2
     by_start = used - by_end
     weights = by_end + torch.cat([by_start[:, 1:], zero], dim=1)
-    total = by_start[:, 0] + (curves.values * weights).sum(1)
+    by_implied_point = by_start[:, 0]
+    total = by_implied_point + (curves.values * weights).sum(1)
     return torch.stack([total, times[:, -1].expand_as(total), curves.values[:, -1].to(total)], 1)

@@ -21,7 +21,8 @@ def mend(values: Tensor) -> Tensor:
     if not eager_cpu(values):
         return running_min(values).clamp(0, 1)
     # cummin is slow, and most rows do not need it.
-    clean = (values[:, 1:] <= values[:, :-1]).all(1) & (values[:, 0] <= 1) & (values[:, -1] >= 0)
+    never_rises = (values[:, 1:] <= values[:, :-1]).all(1)
+    clean = never_rises & (values[:, 0] <= 1) & (values[:, -1] >= 0)
     if clean.all():
         return values
     rough = (~clean).nonzero()[:, 0]
@@ -30,9 +31,15 @@ def mend(values: Tensor) -> Tensor:
 
 def is_grid(times: Tensor) -> Tensor | bool:
     """Whether every row of `times` is finite, and never falls from 0 on."""
-    times, verdicts = torch.atleast_2d(times), []
+    times = torch.atleast_2d(times)
+    verdicts = []
     for part in row_blocks(times, times.shape[1]):
         block = times[part]
-        ends = (block[:, 0] >= 0) & (block[:, -1] < torch.inf)
-        verdicts.append(ends.all() & (block[:, 1:] >= block[:, :-1]).all())
-    return verdicts[0] if len(verdicts) == 1 else torch.stack(verdicts).all()
+        ends_are_valid = (block[:, 0] >= 0) & (block[:, -1] < torch.inf)
+        verdicts.append(ends_are_valid.all() & (block[:, 1:] >= block[:, :-1]).all())
+    return verdicts[0] if len(verdicts) == 1 else all_of(verdicts)
+
+
+def all_of(verdicts: list[Tensor]) -> Tensor | bool:
+    """Whether every block's verdict holds, without a read from the device."""
+    return torch.stack(verdicts).all() if verdicts else True
