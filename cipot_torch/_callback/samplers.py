@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from torch.utils import data
 
+from .._support.torch_internals import LOADER_ITERATOR
 from .._support.warnings import MISTAKE
 from .lightning_internals import wrapped_sampler
 from .soft_warnings import warn
@@ -38,7 +39,11 @@ def each_subject_once(loader: Any) -> Any:
         return loader
     sampler = sampler_of(loader)
     rows = None if sampler is None else _distinct_rows(sampler, loader.dataset)
-    changes: dict[str, Any] = {"_iterator": None, "persistent_workers": False, "drop_last": False}
+    changes: dict[str, Any] = {
+        LOADER_ITERATOR: None,
+        "persistent_workers": False,
+        "drop_last": False,
+    }
     if loader.batch_sampler is not None:
         changes["batch_sampler"] = _batches_of(rows, loader.batch_sampler, loader.dataset)
     elif rows is not None:

@@ -177,12 +177,21 @@ def _all_hold(conditions: list[Tensor]) -> bool:
 def offenders(values: Tensor, bad: Tensor) -> str:
     """Name the first bad value and the first bad rows, as in "nan in rows [2, 7]"."""
     values, bad = torch.atleast_1d(values.detach().cpu(), bad.cpu())
-    rows = bad.reshape(len(bad), -1).any(1).nonzero()[:, 0]
-    first_row = rows[0]
+    first_row = _rows_with(bad)[0]
     first_value = values[first_row].flatten()[bad[first_row].flatten()][0].item()
     shown = f"{first_value:.7g}" if values.is_floating_point() else f"{first_value:d}"
+    return f"{shown} in {offending_rows(bad)}"
+
+
+def offending_rows(bad: Tensor) -> str:
+    """Name the first bad rows, as in "rows [2, 7] and 3 more"."""
+    rows = _rows_with(bad.cpu())
     more = f" and {len(rows) - _ROWS_NAMED} more" if len(rows) > _ROWS_NAMED else ""
-    return f"{shown} in rows {rows[:_ROWS_NAMED].tolist()}{more}"
+    return f"rows {rows[:_ROWS_NAMED].tolist()}{more}"
+
+
+def _rows_with(bad: Tensor) -> Tensor:
+    return bad.reshape(len(bad), -1).any(1).nonzero()[:, 0]
 
 
 def not_finite(values: Tensor, remedy: str | None = None) -> str:

@@ -14,6 +14,7 @@ from torch import Tensor, nn
 
 F = TypeVar("F", bound=Callable[..., Any])
 COMPILED_PREFIX = "_orig_mod"  # under which `torch.compile` holds a module
+LOADER_ITERATOR = "_iterator"  # where a `DataLoader` keeps its persistent workers
 
 
 def _private(path: str) -> Any:

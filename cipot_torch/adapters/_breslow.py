@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .. import _kernels as kernels
 from .._inputs.arrays import ArrayLike, to_tensor
-from .._inputs.checks import Checks, offenders
+from .._inputs.checks import Checks, offending_rows
 from .._inputs.curves import read_grid
 from .._inputs.entries import warn_of_thin_start
 from .._inputs.labels import Names
@@ -152,6 +152,6 @@ def _read_strata(
     checks.require(
         ~unseen.any(),
         "`strata` must be among those of fitting, since each has its own baseline",
-        lambda: f"got others in {offenders(codes, unseen).partition(' in ')[2]}.",
+        lambda: f"got others in {offending_rows(unseen)}.",
     )
     return places, names

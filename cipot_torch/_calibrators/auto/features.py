@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ... import _kernels as kernels
-from ..._inputs.checks import Checks, offenders
+from ..._inputs.checks import Checks, offending_rows
 from ..._inputs.features import read_features
 from ..._state.fits import Record
 from ..._state.formats import text_of, text_tensor
@@ -178,8 +178,7 @@ def _check_like_fitted(
         checks.advise(
             ~unseen.any(),
             lambda: (
-                "Unseen categories in `features` count as average, in "
-                f"{offenders(unseen.long(), unseen).partition(' in ')[2]}."
+                f"Unseen categories in `features` count as average, in {offending_rows(unseen)}."
             ),
         )
 
