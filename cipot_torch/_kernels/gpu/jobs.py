@@ -1,8 +1,8 @@
 """What every program takes: a `Job`, and the layout of its scratch memory.
 
 A program has a run of whole rows. It walks them as one flat stretch of memory, in loads of 128
-bits, or with one lane for each row and query. No size is known to the compiler, so one binary
-serves every batch and grid, and is the one that was tried.
+bits (64 on AMD's cards with 64 lanes), or with one lane for each row and query. No size is known to
+the compiler, so one binary serves every batch and grid, and is the one that was tried.
 
 Names that all the kernels share:
 
