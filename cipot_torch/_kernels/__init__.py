@@ -11,7 +11,6 @@ from .operands import (
     Head,
     LiftedMaps,
     Maps,
-    Ranking,
     Reading,
 )
 from .operations import (
@@ -22,7 +21,6 @@ from .operations import (
     curves_of,
     inverse,
     on_grid,
-    on_grid_by_area,
 )
 from .reference.rows import is_grid, mend, row_blocks
 
@@ -34,7 +32,6 @@ __all__ = [
     "Head",
     "LiftedMaps",
     "Maps",
-    "Ranking",
     "Reading",
     "area",
     "at_times",
@@ -45,6 +42,5 @@ __all__ = [
     "is_grid",
     "mend",
     "on_grid",
-    "on_grid_by_area",
     "row_blocks",
 ]

@@ -1,4 +1,8 @@
-"""The one place that chooses a back end."""
+"""The one place that chooses a back end.
+
+The fused kernels serve plain tensors: Numba's on the CPU, and Triton's on a GPU. The reference
+serves all else, and takes over for good, after one warning, on a device where they fail.
+"""
 
 import importlib
 import importlib.util
@@ -10,9 +14,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
 from .._support.tensors import tracks_grad
+from .._support.torch_internals import in_forward_mode, in_functorch, is_recorded
 from .._support.warnings import CiPOTWarning, warn
 from .operands import Call, Head, Lines, Reading
 from .reference import heads, lines
@@ -20,56 +24,69 @@ from .reference import operations as reference
 
 SWITCH = "CIPOT_TORCH_BACKEND"
 FUSED = {"cpu": ("numba", "cpu"), "cuda": ("triton", "gpu")}  # the compiler, and our package
-_PLAIN = {Tensor, torch.nn.Parameter}
+_PLAIN_TYPES = {Tensor, torch.nn.Parameter}
+_LONGEST_CAUSE = 300  # characters of an error that a warning repeats
+
+# Each device's `launch` module, or None where the reference serves.
 _chosen: dict[torch.device, ModuleType | None] = {}
 _warning_once = threading.Lock()
+_forked = False
 
 
-forked: list[bool] = []  # not empty in a forked process
+def _note_fork() -> None:
+    global _forked
+    _forked = True
+
+
+# Here, because a back end may be imported only after the fork.
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=lambda: forked.append(True))
+    os.register_at_fork(after_in_child=_note_fork)
+
+
+def is_forked() -> bool:
+    """Whether this process was forked from one that had imported the library."""
+    return _forked
 
 
 def run(call: Call) -> Reading:
     return _serve("run", call, tensors_of(call), reference.run)
 
 
-def run_by_area(call: Call) -> Reading | None:
-    return _serve("run_by_area", call, tensors_of(call), lambda _: None)
-
-
 def curves_of(head: Head) -> Reading:
-    tensors = [head.values, *([] if head.log_times is None else [head.log_times])]
+    tensors = [head.values] if head.log_times is None else [head.values, head.log_times]
     return _serve("curves_of", head, tensors, heads.curves_of)
 
 
-def broken_lines(given: Lines) -> Tensor:
-    return _serve("broken_lines", given, list(given), lines.broken_lines)
+def broken_lines(operand: Lines) -> Tensor:
+    return _serve("broken_lines", operand, list(operand), lines.broken_lines)
 
 
 def fuses_backward(call: Call) -> bool:
     """Whether the curves alone need a gradient, in plain autograd, and a fused kernel serves."""
-    values, *others = tensors = tensors_of(call)
+    tensors = tensors_of(call)
+    values, *others = tensors
     if not tracks_grad(values) or needs_derivatives(others):
         return False
     with torch.no_grad():
         return _are_plain(tensors) and _fused(values.device) is not None
 
 
-def _serve(name: str, operand: Any, tensors: list[Tensor], plain: Callable[[Any], Any]) -> Any:
+def _serve(name: str, operand: Any, tensors: list[Tensor], fallback: Callable[[Any], Any]) -> Any:
+    """Call the fused back end's function of this `name`, if it can serve, or else `fallback`."""
     device = tensors[0].device
     fused = _fused(device) if _are_plain(tensors) else None
     if fused is not None:
         try:
-            return getattr(fused, name, plain)(operand)
+            return getattr(fused, name, fallback)(operand)
         except (MemoryError, torch.OutOfMemoryError, CiPOTWarning):
             raise
         except Exception as error:
             _give_up(device, error)
-    return plain(operand)
+    return fallback(operand)
 
 
 def fused_allowed() -> bool:
+    """Whether the user's switch leaves the choice to us."""
     choice = os.environ.get(SWITCH) or "auto"
     if choice not in ("auto", "reference"):
         raise ValueError(f'{SWITCH} must be "auto" or "reference", got {choice!r}.')
@@ -77,29 +94,26 @@ def fused_allowed() -> bool:
 
 
 def tensors_of(call: Call) -> list[Tensor]:
-    given = (call.curves.values, call.curves.times, call.query, *(call.maps or ()))
-    return [tensor for tensor in given if tensor is not None]
+    """All that a call holds, with the curves' values first."""
+    operands = (call.curves.values, call.curves.times, call.query, *(call.maps or ()))
+    return [tensor for tensor in operands if tensor is not None]
 
 
 def needs_derivatives(tensors: Sequence[Tensor]) -> bool:
-    return (
-        (torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors))
-        or forward_ad._current_level >= 0
-        or torch._C._are_functorch_transforms_active()
-    )
+    """Whether autograd, forward mode or a `torch.func` transform may follow these tensors."""
+    tracked = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+    return tracked or in_forward_mode() or in_functorch()
 
 
 def _are_plain(tensors: Sequence[Tensor]) -> bool:
     """Whether their memory is all there is to them: nothing differentiates or records a call."""
-    return not (
-        needs_derivatives(tensors)
-        or torch._C._len_torch_dispatch_stack()
-        or torch._C._is_tracing()
-        or not _PLAIN.issuperset(map(type, tensors))
-    )
+    if needs_derivatives(tensors) or is_recorded():
+        return False
+    return _PLAIN_TYPES.issuperset(map(type, tensors))
 
 
 def _fused(device: torch.device) -> ModuleType | None:
+    """The device's fused back end, which is imported on first use, or None."""
     if not fused_allowed():
         return None
     if device not in _chosen:
@@ -111,25 +125,28 @@ def _fused(device: torch.device) -> ModuleType | None:
 
 
 def _load(device: torch.device) -> ModuleType | None:
-    compiler, package = FUSED.get(device.type, (None, None))
+    if device.type not in FUSED:
+        return None
+    compiler, package = FUSED[device.type]
     # Triton comes only with some builds of PyTorch, so its absence is no fault.
-    if compiler is None or (compiler == "triton" and not importlib.util.find_spec(compiler)):
+    if compiler == "triton" and not importlib.util.find_spec(compiler):
         return None
     return importlib.import_module(f"{__package__}.{package}.launch")
 
 
 def _give_up(device: torch.device, error: Exception) -> None:
     with _warning_once:
-        first = _chosen.get(device, True) is not None
+        already_given_up = device in _chosen and _chosen[device] is None
         _chosen[device] = None
-    if first:
+    if not already_given_up:
         warn(describe_failure("The fused kernels", device, error))
 
 
 def describe_failure(what: str, device: torch.device, error: Exception) -> str:
-    while error.__cause__ is not None and isinstance(error.__cause__, Exception):
+    """The warning that `what` has failed, with the end of its first cause's message."""
+    while isinstance(error.__cause__, Exception):
         error = error.__cause__
-    cause = " ".join(str(error).split())[-300:]
+    cause = " ".join(str(error).split())[-_LONGEST_CAUSE:]
     return (
         f"{what} cannot be used on {device}, so plain PyTorch serves: the same results, more "
         f"slowly. Set {SWITCH}=reference to choose that without this warning. "

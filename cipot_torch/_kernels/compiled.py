@@ -15,42 +15,54 @@ from .reference import operations as reference
 
 
 def run(call: Call) -> Reading:
-    fusable = call.curves.device.type in back_ends.FUSED and _wanted()
+    fusable = call.curves.device.type in back_ends.FUSED and _fusing_is_wanted()
     if not fusable or back_ends.needs_derivatives(back_ends.tensors_of(call)):
         return reference.run(call)
-    operation, curves, maps, *rest = call
-    tables = [] if maps is None else list(maps)
-    flat = operation, *curves, isinstance(maps, HazardMaps), tables, *rest
-    return Reading(*torch.ops.cipot_torch.read(*flat))
+    values, sound = torch.ops.cipot_torch.read(*_flatten(call))
+    return Reading(values, sound)
 
 
 @constant_while_tracing
-def _wanted() -> bool:
+def _fusing_is_wanted() -> bool:
     return back_ends.fused_allowed() and not exporting()
 
 
-def _call(
+def _flatten(call: Call) -> tuple[Any, ...]:
+    """The call as the operator's arguments, which can be no named tuples."""
+    operation, (values, times, verify), maps, query, cubic, exact = call
+    of_hazards = isinstance(maps, HazardMaps)
+    tables = [] if maps is None else list(maps)
+    return operation, values, times, verify, of_hazards, tables, query, cubic, exact
+
+
+def _unflatten(
     operation: str,
     values: Tensor,
     times: Tensor,
     verify: bool,
     of_hazards: bool,
     tables: list[Any],
-    *rest: Any,
+    query: Tensor | None,
+    cubic: bool,
+    exact: bool,
 ) -> Call:
-    maps = (HazardMaps if of_hazards else Maps)(*tables) if tables else None
-    return Call(operation, Curves(values, times, verify), maps, *rest)
+    maps_type = HazardMaps if of_hazards else Maps
+    maps = maps_type(*tables) if tables else None
+    return Call(operation, Curves(values, times, verify), maps, query, cubic, exact)
 
 
-def _read(*flat: Any) -> tuple[Tensor, Tensor]:
+def _read(*arguments: Any) -> tuple[Tensor, Tensor]:
+    """The operator: a reading's values, and whether the input was sound."""
     with torch.no_grad():
-        values, sound, _ = back_ends.run(_call(*flat))
+        values, sound, _ = back_ends.run(_unflatten(*arguments))
     return values.contiguous(), torch.as_tensor(sound, device=values.device)
 
 
-def _read_layout(*flat: Any) -> tuple[Tensor, Tensor]:
-    call = _call(*flat)
-    (shape, dtype), values = call.layout(), call.curves.values
+def _read_layout(*arguments: Any) -> tuple[Tensor, Tensor]:
+    """Empty tensors like those of `_read`, for the compiler to trace with."""
+    call = _unflatten(*arguments)
+    shape, dtype = call.layout()
+    values = call.curves.values
     return values.new_empty(shape, dtype=dtype), values.new_empty((), dtype=torch.bool)
 
 

@@ -14,8 +14,30 @@ TOLERANCE = {torch.float64: 1e-6, torch.float32: 1e-5, torch.float16: 2**-8, tor
 # A segment counts as at most this many times as wide as its neighbour, or slopes would overflow.
 LONGEST_STRETCH = 2.0**60
 
+LARGE = 1e30  # stands in for inf, where that would give NaN
+LEAST_SUM_SLACK = 1e-4  # by which chances may miss a sum of 1, in any dtype
+
+MOST_CAUSES = 20
+MOST_TOTAL = 1 + LEAST_SUM_SLACK  # of the incidences of all causes
+# Survival counts as at least this when it is split, and a cause's curve when they are joined.
+SPLIT_FLOOR = {torch.float64: 1e-14, torch.float32: 1e-7}
+JOIN_FLOOR = {torch.float64: 1e-300, torch.float32: 1e-30}
+# 1 less the sum of an incidence is mostly rounding below this.
+LEAST_READ = {torch.float64: 1e-12, torch.float32: 1e-5, torch.float16: 1e-3, torch.bfloat16: 8e-3}
+# A last step from above the first to below the second was forced, as by a softmax. It ends there.
+FORCED_FROM = 1e-4
+FORCED_TO = 1e-7
+
+# The columns of the result of "area".
+AREA = 0
+LAST_TIME = AREA + 1
+LAST_VALUE = LAST_TIME + 1
+AREA_FIELDS = LAST_VALUE + 1
+
 
 class Curves(NamedTuple):
+    """The survival curves of N subjects, each given at T times."""
+
     values: Tensor  # [N, T]
     times: Tensor  # [N, T], or [1, T] when shared
     verify: bool = False  # whether a kernel's `Reading.sound` is wanted
@@ -121,27 +143,11 @@ class LiftedMaps(NamedTuple):
 
 
 AnyMaps = Maps | HazardMaps | LiftedMaps
-MOST_CAUSES = 20
-# Survival counts as at least this when it is split, and a cause's curve when they are joined.
-SPLIT_FLOOR = {torch.float64: 1e-14, torch.float32: 1e-7}
-JOIN_FLOOR = {torch.float64: 1e-300, torch.float32: 1e-30}
-# 1 less the sum of an incidence is mostly rounding below this.
-LEAST_READ = {torch.float64: 1e-12, torch.float32: 1e-5, torch.float16: 1e-3, torch.bfloat16: 8e-3}
-# A last step from above the first to below the second was forced, as by a softmax. It ends there.
-FORCED_FROM, FORCED_TO = 1e-4, 1e-7
-MOST_TOTAL = 1 + 1e-4
-
-
-class Ranking(NamedTuple):
-    """Chooses maps by the area under each curve: `row + share` is `scale` times its rank."""
-
-    horizon: Tensor  # the area ends here, and includes the tail
-    quantiles: Tensor  # [Q] areas, distinct and ascending
-    ranks: Tensor  # [Q], with straight lines between them
-    scale: int = 1
 
 
 class Reading(NamedTuple):
+    """The result of an operation, and its verdict on the input."""
+
     values: Tensor
     sound: Tensor | bool  # every row is within `TOLERANCE` of a falling curve in [0, 1]
     whole: bool = False  # `sound` also says that the grid and the query are valid
@@ -178,12 +184,12 @@ class Lines(NamedTuple):
 class Call(NamedTuple):
     """One operation with its operands, as every back end takes it. See `operations`."""
 
-    operation: str  # "on_grid", with "_slopes" or "_by_area", "at_times", "inverse" or "area"
+    operation: str  # "on_grid", "on_grid_slopes", "at_times", "inverse" or "area"
     curves: Curves
     maps: AnyMaps | None = None
-    query: Tensor | None = None  # [N or 1, M]: times, probabilities, a horizon or a `Ranking`
-    cubic: bool = False
-    exact: bool = False
+    query: Tensor | None = None  # [N or 1, M]: times, probabilities or a horizon
+    cubic: bool = False  # whether monotone cubics join the points, or straight lines
+    exact: bool = False  # whether the result stays in the widest float
 
     @property
     def on_grid(self) -> bool:
@@ -191,13 +197,16 @@ class Call(NamedTuple):
 
     def layout(self) -> tuple[tuple[int, int], torch.dtype]:
         """The shape and dtype of the result."""
-        curves, (count, points) = self.curves, self.curves.values.shape
+        curves = self.curves
+        subjects, points = curves.values.shape
         if self.query is None or self.on_grid:
-            return (count, points), curves.dtype
+            return (subjects, points), curves.dtype
         if self.operation == "area":
-            return (count, 3), wide(curves.device)
-        dtype = curves.time_dtype if self.operation == "inverse" else curves.dtype
-        return (count, self.query.shape[1]), wide(curves.device) if self.exact else dtype
+            return (subjects, AREA_FIELDS), wide(curves.device)
+        shape = (subjects, self.query.shape[1])
+        if self.exact:
+            return shape, wide(curves.device)
+        return shape, curves.time_dtype if self.operation == "inverse" else curves.dtype
 
     def select(self, rows: slice) -> "Call":
         return self._replace(

@@ -5,30 +5,18 @@ from torch import Tensor
 
 from .._support.tensors import wide
 from . import back_ends, backward, compiled
-from .operands import AnyMaps, Call, Curves, Head, LiftedMaps, Lines, Maps, Ranking, Reading
+from .operands import AnyMaps, Call, Curves, Head, LiftedMaps, Lines, Maps, Reading
 from .reference import heads, lines
 from .reference import operations as reference
 
 
 def on_grid(curves: Curves, maps: AnyMaps, cubic: bool = False) -> Reading:
     """[N, T]: g(S) at the curves' own points."""
-    call = Call("on_grid", curves, maps, None, cubic)
+    call = Call("on_grid", curves, maps, cubic=cubic)
     tracked = curves.values.requires_grad and not torch.compiler.is_compiling()
     if tracked and isinstance(maps, Maps) and back_ends.fuses_backward(call):
         return backward.on_grid(call)
     return _run(call)
-
-
-def on_grid_by_area(curves: Curves, maps: Maps, ranking: Ranking) -> Reading | None:
-    """`area`, the choice of maps and `on_grid` in one read. None unless a back end fuses them."""
-    if torch.compiler.is_compiling():
-        return None
-    horizon, quantiles, ranks, scale = ranking
-    if not horizon.is_cpu:
-        return None
-    sizes = horizon.new_tensor([scale, len(maps.heights), len(ranks)])
-    query = torch.cat([horizon.view(1), sizes, quantiles, ranks])
-    return back_ends.run_by_area(Call("on_grid_by_area", curves, maps, query[None]))
 
 
 def at_times(curves: Curves, maps: AnyMaps | None, at: Tensor, cubic: bool, exact: bool) -> Reading:
@@ -53,19 +41,23 @@ def area(curves: Curves, horizon: Tensor | None) -> Reading:
 
 def broken_lines(table: Tensor, knots: Tensor, heights: Tensor) -> Tensor:
     """[N]: each row's sum of the `Lines`."""
-    return (lines if torch.compiler.is_compiling() else back_ends).broken_lines(
-        Lines(table, knots, heights)
-    )
+    operand = Lines(table, knots, heights)
+    if torch.compiler.is_compiling():
+        return lines.broken_lines(operand)
+    return back_ends.broken_lines(operand)
 
 
 def curves_of(head: Head) -> Reading:
-    """[N, width] curves."""
-    return (heads if torch.compiler.is_compiling() else back_ends).curves_of(head)
+    """[N, width]: the curves that a model's output stands for."""
+    if torch.compiler.is_compiling():
+        return heads.curves_of(head)
+    return back_ends.curves_of(head)
 
 
 def check(curves: Curves) -> Reading:
     """The verdict on the rows, and no values."""
-    return at_times(curves, None, curves.times[:1, :0], False, False)
+    no_times = curves.times[:1, :0]
+    return at_times(curves, None, no_times, cubic=False, exact=False)
 
 
 def _run(call: Call) -> Reading:

@@ -18,6 +18,7 @@ def choose(monkeypatch):
         monkeypatch.setattr(back_ends, "_chosen", {})
         monkeypatch.setenv(back_ends.SWITCH, "reference" if name == "reference" else "auto")
         interpreted = name == "triton" and not torch.cuda.is_available()
+        # Without a GPU, Triton's interpreter runs the GPU kernels on CPU tensors.
         fused = ("triton", "gpu") if interpreted else ("numba", "cpu")
         monkeypatch.setitem(back_ends.FUSED, "cpu", fused)
         if name == "reference on a device":
@@ -36,4 +37,5 @@ def choose(monkeypatch):
     ]
 )
 def back_end(request):
+    """Each name that `choose` takes."""
     return request.param

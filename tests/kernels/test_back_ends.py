@@ -19,6 +19,7 @@ from ..helpers import close, cohort
 from .conftest import NEEDS_TRITON
 
 DATA = cohort(dtype=torch.float32)
+BATCH = (DATA.curves, DATA.times)
 
 
 @pytest.fixture(scope="module")
@@ -34,23 +35,25 @@ def test_the_switch(fitted, choose, monkeypatch):
     choose("numba")
     with monkeypatch.context() as patch:
         patch.setattr(reference, "run", refuse)
-        expected = LocalCiPOT().fit(*DATA).inverse(*DATA[:2]), fitted(*DATA[:2])
+        LocalCiPOT().fit(*DATA).inverse(*BATCH)  # none of which may need the reference
+        expected = fitted(*BATCH)
     choose("reference")
     monkeypatch.setattr(launch, "run", refuse)
-    close(fitted(*DATA[:2]), expected[1], 0)
+    close(fitted(*BATCH), expected, 0)
     monkeypatch.setenv(back_ends.SWITCH, "numba")
     with pytest.raises(ValueError, match="CIPOT_TORCH_BACKEND must be"):
-        fitted(*DATA[:2])
+        fitted(*BATCH)
 
 
 @pytest.mark.parametrize("fault", [(importlib, "import_module"), (launch, "compiled")], ids=str)
 def test_without_numba_the_reference_serves_after_one_warning(fitted, fault, choose, monkeypatch):
-    expected = fitted(*DATA[:2])
+    expected = fitted(*BATCH)
     choose("numba")
     with monkeypatch.context() as patch, pytest.warns(UserWarning, match="broken") as caught:
         patch.setattr(*fault, refuse)
-        found = [fitted(*DATA[:2]) for _ in range(2)]
-    assert len(caught) == 1 and all(torch.equal(result, expected) for result in found)
+        results = [fitted(*BATCH) for _ in range(2)]
+    assert len(caught) == 1
+    assert all(torch.equal(result, expected) for result in results)
 
 
 def test_a_kernel_compiles_where_no_cache_can_be_written(monkeypatch):
@@ -60,12 +63,15 @@ def test_a_kernel_compiles_where_no_cache_can_be_written(monkeypatch):
 
 
 def test_transforms_get_the_reference(fitted):
-    calibrator, curves, times = CiPOT(validate=False), DATA.curves[:4, 1:], DATA.times[1:]
+    curves = DATA.curves[:4, 1:]
+    times = DATA.times[1:]
+    calibrator = CiPOT(validate=False)
     calibrator.load_state_dict(fitted.state_dict())
     tracked = curves.clone().requires_grad_()
     calibrator(tracked, times).sum().backward()
     ones = torch.ones_like(curves)
-    close(torch.func.jvp(lambda c: calibrator(c, times), (curves,), (ones,))[1], tracked.grad, 1e-5)
+    _, tangent = torch.func.jvp(lambda values: calibrator(values, times), (curves,), (ones,))
+    close(tangent, tracked.grad, 1e-5)
     at = torch.tensor(0.4, requires_grad=True)
     calibrator(curves, times, at).sum().backward()
     assert at.grad < 0
@@ -75,17 +81,19 @@ def test_transforms_get_the_reference(fitted):
 def test_threads_and_forked_workers(fitted, openmp, monkeypatch):
     if not openmp:
         monkeypatch.setattr(threads, "_openmp", lambda: None)
-    expected = fitted(*DATA[:2])
+    expected = fitted(*BATCH)
     monkeypatch.setattr(launch, "_LEAST_WORK", 100)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
     with ThreadPoolExecutor(4) as pool:
-        assert all(pool.map(lambda _: torch.equal(fitted(*DATA[:2]), expected), range(16)))
+        assert all(pool.map(lambda _: torch.equal(fitted(*BATCH), expected), range(16)))
     bad = DATA.curves.index_fill(0, torch.tensor(299), 2)
     with pytest.raises(ValueError, match=r"rows \[299\]"):
         fitted(bad, DATA.times)
-    worker = multiprocessing.get_context("fork").Process(
-        target=lambda: os._exit(int(not torch.equal(fitted(*DATA[:2]), expected))), daemon=True
-    )
+
+    def compare_and_exit():
+        os._exit(0 if torch.equal(fitted(*BATCH), expected) else 1)
+
+    worker = multiprocessing.get_context("fork").Process(target=compare_and_exit, daemon=True)
     worker.start()
     worker.join(60)
     assert worker.exitcode == 0
@@ -97,12 +105,15 @@ def test_a_gpu_kernel_that_fails_its_trial_is_not_used(fitted, fault, choose, mo
     from cipot_torch._kernels.gpu import launch
 
     def faulty(call):
-        found = refuse() if fault == "error" else reference.run(call)
-        return found._replace(
-            **{"sound": True} if fault == "verdict" else {"values": found[0] + 1e-3}
-        )
+        if fault == "error":
+            refuse()
+        reading = reference.run(call)
+        if fault == "verdict":
+            return reading._replace(sound=True)
+        return reading._replace(values=reading.values + 1e-3)
 
-    expected, curves = fitted(*DATA[:2]), DATA.curves.to(choose("triton"))
+    expected = fitted(*BATCH)
+    curves = DATA.curves.to(choose("triton"))
     monkeypatch.setattr(launch, "_works", {})
     monkeypatch.setattr(launch, "_launch", faulty)
     with pytest.warns(UserWarning, match="kernel on_grid cannot be used") as caught:

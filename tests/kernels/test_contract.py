@@ -1,7 +1,9 @@
 """Every back end gives what the reference gives, which other tests compare with SciPy."""
 
+import ctypes
 import math
-from unittest import mock
+from functools import partial
+from typing import NamedTuple
 
 import pytest
 import torch
@@ -9,7 +11,7 @@ import torch
 from cipot_torch import AutoCiPOT, CiPOT, LocalCiPOT, _kernels, functional
 from cipot_torch._kernels import Curves, HazardMaps, Maps
 from cipot_torch._kernels import hazard_fields as field
-from cipot_torch._kernels.cpu import launch
+from cipot_torch._kernels.cpu import jobs, launch, threads
 from cipot_torch._kernels.operands import Call
 from cipot_torch._kernels.reference import operations as reference
 
@@ -21,8 +23,8 @@ KNOTS = torch.tensor([[0, 1e-40, 0.25, 0.5, 0.5, 0.9, 1], [0, 0, 0.1, 0.3, 0.8, 
 HEIGHTS = torch.tensor([[0, 0.1, 0.2, 0.4, 0.6, 0.6, 1], [0.2, 0.3, 0.3, 0.5, 0.7, 0.9, 1]])
 MAPS = {
     "none": None,
-    "one": Maps(KNOTS[:1], HEIGHTS[:1]),
-    "own": Maps(KNOTS[:1], HEIGHTS[[1, 0, 1]]),
+    "shared": Maps(KNOTS[:1], HEIGHTS[:1]),
+    "per subject": Maps(KNOTS[:1], HEIGHTS[[1, 0, 1]]),
     "group": Maps(KNOTS, HEIGHTS, torch.tensor([1, 0, 1])),
     "mixed": Maps(KNOTS[1:], HEIGHTS, torch.tensor([0, 0, 0]), torch.tensor([0.3, 0, 1])),
 }
@@ -30,85 +32,103 @@ TIES = torch.tensor([[1, 1, 0.5, 0.5, 0.25, 0, 0], [1] * 7, [0.9, 0.9, 0.5, 0.3,
 
 
 def rounded(dtype, points):
+    """Three curves that rounding has pushed up and out of [0, 1], and their grid."""
     values, times = rough_curves(3, points)
     values = values ** (9 / points)
     noise = _kernels.TOLERANCE[dtype] / 4 * torch.rand(3, points, generator=seeded())
-    values[0, :2], values[1, -2:] = 1, 0
+    values[0, :2] = 1
+    values[1, -2:] = 0
     return (values + noise * (values - 0.5).sign()).to(dtype), times[None].float()
 
 
 def strided():
+    """Three curves and their grids, neither of which is contiguous."""
     values, times = rough_curves(6, 18, per_row=True)
     return values.T.contiguous().T[::2, ::2], times[1::2, 1::2]
 
 
+class Case(NamedTuple):
+    values: torch.Tensor
+    times: torch.Tensor
+    maps: str  # a key of MAPS
+    cubic: bool = True
+
+
 CASES = {
-    "odd strides, per-row grids": (*strided(), "group", True),
-    "one curve for all": (TIES[2].expand(3, 7), rough_curves(3, 7, per_row=True)[1], "none", True),
-    "ties and jumps": (TIES, torch.tensor([[0.0, 1, 1, 2, 3, 3, 4]]), "one", True),
-    "ties, linear": (TIES.double(), torch.tensor([[0.0, 0, 1, 2, 2, 2, 4]]), "group", False),
-    "one point": (TIES[:, 2:3], torch.tensor([[2.0]]), "own", True),
-    "float16": (*rounded(torch.float16, 9), "mixed", True),
-    "bfloat16": (*rounded(torch.bfloat16, 9), "one", False),
-    "long and rounded": (*rounded(torch.float32, 270), "mixed", True),
-    "empty": (TIES[:0], torch.arange(7.0)[None], "one", True),
+    "odd strides, per-row grids": Case(*strided(), "group"),
+    "one curve for all": Case(TIES[2].expand(3, 7), rough_curves(3, 7, per_row=True)[1], "none"),
+    "ties and jumps": Case(TIES, torch.tensor([[0.0, 1, 1, 2, 3, 3, 4]]), "shared"),
+    "ties, linear": Case(
+        TIES.double(), torch.tensor([[0.0, 0, 1, 2, 2, 2, 4]]), "group", cubic=False
+    ),
+    "one point": Case(TIES[:, 2:3], torch.tensor([[2.0]]), "per subject"),
+    "float16": Case(*rounded(torch.float16, 9), "mixed"),
+    "bfloat16": Case(*rounded(torch.bfloat16, 9), "shared", cubic=False),
+    "long and rounded": Case(*rounded(torch.float32, 270), "mixed"),
+    "empty": Case(TIES[:0], torch.arange(7.0)[None], "shared"),
 }
+# A background needs a bisection, which is slow in Triton's interpreter. One case for each dtype.
+WITH_BACKGROUND_IN_TRITON = {
+    "ties and jumps": torch.float32,
+    "odd strides, per-row grids": torch.float64,
+}
+THREADS = 3
 
 
-def on(device, dtype, parts):
-    return [
-        p if p is None else p.to(device, dtype if p.is_floating_point() else None) for p in parts
-    ]
+def moved(tables, device, float_dtype=None):
+    """A named tuple of tensors on a device, with its floats in `float_dtype` if that is given."""
+    if tables is None:
+        return None
+    changed = {
+        name: table.to(device, float_dtype if table.is_floating_point() else None)
+        for name, table in tables._asdict().items()
+        if isinstance(table, torch.Tensor)
+    }
+    return tables._replace(**changed)
+
+
+def run_on(device, call):
+    """The chosen back end's values for a sound call, which must have the promised layout."""
+    on_device = moved(call, device)._replace(
+        curves=moved(call.curves, device), maps=moved(call.maps, device)
+    )
+    reading = _kernels.back_ends.run(on_device)
+    assert reading.sound
+    assert (reading.values.shape, reading.values.dtype) == call.layout()
+    return reading.values
 
 
 @pytest.mark.parametrize("name", CASES)
 def test_equals_the_reference(name, back_end, choose):
-    values, times, maps, cubic = CASES[name]
-    device, curves = choose(back_end), Curves(values, times, True)
-    maps = MAPS[maps] and Maps(*on("cpu", curves.dtype, MAPS[maps]))
+    values, times, maps_name, cubic = CASES[name]
+    device = choose(back_end)
+    curves = Curves(values, times, verify=True)
+    maps = moved(MAPS[maps_name], "cpu", curves.dtype)
     probs = torch.tensor([[0, 0.05, 0.1, 0.25, 0.3, 0.4, 0.45, 0.5, 0.6, 0.9, 0.97, 1]])
     at = torch.cat([times[:, :9], times[:, -1:] * torch.arange(9) / 6.1], 1)
     calls = [
         Call("at_times", curves, maps, at, cubic, exact=maps is None),
         Call("inverse", curves, maps, probs, cubic),
         Call("area", curves, None, 0.7 * times[:1, -1:].double()),
-        *([Call("on_grid", curves, maps)] if maps else []),
     ]
+    if maps is not None:
+        calls.append(Call("on_grid", curves, maps))
+    slack = 1e-12 if values.dtype == torch.float64 else 1e-6
     for call in calls:
-        moved = call._replace(
-            curves=Curves(values.to(device), times.to(device), True),
-            maps=call.maps and Maps(*on(device, None, call.maps)),
-            query=on(device, None, [call.query])[0],
-        )
-        found, expected = _kernels.back_ends.run(moved), reference.run(call)
-        assert found.sound and (found.values.shape, found.values.dtype) == call.layout()
-        close(found.values, expected.values, 0, 1e-12 if values.dtype == torch.float64 else 1e-6)
-
-
-def test_ranking_inside_the_kernel_changes_no_bit(choose, monkeypatch):
-    curves, times, *outcomes = cohort(600)
-    alike = curves[:1].expand(600, -1)
-    fits = [LocalCiPOT().fit(own, times, *outcomes) for own in (curves**1.5, alike)]
-    inputs = [(curves, times), (curves[:, :9].float(), times[:9]), (curves, 2 * times)]
-    inputs += [(values, grid.expand(values.shape)) for values, grid, *_ in CASES.values()]
-    choose("numba")
-    with mock.patch.object(launch, "run_by_area", wraps=launch.run_by_area) as fused:
-        found = [fit(*data) for fit in fits for data in inputs]
-    assert fused.call_count == len(found) and not any(one.isnan().any() for one in found)
-    monkeypatch.delattr(launch, "run_by_area")
-    for one, apart in zip(found, (fit(*data) for fit in fits for data in inputs)):
-        close(one, apart, 0)
+        close(run_on(device, call), reference.run(call).values, 0, slack)
 
 
 @pytest.mark.parametrize("kind", [LocalCiPOT, AutoCiPOT])
 def test_ranking_a_bad_row(kind, back_end, choose):
-    calibrator, curves = kind().fit(*cohort()), TIES[:2, :4].clone()
+    calibrator = kind().fit(*cohort())
+    curves = TIES[:2, :4].clone()
     curves[1, 2] = torch.nan
     curves = curves.to(choose(back_end))
     with pytest.raises(ValueError, match=r"nan in rows \[1\]"):
         calibrator(curves, range(4))
     calibrator.validate = False
-    assert calibrator(curves, range(4))[:, 2:].isnan().tolist() == [[False] * 2, [True] * 2]
+    is_nan = calibrator(curves, range(4))[:, 2:].isnan()
+    assert is_nan.tolist() == [[False, False], [True, True]]
 
 
 @pytest.fixture(scope="module")
@@ -116,14 +136,20 @@ def fitted():
     return CiPOT(4).fit(*cohort())
 
 
+def questions(calibrator, at):
+    """Its three calls on curves and times: on the grid, at a time, and the median."""
+    return [calibrator, partial(calibrator, at=at), partial(calibrator.inverse, probs=0.5)]
+
+
 @pytest.mark.parametrize("value", [torch.nan, torch.inf, 1.001, -0.001])
 @pytest.mark.parametrize("column", [0, 3])
 def test_bad_rows_get_the_same_message(fitted, value, column, back_end, choose):
-    curves, times = TIES[:2, :4].clone(), torch.arange(4.0)
+    curves = TIES[:2, :4].clone()
+    times = torch.arange(4.0)
     curves[1, column] = value
 
     def messages(device):
-        for call in (fitted, lambda *a: fitted(*a, at=1), lambda *a: fitted.inverse(*a, 0.5)):
+        for call in questions(fitted, at=1):
             with pytest.raises(ValueError, match=r"rows \[1\]") as caught:
                 call(curves.to(device), times)
             yield str(caught.value)
@@ -134,13 +160,14 @@ def test_bad_rows_get_the_same_message(fitted, value, column, back_end, choose):
 @pytest.mark.parametrize("queries", [1, 50, 300])
 def test_more_queries_than_a_tile(queries, choose):
     values, times = rough_curves(140, 9)
-    maps = Maps(KNOTS.double(), HEIGHTS.double(), torch.arange(140) % 2)
+    by_group = Maps(KNOTS.double(), HEIGHTS.double(), torch.arange(140) % 2)
+    shared = Maps(by_group.knots[:1], by_group.heights[:1])
     query = torch.rand(1, queries, generator=seeded(), dtype=torch.float64)
     choose("numba")
-    for own in (None, maps, Maps(maps.knots[:1], maps.heights[:1])):
+    for maps in (None, by_group, shared):
         for operation, scale in [("at_times", 7), ("inverse", 1)]:
-            call = Call(operation, Curves(values, times[None]), own, scale * query, True)
-            close(_kernels.back_ends.run(call).values, reference.run(call).values, 1e-14, 1e-12)
+            call = Call(operation, Curves(values, times[None]), maps, scale * query, cubic=True)
+            close(run_on("cpu", call), reference.run(call).values, 1e-14, 1e-12)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
@@ -153,13 +180,14 @@ def test_rows_of_every_length_around_a_vector(knots, dtype, choose):
         return (torch.randint(41, shape, generator=generator).sort().values / 40).to(dtype)
 
     maps = Maps(rising(3, knots), rising(3, knots), torch.arange(60) % 3)
-    maps.knots[:, 0], maps.knots[:, -1], maps.heights[:, -1] = 0, 1, 1
+    maps.knots[:, 0] = 0
+    maps.knots[:, -1] = 1
+    maps.heights[:, -1] = 1
     choose("numba")
     for points in [*range(1, 26), 50, 64]:
         curves = Curves(rising(60, points).flip(1), torch.arange(points, dtype=dtype)[None], True)
         call = Call("on_grid", curves, maps)
-        found, expected = _kernels.back_ends.run(call), reference.run(call)
-        close(found.values, expected.values, 2 * torch.finfo(dtype).eps)
+        close(run_on("cpu", call), reference.run(call).values, 2 * torch.finfo(dtype).eps)
 
 
 def test_a_slow_climb_is_no_rounding(back_end, choose):
@@ -180,13 +208,15 @@ def test_without_checks_nan_is_no_probability(back_end, choose):
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_order_is_exact_and_the_batch_does_not_matter(fitted, dtype, back_end, choose):
     device = choose(back_end)
-    bits = fitted.percentiles.to(dtype).view(getattr(torch, f"int{8 * dtype.itemsize}"))
+    # The floats that lie next to each percentile, in falling order.
+    bits = fitted.percentiles.to(dtype).view(torch.int64 if dtype == torch.float64 else torch.int32)
     near = (bits[:, None] + torch.arange(-7, 8, dtype=bits.dtype)).view(dtype).flatten().flip(0)
-    curves, times = torch.stack([near[:-1], near[1:], near[:-1]]).to(device), torch.arange(59.0)
+    curves = torch.stack([near[:-1], near[1:], near[:-1]]).to(device)
+    times = torch.arange(float(curves.shape[1]))
     result = fitted(curves, times).cpu()
     assert_survival(result)
     assert torch.equal(result[0, 1:], result[1, :-1])
-    for call in (fitted, lambda *a: fitted(*a, at=30.5), lambda *a: fitted.inverse(*a, 0.5)):
+    for call in questions(fitted, at=30.5):
         close(call(curves[1:2], times), call(curves, times)[1:2], 0)
 
 
@@ -201,7 +231,8 @@ def hazard_maps():
     """Every term is at work, and the grids of `CASES` end before, among and after the edges."""
     curves, times, event, duration = cohort(600, hazard=1.5)
     fit = AutoCiPOT().fit(curves[:, :12], 2 * times[:12], event, 2 * duration)._fitted()
-    bins, constants = fit.bins.clone(), fit.constants.clone()
+    bins = fit.bins.clone()
+    constants = fit.constants.clone()
     slopes = [field.LEVEL, field.BY_STEP, field.BY_WHOLE, *range(field.RAMPS, field.KNOTS)]
     bins[slopes] += 0.1 * torch.randn(len(slopes), bins.shape[1], generator=seeded())
     constants[[field.FLOOR, field.CEILING]] = constants.new_tensor([math.exp(-2.5), 2.5])
@@ -214,73 +245,130 @@ def hazard_maps():
 @pytest.mark.parametrize("name", CASES)
 def test_hazard_maps_equal_the_reference(name, hazard_maps, back_end, choose):
     values, times, _, cubic = CASES[name]
-    device, maps = choose(back_end), hazard_maps.select(slice(len(values)))
+    device = choose(back_end)
+    curves = Curves(values, times, verify=True)
+    maps = hazard_maps.select(slice(len(values)))
+    if name in WITH_BACKGROUND_IN_TRITON:
+        assert curves.dtype == WITH_BACKGROUND_IN_TRITON[name]
+    elif back_end == "triton":
+        maps = maps._replace(background=None)
+    variants = [maps]
     if name == "ties, linear":
-        maps = maps._replace(background=None, shift=None)
-    queries = {"on_grid": None, "at_times": torch.linspace(0, 12, 11)[None]}
-    queries["inverse"] = torch.tensor([[0, 0.05, 0.27, 0.55, 0.93, 1]])
-    for operation, query in queries.items():
-        call = Call(operation, Curves(values, times, True), maps, query, cubic)
-        moved = call._replace(
-            curves=Curves(values.to(device), times.to(device), True),
-            maps=HazardMaps(*on(device, None, maps)),
-            query=on(device, None, [query])[0],
-        )
-        found, slack = (
-            _kernels.back_ends.run(moved),
-            1e-9 if values.dtype == torch.float64 else 2e-4,
-        )
-        assert found.sound and (found.values.shape, found.values.dtype) == call.layout()
-        close(found.values, reference.run(call).values, slack, 10 * slack)
-        assert (found.values.cpu().nan_to_num(posinf=1e30).diff() <= 0).all()
+        bare = maps._replace(background=None, shift=None)
+        variants = [bare] if back_end == "triton" else [maps, bare]
+
+    queries = {
+        "on_grid": None,
+        "at_times": torch.linspace(0, 12, 11)[None],
+        "inverse": torch.tensor([[0, 0.05, 0.27, 0.55, 0.93, 1]]),
+    }
+    slack = 1e-9 if values.dtype == torch.float64 else 2e-4
+    for variant in variants:
+        for operation, query in queries.items():
+            call = Call(operation, curves, variant, query, cubic)
+            answers = run_on(device, call)
+            close(answers, reference.run(call).values, slack, 10 * slack)
+            assert (answers.cpu().nan_to_num(posinf=1e30).diff() <= 0).all()
+
+
+class Launch(NamedTuple):
+    threads_started: int
+    threads_with_rows: int
+
+
+@pytest.fixture
+def launches(monkeypatch):
+    """Give even small work to `THREADS` threads, and list what became of each such launch.
+
+    A thread that took rows is told by its tile, which is zeroed before, and where it writes a 1.
+    """
+    recorded = []
+
+    def watched(function, words, count):
+        job = jobs.Job(*words[jobs.FIRST_FIELD :])
+        tiles = [
+            ctypes.c_int64.from_address(job.tile + thread * job.scratch_bytes)
+            for thread in range(count)
+        ]
+        for tile in tiles:
+            tile.value = 0
+        threads.in_threads(function, words, count)
+        used_tiles = sum(tile.value != 0 for tile in tiles)
+        recorded.append(Launch(words[jobs.THREADS_STARTED], used_tiles))
+
+    monkeypatch.setattr(launch, "_LEAST_WORK", 100)
+    monkeypatch.setattr(launch, "in_threads", watched)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: THREADS)
+    return recorded
 
 
 @pytest.mark.parametrize("kind", [CiPOT, AutoCiPOT])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-def test_many_tiles_and_threads_equal_the_reference(kind, dtype, choose, monkeypatch):
+def test_many_tiles_and_threads_equal_the_reference(kind, dtype, choose, launches, monkeypatch):
     curves, times, event, duration = cohort(333, dtype=dtype, points=37)
-    calibrator, at = kind().fit(curves, times, event, duration), torch.linspace(0, 5, 50)
-    monkeypatch.setattr(launch, "_LEAST_WORK", 100)
+    calibrator = kind().fit(curves, times, event, duration)
+    at = torch.linspace(0, 5, 50)
     monkeypatch.setattr(launch, "_MOST_QUERIES", 32)
-    monkeypatch.setattr(torch, "get_num_threads", lambda: 1)
 
     def answers():
-        own = calibrator(curves, times, at.expand(333, -1))
-        return (
-            calibrator(curves, times),
-            calibrator(curves, times, at),
-            own,
-            calibrator.inverse(curves, times),
-        )
+        return {
+            "on the grid": calibrator(curves, times),
+            "shared times": calibrator(curves, times, at),
+            "times per subject": calibrator(curves, times, at.expand(len(curves), -1)),
+            "inverse": calibrator.inverse(curves, times),
+        }
 
     choose("numba")
-    found = answers()
-    assert torch.equal(found[1], found[2])
+    launches.clear()
+    fused = answers()
+    assert len(launches) >= len(fused)
+    assert {record.threads_started for record in launches} == {THREADS}
+    assert torch.equal(fused["shared times"], fused["times per subject"])
     choose("reference")
-    for one, expected in zip(found, answers()):
-        close(one, expected, *[1e-10 if dtype == torch.float64 else 2e-5] * 2)
+    slack = 1e-10 if dtype == torch.float64 else 2e-5
+    for question, expected in answers().items():
+        close(fused[question], expected, slack, slack)
 
 
-@pytest.mark.parametrize("maps", ["one", "group", "mixed"])
-def test_the_fused_gradient_is_the_references(maps, back_end, choose):
-    values, weights = (
-        rounded(torch.float32, 19)[0].clamp(min=1e-9),
-        torch.randn(3, 19, generator=seeded()),
-    )
+@pytest.mark.parametrize("kind", [CiPOT, AutoCiPOT])
+def test_threads_that_share_the_rows_change_no_bit(kind, choose, launches, monkeypatch):
+    data = cohort(dtype=torch.float32)
+    calibrator = kind().fit(*data)
+    curves = data.curves.repeat(100, 1)
+    at = torch.linspace(0, 5, 50)
+    choose("numba")
+    with monkeypatch.context() as patch:
+        patch.setattr(torch, "get_num_threads", lambda: 1)
+        alone = calibrator(curves, data.times, at)
+    for _ in range(200):  # on a busy machine, one thread may finish before the next one wakes
+        assert torch.equal(calibrator(curves, data.times, at), alone)
+        if launches[-1].threads_with_rows > 1:
+            break
+    assert launches[-1].threads_with_rows > 1
+
+
+@pytest.mark.parametrize("name", ["shared", "group", "mixed"])
+def test_the_fused_gradient_is_the_references(name, back_end, choose):
+    values, _ = rounded(torch.float32, 19)
+    values = values.clamp(min=1e-9)
+    weights = torch.randn(values.shape, generator=seeded())
 
     def gradient(device):
-        tracked, own = values.to(device).requires_grad_(), Maps(*on(device, None, MAPS[maps]))
-        found = _kernels.on_grid(Curves(tracked, torch.arange(19.0, device=device)[None]), own)
-        return torch.autograd.grad(found.values, tracked, weights.to(device))[0]
+        tracked = values.to(device).requires_grad_()
+        curves = Curves(tracked, torch.arange(19.0, device=device)[None])
+        reading = _kernels.on_grid(curves, moved(MAPS[name], device))
+        return torch.autograd.grad(reading.values, tracked, weights.to(device))[0]
 
     close(gradient(choose(back_end)), gradient(choose("reference")), 1e-6, 1e-5)
 
 
 def test_second_derivatives_and_batched_gradients_pass_through_the_fused_one(fitted):
-    curves, times = (part[..., 1:6] for part in cohort(3)[:2])
+    data = cohort(3)
+    curves = data.curves[:, 1:6]
+    times = data.times[1:6]
 
-    def loss(c):
-        return fitted(c, times).square()
+    def loss(values):
+        return fitted(values, times).square()
 
     assert "OnGrid" in fitted(curves.requires_grad_(), times).grad_fn.name()
     assert torch.autograd.gradcheck(loss, curves, check_batched_grad=True)

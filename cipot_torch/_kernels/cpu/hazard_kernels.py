@@ -1,15 +1,18 @@
 """The kernels for `HazardMaps`: on the grid, at times, and inverse.
 
-Each has a `planned` tile after its first, if all subjects share the times that it reads.
+G_i is the calibrated curve of subject i. `HazardMaps` says how it follows from the raw curve
+through (`times`, `values`), and from `bins`, `late_bins`, `constants`, `background` and `shift`.
+
+Each kernel has `planned` tiles after its first, if all subjects share the times that it reads.
 """
 
 import numpy as np
 
 from .. import hazard_fields as field
-from . import hazards
+from . import hazards, scratch
 from .elementary import exp, log
-from .hazards import FIRST_SLOT, PLACE_IN_SLOT, PLACE_SIZE, hazard_anew, hazard_as_planned
-from .interpolation import PLANNED, evaluate
+from .hazards import hazard_anew, hazard_as_planned
+from .interpolation import evaluate
 from .jobs import Job, routine
 from .lanes import LANES, cast, in_all, in_any, load, past, store, where
 from .tiles import (
@@ -28,9 +31,10 @@ from .tiles import (
 
 @routine
 def hazards_on_grid(job: Job, start: int, stop: int) -> bool:
+    """out[i, j] = G_i(times[i, j])."""
     sound = grids_are_sound(job, start, stop)
-    tile = past(job.tile, 2 * LANES)
-    plan = past(job.plan, FIRST_SLOT * PLANNED)
+    tile = past(job.tile, scratch.FIRST_POINT)
+    plan = past(job.plan, scratch.FIRST_QUERY_SLOT * scratch.SLOT_SIZE)
     hazards.prepare(job)
     for first in range(start, stop, LANES):
         sound &= read(job, first)
@@ -38,12 +42,14 @@ def hazards_on_grid(job: Job, start: int, stop: int) -> bool:
         hazards.find_factors(job, first, planned)
         if planned:
             for j in range(job.points):
-                hazard = hazard_as_planned(job, load(tile, j * LANES), past(plan, j * PLACE_SIZE))
+                place = past(plan, j * scratch.PLACE_SIZE)
+                hazard = hazard_as_planned(job, load(tile, j * LANES), place)
                 store(tile, j * LANES, hazard)
         else:
             for j in range(job.points):
                 at = column(job, first, job.times, job.times_step, j)
-                hazard = hazard_anew(job, load(tile, j * LANES), at, past(plan, j * PLACE_SIZE))
+                place = past(plan, j * scratch.PLACE_SIZE)
+                hazard = hazard_anew(job, load(tile, j * LANES), at, place)
                 store(tile, j * LANES, hazard)
         lowest = cast(1, tile)
         for j in range(job.points):  # with a running minimum, since exp and log may wobble
@@ -55,7 +61,10 @@ def hazards_on_grid(job: Job, start: int, stop: int) -> bool:
 
 @routine
 def hazards_at_times(job: Job, start: int, stop: int) -> bool:
-    """Its loops over the queries are short, so that the processor overlaps their turns."""
+    """out[i, m] = G_i(query[i, m]).
+
+    The loops over the queries are short, so that the processor overlaps their turns.
+    """
     sound = grids_are_sound(job, start, stop)
     result = job.result
     hazards.prepare(job)
@@ -69,17 +78,18 @@ def hazards_at_times(job: Job, start: int, stop: int) -> bool:
             at = query_of(job, first, m)
             sound &= planned or in_all((at >= 0) & (at < np.inf))
             overruns |= in_any(at > grid_end)
-            survival = evaluate(job, first, at_most(at, grid_end), FIRST_SLOT + m, planned)
+            slot = scratch.FIRST_QUERY_SLOT + m
+            survival = evaluate(job, first, at_most(at, grid_end), slot, planned)
             store(result, m * LANES, survival)
         for m in range(job.width):
             survival = load(result, m * LANES)
-            plan = past(job.plan, (FIRST_SLOT + m) * PLANNED + PLACE_IN_SLOT)
+            slot = scratch.FIRST_QUERY_SLOT + m
+            plan = past(job.plan, slot * scratch.SLOT_SIZE + scratch.PLACE_IN_SLOT)
             if planned:
                 hazard = hazard_as_planned(job, survival, plan)
             else:
-                hazard = hazard_anew(
-                    job, survival, at_most(query_of(job, first, m), grid_end), plan
-                )
+                at = at_most(query_of(job, first, m), grid_end)
+                hazard = hazard_anew(job, survival, at, plan)
             store(result, m * LANES, hazard)
         for m in range(job.width):
             store(result, m * LANES, exp(0 - load(result, m * LANES)))
@@ -95,15 +105,14 @@ def _continue(job: Job, first: int, planned: bool) -> None:
     """Take the `result` from the grid's end on to the queries that lie past it."""
     grid_end = hazards.grid_end_of(job, first)
     tail_start = at_least(grid_end, job.constants[field.TAIL_TIME])
-    _, scale, _, slope = hazards.past_the_grid(job, first, planned)
+    late = hazards.past_the_grid(job, first, planned)
     for m in range(job.width):
         at = query_of(job, first, m)
         if in_any(at > grid_end):
             survival = cast(load(job.result, m * LANES), np.float64)
-            survival = survival * exp(0 - scale * hazards.late_exposure(job, grid_end, at))
-            store(
-                job.result, m * LANES, at_least(survival - slope * at_least(at - tail_start, 0), 0)
-            )
+            late_hazard = late.rate_scale * hazards.late_exposure(job, grid_end, at)
+            tail_fall = late.tail_slope * at_least(at - tail_start, 0)
+            store(job.result, m * LANES, at_least(survival * exp(0 - late_hazard) - tail_fall, 0))
 
 
 @routine
@@ -121,6 +130,7 @@ def _keep_falling(job: Job, first: int) -> None:
 
 @routine
 def hazards_inverse(job: Job, start: int, stop: int) -> bool:
+    """out[i, m] = the first time t with G_i(t) <= query[i, m], or inf."""
     sound = grids_are_sound(job, start, stop)
     hazards.prepare(job)
     for first in range(start, stop, LANES):
@@ -129,19 +139,19 @@ def hazards_inverse(job: Job, start: int, stop: int) -> bool:
         hazards.find_factors(job, first, planned)
         grid_end = hazards.grid_end_of(job, first)
         tail_start = at_least(grid_end, job.constants[field.TAIL_TIME])
-        at_grid_end, scale, at_tail_start, slope = hazards.past_the_grid(job, first, planned)
+        late = hazards.past_the_grid(job, first, planned)
         for m in range(job.width):
             asked = query_of(job, first, m)
             sound &= in_all((asked >= 0) & (asked <= 1))
             chance = at_least(cast(asked, job.tile), hazards.tiny(job))
             target = 0 - log(chance)
             time = hazards.time_inside(job, first, target)
-            is_late = target > at_grid_end
+            is_late = target > late.hazard_at_grid_end
             if in_any(is_late):
-                late_time = hazards.late_time(job, grid_end, (target - at_grid_end) / scale)
-                time = where(is_late, late_time, time)
-            above = at_tail_start - chance
-            in_tail = where(slope > 0, tail_start + ratio(above, slope), np.inf)
+                exposure = (target - late.hazard_at_grid_end) / late.rate_scale
+                time = where(is_late, hazards.late_time(job, grid_end, exposure), time)
+            above = late.chance_at_tail_start - chance
+            in_tail = where(late.tail_slope > 0, tail_start + ratio(above, late.tail_slope), np.inf)
             put(job, m, where(above > 0, in_tail, time))
         flush(job, first)
     return sound

@@ -1,178 +1,287 @@
-"""Read and invert the curves of a tile, in float64. Each step follows the reference's."""
+"""Read and invert the curves of a tile, in float64. Each step follows the reference's.
 
-from typing import Any
+A time with `index` points at or before it lies in the segment that ends at point `index`, a
+fraction u of the way along. There S = start - drop u, or with `cubic` the monotone piece
+
+    S = start - u (linear + u (quadratic + u cubic)).
+
+Past the last point (t, S), the curve goes on along the line from (0, 1): S - (1 - S) u, where u is
+the time since t over t.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..operands import LONGEST_STRETCH
+from . import scratch
 from .jobs import Job, helper, routine
 from .lanes import LANES, Pointer, Vector, cast, first_of, lane_numbers, load, past, where
 from .tiles import at_least, at_most, clamp, is_float64, lanes_of, ratio
 
-PLANNED = 9  # numbers in a slot of `plan`: six for `evaluate`, and three for `hazards`
 _TINY = float(np.finfo(np.float64).tiny)
-_COUNTED = 32  # up to this many shared values, counting beats a search
-Four = tuple[Vector, Vector, Vector, Vector]
+_FARTHEST = 1e300  # u in the tail stays finite, so that a level tail does not give 0 x inf
+_MOST_COUNTED = 32  # up to this many shared values, counting beats a search
+_NO_NEIGHBOUR = -1  # as a stretch
+# Of a segment, in the search for a time on a cubic piece, for curves in float32 and in float64.
+_HALVINGS_32 = 16
+_HALVINGS_64 = 26
+
+
+class Points(NamedTuple):
+    """The times or the values of a segment's two ends, and of the point on either side."""
+
+    before: Vector
+    start: Vector
+    end: Vector
+    after: Vector
+
+
+class Spacing(NamedTuple):
+    """A segment's width over each neighbour's (stretch), and over the sum of the two (share)."""
+
+    stretch_before: Vector
+    share_before: Vector
+    stretch_after: Vector
+    share_after: Vector
+
+
+class Piece(NamedTuple):
+    """The coefficients of a cubic piece's fall."""
+
+    linear: Vector
+    quadratic: Vector
+    cubic: Vector
+
+
+@helper
+def evaluate(job: Job, first: int, at: Vector, slot: int, planned: bool) -> Vector:
+    """S(at), which is negative past the tail's end.
+
+    What depends on the times alone is kept in a `slot` of the plan, for the `planned` tiles.
+    """
+    plan = past(job.plan, slot * scratch.SLOT_SIZE)
+    if not planned:
+        return _evaluate_anew(job, first, at, plan)
+    values = _values_around(job.tile, np.int64(plan[scratch.INDEX]) * LANES)
+    u = plan[scratch.FRACTION]
+    if plan[scratch.INDEX] == job.points:
+        return _in_tail(values.start, u)
+
+    stretch_before = plan[scratch.STRETCH_BEFORE]
+    share_before = plan[scratch.SHARE_BEFORE]
+    stretch_after = plan[scratch.STRETCH_AFTER]
+    share_after = plan[scratch.SHARE_AFTER]
+    drop = values.start - values.end
+    if not job.cubic or stretch_before < 0 or stretch_after < 0:
+        spacing = Spacing(
+            cast(stretch_before, drop),
+            cast(share_before, drop),
+            cast(stretch_after, drop),
+            cast(share_after, drop),
+        )
+        return _inside(job.cubic, cast(u, drop), spacing, values)
+
+    # The common case, a cubic piece with both neighbours, needs none of the choices in `_piece`.
+    start_slope = _harmonic(drop, (values.before - values.start) * stretch_before, share_before)
+    end_slope = _harmonic(drop, (values.end - values.after) * stretch_after, share_after)
+    fallen = _fall(u, _hermite(start_slope, end_slope, drop))
+    return clamp(values.start - fallen, values.end, values.start)
 
 
 @routine
-def count_below(table: Pointer, rows: Vector, shared: bool, size: int, x: Any, ties: bool) -> Any:
-    """How many of the ascending numbers from `rows` on are below `x`, or with `ties` equal too."""
-    count = cast(0, rows)
-    if shared and size <= _COUNTED:
+def invert(job: Job, first: int, level: Vector) -> Vector:
+    """The first time with S(t) <= `level`, or inf. The `level` is in the curves' type."""
+    index = cast(0, np.int32)
+    remaining = job.points
+    while remaining > 0:
+        half = max(remaining >> 1, 1)
+        probed_column = index + (scratch.PADDING + half - 1)
+        value = load(job.tile, probed_column * LANES + lane_numbers())
+        index = where(value > level, index + half, index)
+        remaining -= half
+
+    times, values = _points_around(job, first, index)
+    width = times.end - times.start
+    drop = values.start - values.end
+    target = values.start - level
+    u = ratio(target, drop)
+    if job.cubic:
+        halvings = _HALVINGS_64 if is_float64(job) else _HALVINGS_32
+        u = where(target < drop, _solve(_piece(_spacing(times), values), target, halvings), u)
+    u = clamp(u, 0, 1)
+    # From the nearer end, so that both ends are exact.
+    inside = where(u < 0.5, times.start + u * width, times.end - width * (1 - u))
+
+    fallen = 1 - values.start
+    in_tail = where(fallen == 0, np.inf, times.start + times.start * ratio(target, fallen))
+    return where(index == job.points, in_tail, inside)
+
+
+@routine
+def count_below(
+    table: Pointer, offsets: Vector, shared: bool, size: int, x: Any, ties: bool
+) -> Vector:
+    """How many of `size` ascending numbers are below `x`, or with `ties` at or below it.
+
+    Each lane's numbers start at its offset in the `table`. If they are `shared`, that is 0.
+    """
+    count = cast(0, offsets)
+    if shared and size <= _MOST_COUNTED:
         for k in range(size):
-            count = where((x >= table[k]) if ties else (x > table[k]), count + 1, count)
+            is_below = (x >= table[k]) if ties else (x > table[k])
+            count = where(is_below, count + 1, count)
         return count
     while size > 0:
         half = max(size >> 1, 1)
-        found = load(table, rows + count + (half - 1))
-        count = where((x >= found) if ties else (x > found), count + half, count)
+        probed = load(table, offsets + count + (half - 1))
+        is_below = (x >= probed) if ties else (x > probed)
+        count = where(is_below, count + half, count)
         size -= half
     return count
 
 
 @routine
-def _time(times: Pointer, rows: Vector, points: int, j: Vector) -> Vector:
-    return where(j < 0, 0, load(times, rows + clamp(j, 0, points - 1)))
-
-
-@helper
-def _neighbours(job: Job, first: int, index: Vector) -> tuple[Four, Four]:
-    """Times and values of the points `index - 2` to `index + 1`."""
-    t, rows = past(job.times, first * job.times_step), lanes_of(job, first) * job.times_step
-    early = _time(t, rows, job.points, index - 2), _time(t, rows, job.points, index - 1)
-    late = _time(t, rows, job.points, index), _time(t, rows, job.points, index + 1)
-    return early + late, _values(job.tile, index * LANES + lane_numbers())
-
-
-@helper
-def _values(tile: Pointer, at: Any) -> Four:
-    return (
-        cast(load(tile, at), np.float64),
-        cast(load(tile, at + LANES), np.float64),
-        cast(load(tile, at + 2 * LANES), np.float64),
-        cast(load(tile, at + 3 * LANES), np.float64),
-    )
-
-
-@helper
-def _beside(width: Vector, other: Vector) -> tuple[Vector, Vector]:
-    """A neighbouring segment's stretch, which is -1 if there is none, and the middle's share."""
-    return where(other > 0, at_most(width / other, LONGEST_STRETCH), -1), ratio(
-        width, width + other
-    )
-
-
-@helper
-def _shape(t: Four) -> Four:
-    return _beside(t[2] - t[1], t[1] - t[0]) + _beside(t[2] - t[1], t[3] - t[2])
-
-
-@helper
-def _harmonic(drop: Vector, drops: Vector, share: Any) -> Vector:
-    return 3 * drop * ratio(drops, (1 + share) * drop + (2 - share) * drops)
-
-
-@helper
-def _hermite(start: Vector, end: Vector, drop: Vector) -> tuple[Vector, Vector, Vector]:
-    return start, 3 * drop - 2 * start - end, start + end - 2 * drop
-
-
-@helper
-def _slopes(drop: Vector, fall: Vector, stretch: Vector, share: Vector) -> tuple[Vector, Vector]:
-    """From one neighbouring segment: the slope at the shared end, and that at the other end."""
-    drops = where(stretch < 0, drop, fall * stretch)
-    return _harmonic(drop, drops, share), at_least(drop + share * (drop - drops), 0)
-
-
-@helper
-def _coefficients(shape: Four, y: Four) -> tuple[Vector, Vector, Vector]:
-    drop = y[1] - y[2]
-    start, lone_end = _slopes(drop, y[0] - y[1], shape[0], shape[1])
-    end, lone_start = _slopes(drop, y[2] - y[3], shape[2], shape[3])
-    start, end = where(shape[0] < 0, lone_start, start), where(shape[2] < 0, lone_end, end)
-    return _hermite(start, end, drop)
-
-
-@helper
-def _cubic(u: Vector, terms: tuple[Vector, Vector, Vector]) -> Vector:
-    return u * (terms[0] + u * (terms[1] + u * terms[2]))
-
-
-@helper
-def _locate(job: Job, first: int, at: Vector, plan: Pointer) -> tuple[Vector, Vector, Four, Four]:
-    times, rows = past(job.times, first * job.times_step), lanes_of(job, first) * job.times_step
-    index = count_below(times, rows, job.times_step == 0, job.points, at, True)
-    t, y = _neighbours(job, first, index)
-    tail, shape = index == job.points, _shape(t)
-    u = ratio(at - t[1], where(tail, at_least(t[1], _TINY), t[2] - t[1]))
-    u = where(tail, at_most(u, 1e300), at_most(u, 1))
-    plan[0], plan[1] = first_of(index), first_of(u)
-    plan[2], plan[3] = first_of(shape[0]), first_of(shape[1])
-    plan[4], plan[5] = first_of(shape[2]), first_of(shape[3])
-    return index, u, shape, y
-
-
-@routine
-def _inside(cubic: int, u: Any, shape: Four, y: Four) -> Vector:
-    fallen = _cubic(u, _coefficients(shape, y)) if cubic else (y[1] - y[2]) * u
-    return clamp(y[1] - fallen, y[2], y[1])
-
-
-@routine
 def _evaluate_anew(job: Job, first: int, at: Vector, plan: Pointer) -> Vector:
-    index, u, shape, y = _locate(job, first, at, plan)
-    return where(index == job.points, y[1] - (1 - y[1]) * u, _inside(job.cubic, u, shape, y))
+    """`evaluate` with a search in each lane. The first lane's findings go into the `plan`."""
+    grids, offsets = _grids(job, first)
+    index = count_below(grids, offsets, job.times_step == 0, job.points, at, True)
+    times, values = _points_around(job, first, index)
+    spacing = _spacing(times)
+    is_past_end = index == job.points
+    width = where(is_past_end, at_least(times.start, _TINY), times.end - times.start)
+    u = ratio(at - times.start, width)
+    u = where(is_past_end, at_most(u, _FARTHEST), at_most(u, 1))
+
+    plan[scratch.INDEX] = first_of(index)
+    plan[scratch.FRACTION] = first_of(u)
+    plan[scratch.STRETCH_BEFORE] = first_of(spacing.stretch_before)
+    plan[scratch.SHARE_BEFORE] = first_of(spacing.share_before)
+    plan[scratch.STRETCH_AFTER] = first_of(spacing.stretch_after)
+    plan[scratch.SHARE_AFTER] = first_of(spacing.share_after)
+    return where(is_past_end, _in_tail(values.start, u), _inside(job.cubic, u, spacing, values))
 
 
 @helper
-def evaluate(job: Job, first: int, at: Vector, slot: int, planned: bool) -> Vector:
-    """S(at). What depends on the times alone is kept in a `slot` of the plan, for later tiles."""
-    plan = past(job.plan, slot * PLANNED)
-    if not planned:
-        return _evaluate_anew(job, first, at, plan)
-    y, u = _values(job.tile, np.int64(plan[0]) * LANES), plan[1]
-    if plan[0] == job.points:
-        return y[1] - (1 - y[1]) * u
-    drop = y[1] - y[2]
-    if not job.cubic or plan[2] < 0 or plan[4] < 0:
-        shape = cast(plan[2], drop), cast(plan[3], drop), cast(plan[4], drop), cast(plan[5], drop)
-        return _inside(job.cubic, cast(u, drop), shape, y)
-    start = _harmonic(drop, (y[0] - y[1]) * plan[2], plan[3])
-    end = _harmonic(drop, (y[2] - y[3]) * plan[4], plan[5])
-    return clamp(y[1] - _cubic(u, _hermite(start, end, drop)), y[2], y[1])
-
-
-@helper
-def _solve(terms: tuple[Vector, Vector, Vector], target: Vector, halvings: int) -> Vector:
-    u, half = cast(0.5, target), 0.5
-    for _ in range(1, halvings):
-        half *= 0.5
-        u = where(target > _cubic(u, terms), u + half, u - half)
-    low, high = _cubic(u - half, terms), _cubic(u + half, terms)
-    return u - half + 2 * half * clamp(ratio(target - low, high - low), 0, 1)
+def _in_tail(last_value: Vector, u: Any) -> Vector:
+    return last_value - (1 - last_value) * u
 
 
 @routine
-def invert(job: Job, first: int, level: Vector) -> Vector:
-    """The first time with S(t) <= `level`, which is in the curves' type."""
-    index = cast(0, np.int32)
-    left = job.points
-    while left > 0:
-        half = max(left >> 1, 1)
-        value = load(job.tile, (index + (half + 1)) * LANES + lane_numbers())
-        index = where(value > level, index + half, index)
-        left -= half
-    t, y = _neighbours(job, first, index)
-    width = t[2] - t[1]
-    drop = y[1] - y[2]
-    target = y[1] - level
-    u = ratio(target, drop)
-    if job.cubic:
-        halvings = 26 if is_float64(job) else 16
-        u = where(target < drop, _solve(_coefficients(_shape(t), y), target, halvings), u)
-    u = clamp(u, 0, 1)
-    inside = where(u < 0.5, t[1] + u * width, t[2] - width * (1 - u))  # exact at both ends
-    fall = 1 - y[1]
-    tail = where(fall == 0, np.inf, t[1] + t[1] * ratio(target, fall))
-    return where(index == job.points, tail, inside)
+def _inside(cubic: int, u: Vector, spacing: Spacing, values: Points) -> Vector:
+    """S at the fraction `u` of a segment."""
+    fallen = _fall(u, _piece(spacing, values)) if cubic else (values.start - values.end) * u
+    return clamp(values.start - fallen, values.end, values.start)
+
+
+@helper
+def _grids(job: Job, first: int) -> tuple[Pointer, Vector]:
+    """The tile's times, and where each lane's grid starts among them."""
+    return past(job.times, first * job.times_step), lanes_of(job, first) * job.times_step
+
+
+@routine
+def _time(grids: Pointer, offsets: Vector, points: int, j: Vector) -> Vector:
+    """The time of point j, which is 0 before the grid, and the last time after it."""
+    return where(j < 0, 0, load(grids, offsets + clamp(j, 0, points - 1)))
+
+
+@helper
+def _points_around(job: Job, first: int, index: Vector) -> tuple[Points, Points]:
+    """The times and the values around the segment that ends at point `index`."""
+    grids, offsets = _grids(job, first)
+    times = Points(
+        _time(grids, offsets, job.points, index - 2),
+        _time(grids, offsets, job.points, index - 1),
+        _time(grids, offsets, job.points, index),
+        _time(grids, offsets, job.points, index + 1),
+    )
+    return times, _values_around(job.tile, index * LANES + lane_numbers())
+
+
+@helper
+def _values_around(tile: Pointer, end: Any) -> Points:
+    """The values around a segment, whose `end` is an offset from the tile's first point."""
+    curves = past(tile, scratch.FIRST_POINT)
+    return Points(
+        cast(load(past(curves, -2 * LANES), end), np.float64),
+        cast(load(past(curves, -LANES), end), np.float64),
+        cast(load(curves, end), np.float64),
+        cast(load(past(curves, LANES), end), np.float64),
+    )
+
+
+@helper
+def _spacing(times: Points) -> Spacing:
+    width = times.end - times.start
+    stretch_before, share_before = _beside(width, times.start - times.before)
+    stretch_after, share_after = _beside(width, times.after - times.end)
+    return Spacing(stretch_before, share_before, stretch_after, share_after)
+
+
+@helper
+def _beside(width: Vector, neighbour_width: Vector) -> tuple[Vector, Vector]:
+    """The stretch and the share of `Spacing`, for one side."""
+    stretch = at_most(width / neighbour_width, LONGEST_STRETCH)
+    share = ratio(width, width + neighbour_width)
+    return where(neighbour_width > 0, stretch, _NO_NEIGHBOUR), share
+
+
+@helper
+def _piece(spacing: Spacing, values: Points) -> Piece:
+    """The monotone cubic of a segment. An end with no neighbour takes its slope from the other."""
+    drop = values.start - values.end
+    start_slope, lone_end_slope = _slopes(
+        drop, values.before - values.start, spacing.stretch_before, spacing.share_before
+    )
+    end_slope, lone_start_slope = _slopes(
+        drop, values.end - values.after, spacing.stretch_after, spacing.share_after
+    )
+    start_slope = where(spacing.stretch_before < 0, lone_start_slope, start_slope)
+    end_slope = where(spacing.stretch_after < 0, lone_end_slope, end_slope)
+    return _hermite(start_slope, end_slope, drop)
+
+
+@helper
+def _slopes(
+    drop: Vector, neighbour_drop: Vector, stretch: Vector, share: Vector
+) -> tuple[Vector, Vector]:
+    """From one neighbouring segment: the slope at the shared end, and that at the other end.
+
+    A slope is a fall per unit of u.
+    """
+    neighbour_slope = where(stretch < 0, drop, neighbour_drop * stretch)
+    extrapolated = at_least(drop + share * (drop - neighbour_slope), 0)
+    return _harmonic(drop, neighbour_slope, share), extrapolated
+
+
+@helper
+def _harmonic(drop: Vector, neighbour_slope: Vector, share: Any) -> Vector:
+    """Fritsch and Butland's weighted harmonic mean of two slopes, which keeps a piece monotone."""
+    return 3 * drop * ratio(neighbour_slope, (1 + share) * drop + (2 - share) * neighbour_slope)
+
+
+@helper
+def _hermite(start_slope: Vector, end_slope: Vector, drop: Vector) -> Piece:
+    """The cubic that falls by `drop` from u = 0 to 1, with these slopes at its ends."""
+    quadratic = 3 * drop - 2 * start_slope - end_slope
+    cubic = start_slope + end_slope - 2 * drop
+    return Piece(start_slope, quadratic, cubic)
+
+
+@helper
+def _fall(u: Any, piece: Piece) -> Vector:
+    return u * (piece.linear + u * (piece.quadratic + u * piece.cubic))
+
+
+@helper
+def _solve(piece: Piece, target: Vector, halvings: int) -> Vector:
+    """The u at which the piece has fallen by `target`: by bisection, and then a straight line."""
+    u = cast(0.5, target)
+    radius = 0.5
+    for _ in range(1, halvings):
+        radius *= 0.5
+        u = where(target > _fall(u, piece), u + radius, u - radius)
+    low = _fall(u - radius, piece)
+    high = _fall(u + radius, piece)
+    return u - radius + 2 * radius * clamp(ratio(target - low, high - low), 0, 1)

@@ -1,8 +1,12 @@
 """What every kernel takes, and how one is compiled.
 
-A kernel is `work(job, start, stop)`, which writes those rows and returns whether they were sound.
+A kernel is `kernel(job, start, stop)`. It writes the rows from `start` up to `stop`, and returns
+whether their input was sound. A `routine` is a compiled function that kernels call, and a `helper`
+is one that is always inlined.
 """
 
+import ctypes
+import struct
 import zlib
 from functools import cache, partial
 from pathlib import Path
@@ -15,6 +19,7 @@ from numba import types
 
 from .lanes import Pointer, primitive
 
+# A division by zero gives inf or NaN, and no kernel allocates memory.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
 routine: Any = partial(numba.njit, no_cfunc_wrapper=True, no_cpython_wrapper=True, **_OPTIONS)
 helper: Any = routine(forceinline=True)
@@ -26,108 +31,150 @@ class Job(NamedTuple):
     A `_step` is the distance between a table's rows, which is 0 where one row serves all subjects.
     """
 
-    # The threads share these three, and count in the first two.
-    next_row: int
-    next_thread: int
-    unsound: int
-    chunk: int  # rows that a thread takes at once
-    room: int  # bytes from one thread's scratch space to the next one's
-    tile: Pointer  # scratch: [2 + points + 2, LANES]
-    result: Pointer  # scratch: [width, LANES], with room for float64
-    plan: Pointer  # scratch: what was found for places that all rows share
-    spare: Pointer  # scratch: a row, a map, or the tables of `hazards`
-    count: int  # type: ignore[assignment]
+    chunk_rows: int  # that a thread takes at once
+    scratch_bytes: int  # from one thread's scratch space to the next one's
+
+    # The parts of the scratch space, which `scratch` describes.
+    tile: Pointer
+    result: Pointer
+    plan: Pointer
+    spare: Pointer
+
+    subjects: int
     points: int
-    values: Pointer
+    values: Pointer  # [subjects, points]
     width: int
-    out: Pointer
+    out: Pointer  # [subjects, width]
     out_step: int
-    wide: int  # whether `out` is in float64
-    tolerance: float = 0.0
-    cubic: int = 0  # for a head: whether it gives logits
-    times: Pointer = 0
+    out_is_float64: int
+    tolerance: float = 0.0  # of rounding in `values`
+
+    # Of a `Call`.
+    cubic: int = 0
+    times: Pointer = 0  # for a `Head`, its `log_times`
     times_step: int = 0
     query: Pointer = 0
     query_step: int = 0
-    size: int = 0  # of a map's knots, or of the bins
+
+    # Of a `Head`.
+    logits: int = 0
+    causes: int = 0
+
+    # Of `Maps` or `Lines`.
+    knot_count: int = 0
     knots: Pointer = 0
     knots_step: int = 0
     heights: Pointer = 0
     heights_step: int = 0
     row: Pointer = 0
     share: Pointer = 0
+
+    # Of `HazardMaps`.
+    bin_count: int = 0
     bins: Pointer = 0
+    late_bin_count: int = 0
     late_bins: Pointer = 0
-    late_size: int = 0
     constants: Pointer = 0
     background: Pointer = 0
     shift: Pointer = 0
 
 
-LAYOUT = "".join("d" if name == "tolerance" else "q" for name in Job._fields)
-_SCRATCH = ("tile", "result", "plan", "spare")
-_REAL = ("tile", "result", "spare", "values", "out", "knots", "heights", "share")
-_DOUBLE = ("plan", "times", "query", "bins", "late_bins", "constants", "background", "shift")
+# What each address points at. All other fields are int64, except for the tolerance.
+IN_CURVES_TYPE = ("tile", "result", "spare", "values", "out", "knots", "heights", "share")
+IN_FLOAT64 = ("plan", "times", "query", "bins", "late_bins", "constants", "background", "shift")
+IN_INT64 = ("row",)
+_OF_EACH_THREAD = ("tile", "result", "plan", "spare")
+
+# The threads share an array of 64-bit words: these counters, and then the job's fields.
+NEXT_ROW = 0
+THREADS_STARTED = NEXT_ROW + 1
+UNSOUND_CHUNKS = THREADS_STARTED + 1
+FIRST_FIELD = UNSOUND_CHUNKS + 1
+
+_ZEROED_COUNTERS = f"{FIRST_FIELD * ctypes.sizeof(ctypes.c_int64)}x"
+_FIELD_FORMATS = "".join("d" if name == "tolerance" else "q" for name in Job._fields)
+_PACKING = struct.Struct(_ZEROED_COUNTERS + _FIELD_FORMATS)
+_Words = ctypes.c_int64 * (FIRST_FIELD + len(Job._fields))
+
+
+def pack(job: Job) -> Any:
+    """The words that the threads share."""
+    return _Words.from_buffer_copy(_PACKING.pack(*job))
 
 
 @primitive
-def _open(_: Any, words: Any, thread: Any, real: Any) -> Any:
-    """The job as one thread sees it, with pointers for addresses."""
-    kinds: dict[str, Any] = dict.fromkeys(Job._fields, types.int64)
-    kinds["tolerance"] = types.float64
-    for names, dtype in [(_REAL, real.dtype), (_DOUBLE, types.float64), (["row"], types.int64)]:
-        kinds |= dict.fromkeys(names, types.CPointer(dtype))
-    record = types.NamedTuple([*kinds.values()], Job)
+def _unpack(_: Any, words: Any, thread: Any, float_type: Any) -> Any:
+    """The job as one thread sees it: with typed pointers, and with its own scratch space."""
+    field_types: dict[str, Any] = dict.fromkeys(Job._fields, types.int64)
+    field_types["tolerance"] = types.float64
+    field_types |= dict.fromkeys(IN_CURVES_TYPE, types.CPointer(float_type.dtype))
+    field_types |= dict.fromkeys(IN_FLOAT64, types.CPointer(types.float64))
+    field_types |= dict.fromkeys(IN_INT64, types.CPointer(types.int64))
+    job_type = types.NamedTuple(list(field_types.values()), Job)
 
-    def emit(context: Any, build: Any, signature: Any, given: Any) -> Any:
+    def emit(context: Any, build: Any, signature: Any, arguments: Any) -> Any:
+        address, thread_number, _ = arguments
         fields: dict[str, Any] = {}
-        for k, (name, kind) in enumerate(kinds.items()):
-            word = build.load(build.gep(given[0], [ir.IntType(32)(k)]))
-            if name in _SCRATCH:
-                word = build.add(word, build.mul(given[1], fields["room"]))
+        for position, (name, kind) in enumerate(field_types.items(), FIRST_FIELD):
+            word = build.load(build.gep(address, [ir.IntType(32)(position)]))
+            if name in _OF_EACH_THREAD:
+                word = build.add(word, build.mul(thread_number, fields["scratch_bytes"]))
             convert = build.inttoptr if isinstance(kind, types.CPointer) else build.bitcast
             fields[name] = convert(word, context.get_value_type(kind))
-        return context.make_tuple(build, record, fields.values())
+        return context.make_tuple(build, job_type, fields.values())
 
-    return record(words, thread, real), emit
+    return job_type(words, thread, float_type), emit
 
 
 @primitive
-def _take(_: Any, words: Any, field: Any, count: Any) -> Any:
-    """Add to a shared field, and return what it was."""
-    return types.int64(words, types.int64, types.int64), lambda _, build, __, a: build.atomic_rmw(
-        "add", build.gep(a[0], [a[1]]), a[2], "monotonic"
-    )
+def _advance(_: Any, words: Any, counter: Any, amount: Any) -> Any:
+    """Add to a shared counter in one atomic step, and return what it was before."""
+
+    def emit(context: Any, build: Any, signature: Any, arguments: Any) -> Any:
+        address, position, addend = arguments
+        return build.atomic_rmw("add", build.gep(address, [position]), addend, "monotonic")
+
+    return types.int64(words, types.int64, types.int64), emit
 
 
-_work: Any = None  # each compiled function has its own of these two
-_real: Any = None
+# `compiled` gives each function that it makes its own values of these two.
+_kernel: Any = None
+_float_type: Any = None
 
 
 @cache
-def compiled(work: Any, real: Any) -> Any:
-    """A C function of a job's address, which each thread calls. `real` is the curves' type."""
-    name = f"{work.__name__}_{real.__name__}"
-    # Numba's cache notices a change to one file, or to what a function closes over.
-    folder = Path(__file__).parent
-    files = sorted([*folder.glob("*.py"), *folder.parent.glob("*.py")])
-    sources = zlib.crc32(b"".join(map(Path.read_bytes, files)))
+def compiled(kernel: Any, float_type: Any) -> Any:
+    """A C function of a packed job, which each thread calls. `float_type` is that of the curves."""
+    checksum = _checksum_of_sources()
 
-    def drain(words: Pointer) -> None:
-        job = _open(words, _take(words, 1, 1 + 0 * sources), _real)
+    def take_chunks(words: Pointer) -> None:
+        # Numba's cache watches only this file and what the function closes over. With the checksum
+        # among that, a change to any kernel compiles it anew.
+        _cache_key = checksum
+        thread = _advance(words, THREADS_STARTED, 1)
+        job = _unpack(words, thread, _float_type)
         while True:
-            start = _take(words, 0, job.chunk)
-            if start >= job.count:
+            start = _advance(words, NEXT_ROW, job.chunk_rows)
+            if start >= job.subjects:
                 return
-            if not _work(job, start, min(start + job.chunk, job.count)):
-                _take(words, 2, 1)
+            stop = min(start + job.chunk_rows, job.subjects)
+            if not _kernel(job, start, stop):
+                _advance(words, UNSOUND_CHUNKS, 1)
 
     # As globals, since a compiled function in a closure makes the cache's key differ each time.
-    scope = globals() | {"_work": work, "_real": real}
-    entry = FunctionType(drain.__code__, scope, name, None, drain.__closure__)
+    scope = globals() | {"_kernel": kernel, "_float_type": float_type}
+    name = f"{kernel.__name__}_{float_type.__name__}"
+    entry = FunctionType(take_chunks.__code__, scope, name, closure=take_chunks.__closure__)
     entry.__qualname__ = name  # which names its files in the cache
-    build = partial(numba.cfunc, types.void(types.CPointer(types.int64)), **_OPTIONS)
+    compiler = partial(numba.cfunc, types.void(types.CPointer(types.int64)), **_OPTIONS)
     try:
-        return build(cache=True)(entry)
+        return compiler(cache=True)(entry)
     except RuntimeError:  # there is no folder that the cache could be written to
-        return build()(entry)
+        return compiler()(entry)
+
+
+def _checksum_of_sources() -> int:
+    """Of this folder's modules, and of those above it, whose constants are compiled in."""
+    folder = Path(__file__).parent
+    files = sorted([*folder.glob("*.py"), *folder.parent.glob("*.py")])
+    return zlib.crc32(b"".join(file.read_bytes() for file in files))

@@ -1,166 +1,201 @@
-"""Hand tensors to the kernels."""
+"""Hand tensors to the kernels: choose one, fill in its `Job`, and start the threads."""
 
-import ctypes
-import struct
+import math
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..._support.tensors import allocate, blocks
+from ..._support.tensors import allocate, blocks, working
 from ..operands import TOLERANCE, Call, HazardMaps, Head, Lines, Reading
 from ..reference import heads as reference
-from . import causes, hazard_kernels, hazards, heads, queries, rows
-from .interpolation import PLANNED
-from .jobs import LAYOUT, Job, compiled
+from . import causes, hazard_kernels, heads, jobs, queries, rows, scratch
+from .jobs import Job, compiled
 from .lanes import LANES
 from .threads import in_threads
 
-# Numbers that make threads worth waking, and what a query costs beside a point on the grid.
-_LEAST_WORK, _QUERY_COST = 2**17, 16
+_LEAST_WORK = 2**17  # numbers read and written, below which threads are not worth waking
+_QUERY_COST = 16  # of one query, in those numbers
+_CHUNKS_PER_THREAD = 8  # so that the others can make up for a thread that is held up
 _MOST_QUERIES = 4096  # at a time, which bounds the scratch space
-_REALS = {torch.float32: np.float32, torch.float64: np.float64}
-_PACK, _WORDS = struct.Struct(LAYOUT).pack, ctypes.c_int64 * len(LAYOUT)
+_BLOCK_SCALE = 4  # of the blocks in which input is copied, relative to those of the reference
+
+_FLOAT_TYPES = {torch.float32: np.float32, torch.float64: np.float64}
 _KERNELS = {
-    name: getattr(rows, name) for name in ("on_grid", "on_grid_slopes", "on_grid_by_area", "area")
+    "on_grid": rows.on_grid,
+    "on_grid_slopes": rows.on_grid_slopes,
+    "area": rows.area,
+    "at_times": queries.at_times,
+    "inverse": queries.inverse,
 }
-_KERNELS |= {"at_times": queries.at_times, "inverse": queries.inverse}
-_OF_HAZARDS = {
+_HAZARD_KERNELS = {
     "on_grid": hazard_kernels.hazards_on_grid,
     "at_times": hazard_kernels.hazards_at_times,
     "inverse": hazard_kernels.hazards_inverse,
 }
+_HEAD_KERNELS = {
+    "from_hazards": heads.from_hazards,
+    "from_pmf": heads.from_pmf,
+    "from_log_times": heads.from_log_times,
+    "split": causes.split,
+    "join": causes.join,
+}
+
+# For a table's field in the `Job`, the fields that hold its step and the length of its rows.
+_STEP_FIELDS = {name: f"{name}_step" for name in ("times", "query", "knots", "heights")}
+_COUNT_FIELDS = {"knots": "knot_count", "bins": "bin_count", "late_bins": "late_bin_count"}
 
 
 def run(call: Call) -> Reading:
     values, times, _ = call.curves
-    (count, width), dtype = call.layout()
-    out = allocate((count, width), dtype, values.device)
-    if width > _MOST_QUERIES and not call.on_grid:
-        assert call.query is not None
+    (subjects, width), dtype = call.layout()
+    out = allocate((subjects, width), dtype, values.device)
+    if call.query is not None and width > _MOST_QUERIES:
         parts = zip(call.query.split(_MOST_QUERIES, 1), out.split(_MOST_QUERIES, 1))
-        sound = [_in_blocks(call._replace(query=query), own) for query, own in parts]
-    elif values.dtype in _REALS and values.is_contiguous() and times.shape[0] == 1:
-        sound = [_launch(call, out)]
+        verdicts = [_in_blocks(call._replace(query=query), columns) for query, columns in parts]
+        sound = all(verdicts)
+    elif _needs_no_copy(values) and times.shape[0] == 1:
+        sound = _launch(call, out)
     else:
-        sound = [_in_blocks(call, out)]
-    return Reading(out, all(sound), count > 0)
-
-
-run_by_area = run
+        sound = _in_blocks(call, out)
+    # The kernels check the grid and the query along with the rows, so not if there are none.
+    return Reading(out, sound, whole=subjects > 0)
 
 
 def curves_of(head: Head) -> Reading:
-    values, log_times = head.values, head.log_times
-    if log_times is not None and log_times.shape[0] > 1:
+    if head.log_times is not None and head.log_times.shape[0] > 1:
         return reference.curves_of(head)
-    out = allocate((values.shape[0], head.width), head.dtype, values.device)
-    work, tolerance = (
-        getattr(causes if head.causes else heads, head.operation),
-        TOLERANCE[values.dtype],
-    )
-    direct = values.dtype in _REALS and values.is_contiguous()
-    sound = [
-        _start(
-            work,
-            values[part],
-            out[part],
-            head.dtype,
-            tolerance,
-            head.logits,
-            head.causes,
-            times=log_times,
-        )
-        for part in ([slice(None)] if direct else blocks(len(values), values.shape[1], 4))
+    values = head.values
+    subjects, points = values.shape
+    out = allocate((subjects, head.width), head.dtype, values.device)
+    kernel = _HEAD_KERNELS[head.operation]
+    tables = {"times": head.log_times}
+    parts = [slice(None)] if _needs_no_copy(values) else blocks(subjects, points, _BLOCK_SCALE)
+    verdicts = [
+        _start(kernel, values[part], out[part], tables, logits=head.logits, causes=head.causes)
+        for part in parts
     ]
-    return Reading(out, all(sound))
+    return Reading(out, all(verdicts))
 
 
 def broken_lines(lines: Lines) -> Tensor:
-    table, knots, heights = lines
-    out, size = allocate((table.shape[0], 1), knots.dtype, table.device), knots.shape[1]
-    _start(
-        heads.broken_lines, table, out, knots.dtype, 0.0, False, size, knots=knots, heights=heights
-    )
+    table = lines.table.to(lines.knots.dtype)
+    out = allocate((table.shape[0], 1), table.dtype, table.device)
+    tables = {"knots": lines.knots, "heights": lines.heights}
+    _start(heads.broken_lines, table, out, tables, planned_per_point=lines.knots.shape[1])
     return out[:, 0]
 
 
+def _needs_no_copy(values: Tensor) -> bool:
+    """The kernels take one layout, so that they compile once. Any other is copied."""
+    return values.dtype in _FLOAT_TYPES and values.is_contiguous()
+
+
 def _in_blocks(call: Call, out: Tensor) -> bool:
-    """The kernels take one layout, so that they compile once. Any other is copied by blocks."""
-    parts = blocks(out.shape[0], max(call.curves.values.shape[1], out.shape[1]), 4)
-    return all([_launch(call.select(part), out[part]) for part in parts])  # noqa: C419
+    """`_launch` by blocks of rows, so that the copies stay small."""
+    subjects, width = out.shape
+    points = call.curves.values.shape[1]
+    parts = blocks(subjects, max(points, width), _BLOCK_SCALE)
+    verdicts = [_launch(call.select(part), out[part]) for part in parts]
+    return all(verdicts)
 
 
 def _launch(call: Call, out: Tensor) -> bool:
-    operation, curves, maps, query, cubic, _ = call
-    work, size, tables = _KERNELS[operation], 0, {}
-    if maps is not None:
-        tables, size = maps._asdict(), maps[0].shape[-1]
-        work = _OF_HAZARDS[operation] if isinstance(maps, HazardMaps) else work
-    values, times, _ = curves
-    tolerance = TOLERANCE[values.dtype]
-    return _start(
-        work, values, out, curves.dtype, tolerance, cubic, size, times=times, query=query, **tables
-    )
-
-
-_AS_CURVES, _STEPPED = {"knots", "heights", "share"}, {"times", "query", "knots", "heights"}
+    kernels = _HAZARD_KERNELS if isinstance(call.maps, HazardMaps) else _KERNELS
+    tables = {"times": call.curves.times, "query": call.query}
+    if call.maps is not None:
+        tables |= call.maps._asdict()
+    return _start(kernels[call.operation], call.curves.values, out, tables, cubic=call.cubic)
 
 
 def _start(
-    work: Any,
+    kernel: Any,
     values: Tensor,
     out: Tensor,
-    real: torch.dtype,
-    tolerance: float,
-    cubic: bool,
-    size: int = 0,
-    **tables: Tensor | None,
+    tables: dict[str, Any],
+    planned_per_point: int = 1,
+    **options: int,
 ) -> bool:
-    """Fill in a `Job`, and run it."""
-    kept, fields = [values := _plain(values, real)], {}
-    for name, table in tables.items():
-        if table is not None:
-            dtype = real if name in _AS_CURVES else torch.int64 if name == "row" else torch.float64
-            kept.append(table := _plain(table, dtype))
-            fields[name] = table.data_ptr()
-            if name in _STEPPED and table.shape[0] > 1:
-                fields[f"{name}_step"] = table.shape[1]
-            if name == "late_bins":
-                fields["late_size"] = table.shape[1]
-    (count, points), width = values.shape, out.shape[1]
-    threads, chunk = 1, count
-    if count * (points + (_QUERY_COST * width if "query" in fields else width)) > _LEAST_WORK:
-        threads = torch.get_num_threads()
-        chunk = -(-count // (8 * threads * LANES)) * LANES
-    # Each part of the scratch space has room for float64, and starts at a line of the cache.
-    result = 8 * LANES * (points + 4)
-    plan = result + 8 * LANES * (width + 1)
-    places = max(
-        PLANNED * (width + hazards.FIRST_SLOT),
-        points * (size if work is heads.broken_lines else 1) + 1,
-    )
-    spare = plan + 64 * (places // 8 + 1)
-    room = spare + 64 * (max(size, hazards.SPARE) // 8 + 1)
-    scratch = torch.empty(threads * room, dtype=torch.uint8, device=values.device)
-    base = scratch.data_ptr()
+    """Run `kernel` from `values` [N, T] into `out` [N, M], and say whether the input was sound.
+
+    `tables` (tensors or None) and `options` are named as their fields in the `Job` are.
+    """
+    tolerance = TOLERANCE[values.dtype]
+    dtype = working(values.dtype)
+    # The job has only addresses, so these names keep any copies alive until the kernel ends.
+    values = _contiguous(values, dtype)
+    tables = {
+        name: _contiguous(table, _dtype_of(name, dtype))
+        for name, table in tables.items()
+        if table is not None
+    }
+    table_fields = _describe(tables)
+
+    subjects, points = values.shape
+    width = out.shape[1]
+    answers_cost = _QUERY_COST * width if "query" in tables else width
+    threads, chunk_rows = _divide(subjects, points + answers_cost)
+    layout = scratch.layout(points, width, table_fields.get("knot_count", 0), planned_per_point)
+    space = torch.empty(threads * layout.size, dtype=torch.uint8, device=values.device)
+    address = space.data_ptr()
+
     job = Job(
-        *(0, 0, 0, chunk, room, base, base + result, base + plan, base + spare),
-        *(count, points, values.data_ptr(), width, out.data_ptr(), out.stride(0)),
-        *(out.dtype == torch.float64, tolerance, cubic),
-        size=size,
-        **fields,
+        chunk_rows=chunk_rows,
+        scratch_bytes=layout.size,
+        tile=address + layout.tile,
+        result=address + layout.result,
+        plan=address + layout.plan,
+        spare=address + layout.spare,
+        subjects=subjects,
+        points=points,
+        values=values.data_ptr(),
+        width=width,
+        out=out.data_ptr(),
+        out_step=out.stride(0),
+        out_is_float64=out.dtype == torch.float64,
+        tolerance=tolerance,
+        **options,
+        **table_fields,
     )
-    function, words = compiled(work, _REALS[real]), _WORDS.from_buffer_copy(_PACK(*job))
+    function = compiled(kernel, _FLOAT_TYPES[dtype])
+    words = jobs.pack(job)
     if threads > 1:
         in_threads(function, words, threads)
     else:
         function.ctypes(words)
-    return not words[2]
+    return words[jobs.UNSOUND_CHUNKS] == 0
 
 
-def _plain(table: Tensor, dtype: torch.dtype) -> Tensor:
+def _divide(subjects: int, row_cost: int) -> tuple[int, int]:
+    """The number of threads, and of the rows that one takes at once."""
+    if subjects * row_cost <= _LEAST_WORK:
+        return 1, subjects
+    threads = torch.get_num_threads()
+    tiles_per_chunk = math.ceil(subjects / (threads * _CHUNKS_PER_THREAD * LANES))
+    return threads, tiles_per_chunk * LANES
+
+
+def _describe(tables: dict[str, Tensor]) -> dict[str, int]:
+    """The fields of a `Job` that hold these tables' addresses, steps and sizes."""
+    fields = {}
+    for name, table in tables.items():
+        fields[name] = table.data_ptr()
+        if name in _STEP_FIELDS and table.shape[0] > 1:
+            fields[_STEP_FIELDS[name]] = table.shape[1]
+        if name in _COUNT_FIELDS:
+            fields[_COUNT_FIELDS[name]] = table.shape[1]
+    return fields
+
+
+def _dtype_of(field: str, curves_dtype: torch.dtype) -> torch.dtype:
+    if field in jobs.IN_CURVES_TYPE:
+        return curves_dtype
+    return torch.int64 if field in jobs.IN_INT64 else torch.float64
+
+
+def _contiguous(table: Tensor, dtype: torch.dtype) -> Tensor:
+    """The table as a kernel reads it, which is a copy only if need be."""
     if table.dtype != dtype:
         table = table.to(dtype)
     return table.resolve_neg().contiguous()

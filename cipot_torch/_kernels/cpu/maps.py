@@ -1,82 +1,117 @@
 """Apply and invert `Maps` for the subjects of a tile."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from .interpolation import Four, count_below
+from ..operands import LARGE
+from .interpolation import count_below
 from .jobs import Job, helper, routine
 from .lanes import LANES, Pointer, Vector, cast, load, past, present, store, where
-from .tiles import at_least, at_most, clamp, column, lanes_of, ratio
+from .tiles import at_least, at_most, clamp, entry_of, is_float64, lanes_of, ratio
 
-# The knots and each lane's offset among them, the same of the heights, and each lane's share.
-Chosen = tuple[Pointer, Vector, Pointer, Vector, Vector]
+_BELOW_ONE_32 = 1 - float(np.finfo(np.float32).epsneg)
+_BELOW_ONE_64 = 1 - float(np.finfo(np.float64).epsneg)
+
+
+class LaneMaps(NamedTuple):
+    """Each lane's map, whose knots and heights start at that lane's offset in two tables."""
+
+    knots: Pointer
+    knots_offset: Vector
+    heights: Pointer
+    heights_offset: Vector
+    share: Vector  # of the next row's heights
+
+
+class Segment(NamedTuple):
+    """The piece of a map from (left, low) to (right, high)."""
+
+    left: Vector
+    right: Vector
+    low: Vector
+    high: Vector
 
 
 @helper
-def choose(job: Job, first: int) -> Chosen:
-    rows, share = lanes_of(job, first), cast(0, job.share)
+def choose(job: Job, first: int) -> LaneMaps:
+    share = cast(0, job.share)
     if present(job.share):
-        share = column(job, first, job.share, 1, 0)
+        share = entry_of(job, first, job.share)
+    base_row = first
+    rows = lanes_of(job, first)  # counted from the base
     if present(job.row):
-        rows, first = cast(column(job, first, job.row, 1, 0), np.int32), 0
-    knots, heights = (
-        past(job.knots, first * job.knots_step),
-        past(job.heights, first * job.heights_step),
-    )
-    return knots, rows * job.knots_step, heights, rows * job.heights_step, share
+        base_row = 0
+        rows = cast(entry_of(job, first, job.row), np.int32)
+    knots = past(job.knots, base_row * job.knots_step)
+    heights = past(job.heights, base_row * job.heights_step)
+    return LaneMaps(knots, rows * job.knots_step, heights, rows * job.heights_step, share)
 
 
 @helper
-def _height(job: Job, maps: Chosen, k: Vector) -> Vector:
-    height = load(maps[2], maps[3] + k)
+def _height(job: Job, maps: LaneMaps, k: Vector) -> Vector:
+    """Each lane's height at its knot k."""
+    height = load(maps.heights, maps.heights_offset + k)
     if present(job.share):
-        height = at_most(
-            (1 - maps[4]) * height + maps[4] * load(maps[2], maps[3] + k + job.size), 1
-        )
+        in_next_row = load(maps.heights, maps.heights_offset + k + job.knot_count)
+        height = at_most((1 - maps.share) * height + maps.share * in_next_row, 1)
     return height
 
 
 @helper
-def _segment(job: Job, maps: Chosen, index: Vector) -> Four:
-    k = clamp(index, 1, job.size - 1)
-    left, right = load(maps[0], maps[1] + k - 1), load(maps[0], maps[1] + k)
-    return left, right, _height(job, maps, k - 1), _height(job, maps, k)
-
-
-@helper
-def along(x: Vector, left: Vector, right: Vector, low: Vector, high: Vector) -> Vector:
-    return where(x >= 1, 1, at_most(low + ratio(x - left, right - left) * (high - low), high))
-
-
-@helper
-def lowest_of(job: Job, maps: Chosen) -> Vector:
-    """g(0)."""
+def _height_at_zero(job: Job, maps: LaneMaps) -> Vector:
     return _height(job, maps, cast(0, np.int32))
+
+
+@helper
+def _segment(job: Job, maps: LaneMaps, index: Vector) -> Segment:
+    """The segment that ends at knot `index`, or else the nearest."""
+    k = clamp(index, 1, job.knot_count - 1)
+    left = load(maps.knots, maps.knots_offset + k - 1)
+    right = load(maps.knots, maps.knots_offset + k)
+    return Segment(left, right, _height(job, maps, k - 1), _height(job, maps, k))
+
+
+@helper
+def along(x: Vector, segment: Segment) -> Vector:
+    """g(x) = low + (x - left) / (right - left) (high - low) on x's segment, and g(1) = 1."""
+    left, right, low, high = segment
+    height = low + ratio(x - left, right - left) * (high - low)
+    return where(x >= 1, 1, at_most(height, high))
 
 
 @routine
 def apply(job: Job, first: int) -> None:
-    """To `result`. Past the raw curve's end, where that is negative, g(0) falls as a tail."""
+    """Replace each raw chance x in `result` by g(x).
+
+    Past the raw curve's end x is negative, and the answer is max(g(0) + x (1 - g(0)), 0).
+    """
     maps = choose(job, first)
-    rest = 1 - lowest_of(job, maps)
+    tail_slope = 1 - _height_at_zero(job, maps)
+    shared = job.knots_step == 0
     for m in range(job.width):
         raw = load(job.result, m * LANES)
         x = clamp(raw, 0, 1)
-        index = count_below(maps[0], maps[1], job.knots_step == 0, job.size, x, False)
-        left, right, low, high = _segment(job, maps, index)
-        mapped = along(x, left, right, low, high) + clamp(raw, -1e30, 0) * rest
+        index = count_below(maps.knots, maps.knots_offset, shared, job.knot_count, x, False)
+        mapped = along(x, _segment(job, maps, index)) + clamp(raw, -LARGE, 0) * tail_slope
         store(job.result, m * LANES, clamp(mapped, 0, 1))
 
 
 @routine
-def unmap(job: Job, maps: Chosen, p: Vector) -> tuple[Vector, Vector]:
-    """The raw probability that the map takes to `p`, and the stretch of its time."""
-    index, size = cast(0, np.int32), job.size
-    while size > 0:
-        half = max(size >> 1, 1)
-        index = where(_height(job, maps, index + (half - 1)) <= p, index + half, index)
-        size -= half
+def unmap(job: Job, maps: LaneMaps, chance: Vector) -> tuple[Vector, Vector]:
+    """The highest raw x with g(x) <= `chance`, and the factor by which its time is stretched.
+
+    The factor is max((1 - chance) / (1 - g(0)), 1), which is above 1 only in the tail.
+    """
+    index = cast(0, np.int32)
+    remaining = job.knot_count
+    while remaining > 0:
+        half = max(remaining >> 1, 1)
+        index = where(_height(job, maps, index + (half - 1)) <= chance, index + half, index)
+        remaining -= half
     left, right, low, high = _segment(job, maps, index)
-    raw = clamp(left + clamp(ratio(p - low, high - low), 0, 1) * (right - left), 0, right)
-    below_one = where(cast(1 - 2.0**-53, p) < 1, cast(1 - 2.0**-53, p), 1 - 2.0**-24)
-    stretch = at_least(ratio(1 - p, 1 - lowest_of(job, maps)), 1)
-    return where(p >= 1, 1, at_most(raw, below_one)), stretch
+    fraction = clamp(ratio(chance - low, high - low), 0, 1)
+    raw = clamp(left + fraction * (right - left), 0, right)
+    below_one = _BELOW_ONE_64 if is_float64(job) else _BELOW_ONE_32
+    stretch = at_least(ratio(1 - chance, 1 - _height_at_zero(job, maps)), 1)
+    return where(chance >= 1, 1, at_most(raw, below_one)), stretch

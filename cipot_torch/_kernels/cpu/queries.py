@@ -1,17 +1,23 @@
-"""The kernels that answer queries, for raw curves and for `Maps`."""
+"""The kernels that answer queries, for raw curves and for `Maps`.
+
+S_i is the curve through (`times`, `values`) of subject i, with straight lines or `cubic` pieces.
+g_i is its map, from `knots`, `heights`, `row` and `share`. Without knots, g_i(x) = x.
+"""
 
 import numpy as np
 
-from . import maps
+from . import maps, scratch
 from .interpolation import evaluate, invert
 from .jobs import Job, routine
-from .lanes import LANES, cast, first_of, in_all
+from .lanes import LANES, cast, first_of, in_all, past
 from .tiles import at_least, flush, grids_are_sound, put, query_of, read
 
 
 @routine
 def at_times(job: Job, start: int, stop: int) -> bool:
+    """out[i, m] = g_i(S_i(query[i, m]))."""
     sound = grids_are_sound(job, start, stop)
+    has_maps = job.knot_count > 0
     for first in range(start, stop, LANES):
         sound &= read(job, first)
         planned = first > start and job.times_step == 0 and job.query_step == 0
@@ -19,8 +25,8 @@ def at_times(job: Job, start: int, stop: int) -> bool:
             at = query_of(job, first, m)
             sound &= planned or in_all((at >= 0) & (at < np.inf))
             raw = evaluate(job, first, at, m, planned)
-            put(job, m, raw if job.size else at_least(raw, 0))
-        if job.size:
+            put(job, m, raw if has_maps else at_least(raw, 0))
+        if has_maps:
             maps.apply(job, first)
         flush(job, first)
     return sound
@@ -28,20 +34,26 @@ def at_times(job: Job, start: int, stop: int) -> bool:
 
 @routine
 def inverse(job: Job, start: int, stop: int) -> bool:
+    """out[i, m] = the first time t with g_i(S_i(t)) <= query[i, m], or inf."""
     sound = grids_are_sound(job, start, stop)
+    has_maps = job.knot_count > 0
     for first in range(start, stop, LANES):
         sound &= read(job, first)
-        chosen = maps.choose(job, first)
+        lane_maps = maps.choose(job, first)
         planned = first > start and job.heights_step == 0 and job.query_step == 0
         for m in range(job.width):
-            given = query_of(job, first, m)
-            sound &= in_all((given >= 0) & (given <= 1))
-            level, stretch = cast(given, job.tile), cast(1, job.tile)
-            if job.size and planned:
-                level, stretch = cast(job.plan[2 * m], level), cast(job.plan[2 * m + 1], level)
-            elif job.size:
-                level, stretch = maps.unmap(job, chosen, level)
-                job.plan[2 * m], job.plan[2 * m + 1] = first_of(level), first_of(stretch)
+            chance = query_of(job, first, m)
+            sound &= in_all((chance >= 0) & (chance <= 1))
+            level = cast(chance, job.tile)
+            stretch = cast(1, job.tile)
+            plan = past(job.plan, m * scratch.UNMAPPED_SIZE)
+            if has_maps and planned:
+                level = cast(plan[scratch.LEVEL], level)
+                stretch = cast(plan[scratch.TAIL_STRETCH], level)
+            elif has_maps:
+                level, stretch = maps.unmap(job, lane_maps, level)
+                plan[scratch.LEVEL] = first_of(level)
+                plan[scratch.TAIL_STRETCH] = first_of(stretch)
             put(job, m, invert(job, first, level) * stretch)
         flush(job, first)
     return sound

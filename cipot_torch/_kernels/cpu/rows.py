@@ -1,13 +1,18 @@
-"""The kernels that work along each row: a map on the grid, its slopes, and the area."""
+"""The kernels that work along each row: a map on the grid, its slopes, and the area.
+
+Their vectors are runs of `RUN` neighbouring points of one subject.
+"""
 
 from typing import Any
 
 import numpy as np
 
+from ..operands import AREA, AREA_FIELDS, LAST_TIME, LAST_VALUE
 from .jobs import Job, helper, routine
 from .lanes import (
     RUN,
     Pointer,
+    Vector,
     cast,
     first_of,
     in_any,
@@ -19,172 +24,175 @@ from .lanes import (
     viewed,
     where,
 )
-from .maps import along
-from .tiles import at_most, grids_are_sound, ratio
+from .maps import Segment, along
+from .tiles import PREFETCH_STEP, at_most, grids_are_sound, ratio
+
+_STEEPEST = 3e38  # which float32 still holds
+# While a row is read, at most so many numbers are prefetched, from so far ahead.
+_MOST_PREFETCHED = 512
+_ROWS_AHEAD = 2
+_NUMBERS_AHEAD = 256
 
 
-@helper
-def _clamp(x: float, low: float, high: float) -> float:
-    x = low if x < low else x
-    return high if x > high else x
+@routine
+def on_grid(job: Job, start: int, stop: int) -> bool:
+    """out[i, j] = g_i(values[i, j]), with g_i from `knots`, `heights`, `row` and `share`."""
+    return _map_rows(job, start, stop, False)
 
 
-@helper
-def _ratio(above: float, below: float) -> float:
-    return above / (1.0 if below == 0 else below)
+@routine
+def on_grid_slopes(job: Job, start: int, stop: int) -> bool:
+    """out[i, j] = g_i'(values[i, j]), the derivative of `on_grid`."""
+    return _map_rows(job, start, stop, True)
+
+
+@routine
+def area(job: Job, start: int, stop: int) -> bool:
+    """out[i, AREA] = the integral of S_i from 0 to min(its last time, the horizon).
+
+    S_i has straight lines through (0, 1) and the points (`times`, `values`), and the horizon is
+    the one `query`. The other fields of `out` take the last point's time and value.
+    """
+    all_sound = grids_are_sound(job, start, stop)
+    points = job.points
+    weights = job.plan
+    for i in range(start, stop):
+        curve, sound = _mended(job, i)
+        all_sound &= sound
+        grid = past(job.times, i * job.times_step)
+        if i == start or job.times_step != 0:
+            _find_weights(grid, points, job.query[0], weights)
+        out = past(viewed(job.out, np.float64), i * AREA_FIELDS)
+        out[AREA] = weights[points] + _dot(curve, weights, points)
+        out[LAST_TIME] = grid[points - 1]
+        out[LAST_VALUE] = curve[points - 1]
+    return all_sound
 
 
 @helper
 def _mended(job: Job, i: int) -> tuple[Pointer, bool]:
-    """The row's running minimum within [0, 1], and whether that only mends rounding."""
-    points, rises = job.points, np.int32(0)
-    y = past(job.values, i * points)
-    for j in range(0, min(points, 512), 16):  # later rows arrive during this one's arithmetic
-        prefetch(past(y, 2 * points + 256 + j))
+    """Row i's running minimum within [0, 1], and whether that only mends rounding."""
+    points = job.points
+    curve = past(job.values, i * points)
+    for j in range(0, min(points, _MOST_PREFETCHED), PREFETCH_STEP):
+        prefetch(past(curve, _ROWS_AHEAD * points + _NUMBERS_AHEAD + j))
+
+    rises = np.int32(0)  # an integer, so that the compiler makes vectors of this loop
     for j in range(points - 1):
-        rises |= np.int32(not y[j + 1] <= y[j])
-    if rises == 0 and y[0] <= 1 and y[points - 1] >= 0:
-        return y, True
-    lowest, sound = 1.0, True
+        rises |= np.int32(not curve[j + 1] <= curve[j])
+    if rises == 0 and curve[0] <= 1 and curve[points - 1] >= 0:
+        return curve, True
+
+    tolerance = first_of(cast(job.tolerance, curve))
+    lowest = 1.0
+    sound = True
     for j in range(points):
-        if y[j] < lowest or y[j] != y[j]:
-            lowest = 0.0 if y[j] < 0 else y[j]
+        if curve[j] < lowest or curve[j] != curve[j]:
+            lowest = 0.0 if curve[j] < 0 else curve[j]
         job.tile[j] = lowest
-        sound &= abs(y[j] - job.tile[j]) <= first_of(cast(job.tolerance, y))
+        sound &= abs(curve[j] - job.tile[j]) <= tolerance
     return job.tile, sound
-
-
-@helper
-def _blend(job: Job, map_row: int, share: Any) -> Pointer:
-    low, one = past(job.heights, map_row * job.size), type(share)(1)
-    for k in range(job.size):
-        height = (one - share) * low[k] + share * low[job.size + k]
-        job.spare[k] = one if height > one else height
-    return job.spare
-
-
-@helper
-def _map_lanes(y: Any, x: Pointer, g: Pointer, k: int, slopes: bool) -> tuple[Any, int]:
-    """Each lane collects the ends of its own segment, from segment `k` down to the one returned."""
-    left, right, low, high = cast(x[k - 1], y), cast(x[k], y), cast(g[k - 1], y), cast(g[k], y)
-    # `left` gives the same answer, but waiting for its selects is up to twice as slow.
-    while k > 1 and in_any(y <= x[k - 1]):
-        below, k = y <= x[k - 1], k - 1
-        left, right = where(below, x[k - 1], left), where(below, x[k], right)
-        low, high = where(below, g[k - 1], low), where(below, g[k], high)
-    if slopes:
-        return where(y >= 1, 0, at_most(ratio(high - low, right - left), 3e38) + (y - y)), k
-    return along(y, left, right, low, high), k
-
-
-@helper
-def _map_row(job: Job, y: Pointer, x: Pointer, g: Pointer, i: int, slopes: bool) -> None:
-    """The row falls, so its segment of the map only ever moves down."""
-    out, points, k = past(job.out, i * job.points), job.points, job.size - 1
-    if points < RUN:
-        for j in range(RUN):
-            job.result[j] = y[min(j, points - 1)]
-        store(job.result, 0, _map_lanes(load_run(job.result, 0), x, g, k, slopes)[0])
-        for j in range(points):
-            out[j] = job.result[j]
-        return
-    before = k
-    for j in range(0, points - RUN + 1, RUN):
-        before = k
-        found, k = _map_lanes(load_run(y, j), x, g, k, slopes)
-        store(out, j, found)
-    if points % RUN:
-        store(out, points - RUN, _map_lanes(load_run(y, points - RUN), x, g, before, slopes)[0])
 
 
 @helper
 def _map_rows(job: Job, start: int, stop: int, slopes: bool) -> bool:
     all_sound = grids_are_sound(job, start, stop)
     for i in range(start, stop):
-        y, sound = _mended(job, i)
+        curve, sound = _mended(job, i)
         all_sound &= sound
-        own = job.row[i] if present(job.row) else i
-        g = (
-            _blend(job, own, job.share[i])
-            if present(job.share)
-            else past(job.heights, own * job.heights_step)
-        )
-        _map_row(job, y, past(job.knots, own * job.knots_step), g, i, slopes)
+        map_row = job.row[i] if present(job.row) else i
+        knots = past(job.knots, map_row * job.knots_step)
+        if present(job.share):
+            heights = _mixed_heights(job, map_row, job.share[i])
+        else:
+            heights = past(job.heights, map_row * job.heights_step)
+        _map_row(job, curve, knots, heights, past(job.out, i * job.points), slopes)
     return all_sound
 
 
-@routine
-def on_grid(job: Job, start: int, stop: int) -> bool:
-    return _map_rows(job, start, stop, False)
+@helper
+def _mixed_heights(job: Job, map_row: int, share: Any) -> Pointer:
+    """(1 - share) heights[map_row] + share heights[map_row + 1], at most 1, kept in `spare`."""
+    this_row = past(job.heights, map_row * job.knot_count)
+    next_row = past(this_row, job.knot_count)
+    unit = type(share)(1)  # a plain 1 would widen the arithmetic
+    for k in range(job.knot_count):
+        height = (unit - share) * this_row[k] + share * next_row[k]
+        job.spare[k] = unit if height > unit else height
+    return job.spare
 
 
-@routine
-def on_grid_slopes(job: Job, start: int, stop: int) -> bool:
-    return _map_rows(job, start, stop, True)
+@helper
+def _map_row(
+    job: Job, curve: Pointer, knots: Pointer, heights: Pointer, out: Pointer, slopes: bool
+) -> None:
+    """out[j] = g(curve[j]), or its slope. The curve falls, so its segment only ever moves down."""
+    points = job.points
+    top = job.knot_count - 1
+    if points < RUN:
+        for j in range(RUN):
+            job.result[j] = curve[min(j, points - 1)]
+        mapped, _ = _map_run(load_run(job.result, 0), knots, heights, top, slopes)
+        store(job.result, 0, mapped)
+        for j in range(points):
+            out[j] = job.result[j]
+        return
+
+    top_before = top
+    for j in range(0, points - RUN + 1, RUN):
+        top_before = top
+        mapped, top = _map_run(load_run(curve, j), knots, heights, top, slopes)
+        store(out, j, mapped)
+    if points % RUN:
+        # The last run overlaps the one before, so its search starts where that one's did.
+        mapped, _ = _map_run(load_run(curve, points - RUN), knots, heights, top_before, slopes)
+        store(out, points - RUN, mapped)
+
+
+@helper
+def _map_run(x: Vector, knots: Pointer, heights: Pointer, k: int, slopes: bool) -> tuple[Any, int]:
+    """g(x) or g'(x), and the lowest segment that was met. No lane lies above segment `k`.
+
+    Segment k goes from knot k - 1 to knot k. On the way down, each lane collects its own's ends.
+    """
+    left = cast(knots[k - 1], x)
+    right = cast(knots[k], x)
+    low = cast(heights[k - 1], x)
+    high = cast(heights[k], x)
+    # Comparing with `left` gives the same answer, but waiting for it is up to twice as slow.
+    while k > 1 and in_any(x <= knots[k - 1]):
+        is_below = x <= knots[k - 1]
+        k -= 1
+        left = where(is_below, knots[k - 1], left)
+        right = where(is_below, knots[k], right)
+        low = where(is_below, heights[k - 1], low)
+        high = where(is_below, heights[k], high)
+    if slopes:
+        slope = at_most(ratio(high - low, right - left), _STEEPEST)
+        zero_or_nan = x - x
+        return where(x >= 1, 0, slope + zero_or_nan), k
+    return along(x, Segment(left, right, low, high)), k
+
+
+@helper
+def _find_weights(grid: Pointer, points: int, horizon: float, weights: Pointer) -> None:
+    """Each point's weight in the area up to `horizon`, and then that of the implied (0, 1)."""
+    as_start = 0.0  # what a point gets from the segment that it starts
+    for j in range(points - 1, -1, -1):
+        before = grid[j - 1] if j else 0.0
+        width = grid[j] - before
+        used = min(grid[j], horizon) - min(before, horizon)
+        used_share = used / (1.0 if width == 0 else width)
+        as_end = used * used_share / 2
+        weights[j] = as_end + as_start
+        as_start = used - as_end
+    weights[points] = as_start
 
 
 @routine(fastmath={"reassoc"})
-def _dot(y: Pointer, weights: Pointer, points: int) -> float:
-    """Summed in vectors, in an order that depends on the length alone."""
+def _dot(curve: Pointer, weights: Pointer, points: int) -> float:
+    """Their dot product, summed in vectors, in an order that depends on the length alone."""
     total = 0.0
     for j in range(points):
-        total += y[j] * weights[j]
+        total += curve[j] * weights[j]
     return total
-
-
-@helper
-def _area(job: Job, i: int, y: Pointer, planned: bool) -> tuple[float, float]:
-    """And the last time. The plan has each point's weight, then that of (0, 1)."""
-    t, horizon, implied = past(job.times, i * job.times_step), job.query[0], 0.0
-    if not planned:
-        for j in range(job.points - 1, -1, -1):
-            before = t[j - 1] if j else 0.0
-            used = min(t[j], horizon) - min(before, horizon)
-            by_end = used * _ratio(used, t[j] - before) / 2
-            job.plan[j], implied = by_end + implied, used - by_end
-        job.plan[job.points] = implied
-    return job.plan[job.points] + _dot(y, job.plan, job.points), t[job.points - 1]
-
-
-@routine
-def area(job: Job, start: int, stop: int) -> bool:
-    all_sound, out = grids_are_sound(job, start, stop), viewed(job.out, np.float64)
-    for i in range(start, stop):
-        y, sound = _mended(job, i)
-        all_sound &= sound
-        out[3 * i], out[3 * i + 1] = _area(job, i, y, i > start and job.times_step == 0)
-        out[3 * i + 2] = y[job.points - 1]
-    return all_sound
-
-
-@helper
-def _with_tail(area: float, time: float, value: float, horizon: float) -> float:
-    lifetime = _ratio(time * value, 1 - value) if value < 1 else np.inf
-    span = _clamp(horizon - time, 0.0, lifetime)
-    return area + span * (value - _ratio((1 - value) * span, 2 * time))
-
-
-@helper
-def _rank(x: float, quantiles: Pointer, count: int) -> float:
-    """The ranks follow the `count` quantiles."""
-    x, left, ranks = _clamp(x, quantiles[0], quantiles[count - 1]), 0, past(quantiles, count)
-    for k in range(1, count):
-        left += quantiles[k] <= x
-    right = min(left + 1, count - 1)
-    share = _ratio(x - quantiles[left], quantiles[right] - quantiles[left])
-    return ranks[left] + share * (ranks[right] - ranks[left])
-
-
-@routine
-def on_grid_by_area(job: Job, start: int, stop: int) -> bool:
-    """The query holds the horizon, the scale, the counts of anchors and ranks, then the rest."""
-    all_sound, query = grids_are_sound(job, start, stop), job.query
-    for i in range(start, stop):
-        y, sound = _mended(job, i)
-        all_sound &= sound
-        inside, end = _area(job, i, y, i > start and job.times_step == 0)
-        whole = _with_tail(inside, end, np.float64(y[job.points - 1]), query[0])
-        place = type(y[0])(_rank(whole, past(query, 4), np.int64(query[3])) * query[1])
-        own = np.int64(min(place, query[2] - 2) if place > 0 else 0)  # also for NaN
-        _map_row(job, y, job.knots, _blend(job, own, place - type(place)(own)), i, False)
-    return all_sound

@@ -9,15 +9,15 @@ import threading
 from functools import cache
 from typing import Any
 
-import torch
-
-from ..back_ends import forked
+from ..._support.torch_internals import native_library
+from ..back_ends import is_forked
 
 
 @cache
 def _openmp() -> Any:
+    """PyTorch's `GOMP_parallel(function, argument, threads, flags)`, or None if it has none."""
     try:
-        parallel = ctypes.CDLL(torch._C.__file__).GOMP_parallel
+        parallel = ctypes.CDLL(native_library()).GOMP_parallel
     except (OSError, AttributeError):
         return None
     parallel.argtypes = ctypes.c_void_p, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint
@@ -27,7 +27,8 @@ def _openmp() -> Any:
 
 def in_threads(function: Any, argument: Any, count: int) -> None:
     """At most `count` threads call it. Any one of them would finish the work alone."""
-    if (parallel := _openmp()) and not forked:  # a child has the pool's state, and not its threads
+    parallel = _openmp()
+    if parallel and not is_forked():  # a child has the pool's state, and not its threads
         parallel(function.address, argument, count, 0)
         return
     others = []
