@@ -243,7 +243,7 @@ class CiPOT(Calibrator):
         return self._survival(curves, times, at, given)
 
     if TYPE_CHECKING:  # so that an editor sees the arguments and the result of a call
-        __call__ = forward
+        __call__ = forward  # type: ignore[assignment]
 
     @ignores_absent
     def inverse(

@@ -207,7 +207,7 @@ class CompetingRisks(Calibrator):
         )
 
     if TYPE_CHECKING:  # so that an editor sees the arguments and the result of a call
-        __call__ = forward
+        __call__ = forward  # type: ignore[assignment]
 
     @ignores_absent
     def inverse(

@@ -182,7 +182,7 @@ class AutoCiPOT(Calibrator):
         return self._survival(curves, times, at, given, features=features)
 
     if TYPE_CHECKING:  # so that an editor sees the arguments and the result of a call
-        __call__ = forward
+        __call__ = forward  # type: ignore[assignment]
 
     @ignores_absent
     def inverse(
