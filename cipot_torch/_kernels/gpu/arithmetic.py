@@ -5,7 +5,9 @@ import triton
 import triton.language as tl
 from triton.language import constexpr, tensor
 
-HUGE = constexpr(1e30)  # stands for infinity where a product with 0 must be 0
+from ..operands import LARGE
+
+HUGE = constexpr(LARGE)
 TINY_32 = constexpr(torch.finfo(torch.float32).tiny)
 TINY_64 = constexpr(torch.finfo(torch.float64).tiny)
 

@@ -189,7 +189,8 @@ class Factors(NamedTuple):
 
     def _time_inside(self, target: Tensor) -> Tensor:
         """[N, M]: when the calibrated cumulative hazard reaches `target`, up to the grid's end."""
-        bins, constants = self.maps.bins, self.maps.constants
+        bins = self.maps.bins
+        constants = self.maps.constants
         index = search(self.calibrated[:, 1:].detach(), target.detach())
         is_last = index == bins.shape[1] - 1
         end = torch.where(is_last, self._grid_end, bins[field.END][index].minimum(self._grid_end))

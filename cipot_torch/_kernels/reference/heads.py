@@ -6,13 +6,11 @@ from torch.nn.functional import logsigmoid, pad
 
 from ..._support.tensors import gather_blocks, rows_of
 from ..._support.tracing import for_onnx
-from ..operands import TOLERANCE, Head, Reading
+from ..operands import LARGE, LEAST_SUM_SLACK, TOLERANCE, Head, Reading
 from . import causes
 from .rows import all_of, row_blocks
 
 _POINT_COST = 4  # numbers that one point keeps alive, for sizing blocks
-_LARGEST_LOGIT = 1e30  # a mask may have made logits infinite
-_LEAST_SUM_SLACK = 1e-4
 # Survival is 0 long before this. The bound keeps the gradient from being inf x 0.
 _MOST_LOG_HAZARD = 10
 
@@ -48,13 +46,13 @@ def curves_of(head: Head) -> Reading:
 
 def wrong_sums(total: Tensor, whole: bool, tolerance: float) -> Tensor:
     """Where a pmf's `total` is above 1, or is not 1 though it has the `whole` of the mass."""
-    slack = max(tolerance, _LEAST_SUM_SLACK)
+    slack = max(tolerance, LEAST_SUM_SLACK)
     return (total - 1).abs() > slack if whole else total > 1 + slack
 
 
 def _from_logits(head: Head, given: Tensor) -> tuple[Tensor, Tensor]:
     """As `_from_chances`, for hazards sigmoid(given) or a pmf softmax(given)."""
-    logits = given.clamp(-_LARGEST_LOGIT, _LARGEST_LOGIT)
+    logits = given.clamp(-LARGE, LARGE)
     no_nan = (given == given).all()
     if head.operation == "from_pmf":
         return _mass_from(logits.softmax(1))[:, 1 : head.width + 1].clamp(max=1), no_nan

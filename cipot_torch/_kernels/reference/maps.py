@@ -12,10 +12,9 @@ import torch
 from torch import Tensor
 
 from ..._support.tensors import detach_tiny, ratio, rows_of, search, take
-from ..operands import Maps
+from ..operands import LARGE, Maps
 
 _STEEPEST = 3e38  # a slope that is finite in float32
-_LONGEST_OVERRUN = 1e30  # finite, so that its product with 0 is 0
 
 
 class Map(NamedTuple):
@@ -59,7 +58,7 @@ class Map(NamedTuple):
         A raw curve ends when it reaches 0, where the calibrated one is still at g(0). From there
         that one falls as g(0) + x (1 - g(0)), until it is 0 too.
         """
-        overrun = x.clamp(-_LONGEST_OVERRUN, 0.0) * (x < 0)
+        overrun = x.clamp(-LARGE, 0.0) * (x < 0)
         tail_fall = overrun * (1 - self.heights[:, :1])
         inside = detach_tiny(x.clamp(min=0))  # g may be steep enough there to overflow a gradient
         return (self.apply(inside) + tail_fall).clamp(min=0)
