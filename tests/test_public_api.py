@@ -109,3 +109,5 @@ def test_competing_risks_takes_the_incidence_by_either_name():
         close(call(curves=incidence, times=times, **query), expected, 0)
         with pytest.raises(TypeError, match="once"):
             call(incidence, times, curves=incidence, **query)
+    with pytest.raises(TypeError, match="missing its argument `up_to`"):
+        fitted.restricted_mean(incidence, times)

@@ -77,10 +77,19 @@ class Calibrator(FittedModule):
     _keeps_order: ClassVar[bool] = True  # if not, curves that end at 0 may end at different heights
 
     def __init_subclass__(cls, **others: Any) -> None:
+        """Register the first class that has a way to fit. Its subclasses are saved as it is."""
         super().__init_subclass__(**others)
-        if Calibrator in cls.__bases__:  # a subclass of a calibrator is saved as that calibrator
-            cls._kind = cls.__name__
-            KINDS[cls._kind] = cls
+        fits = "_fit_maps" in vars(cls) or "_fit_pooled" in vars(cls)
+        if not fits or hasattr(cls, "_kind"):
+            return
+        taken = KINDS.get(cls.__name__)
+        if taken is not None and taken.__module__.startswith("cipot_torch."):
+            raise TypeError(
+                f"Saved state knows a calibrator by its name, and {cls.__name__} is taken. "
+                "Rename your class, or make it a subclass of that one."
+            )
+        cls._kind = cls.__name__
+        KINDS[cls._kind] = cls
 
     def __init__(self, options: Mapping[str, Any] | None = None, validate: bool = True) -> None:
         super().__init__()

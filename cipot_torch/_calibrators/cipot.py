@@ -40,7 +40,7 @@ def scores(raw: Predictions, outcomes: Outcomes, resolution: float, checks: Chec
 
     An event at t is the point S(t), or [S(t), S(t - r)] under a `resolution` r. A subject who is
     censored at t has its event later, so its score is somewhere in [0, S(t)]. The paper calls that
-    blurring. The conformal set puts that lower end at 0, for all batches at once.
+    blurring. `Pooled.subjects` puts that lower end at 0, for all batches at once.
     """
     low, high = raw.bounds(outcomes, resolution, checks, exact=True)
     return {"low": low, "high": high}

@@ -241,6 +241,7 @@ class CompetingRisks(Calibrator):
             Times: [N] for a scalar `probs`, and else [N, M].
         """
         incidence = _the_incidence(incidence, curves)
+        _require_arguments("inverse", times=times)
         return self._inverse(
             incidence, times, probs, given, features=features, group=group, covariate=covariate
         )
@@ -273,6 +274,7 @@ class CompetingRisks(Calibrator):
             Times: [N] for a scalar `up_to`, and else [N, M].
         """
         incidence = _the_incidence(incidence, curves)
+        _require_arguments("restricted_mean", times=times, up_to=up_to)
         return self._restricted_mean(
             incidence, times, up_to, features=features, group=group, covariate=covariate
         )
@@ -500,6 +502,13 @@ def _calibrator_of_cause(options: Mapping[str, Any]) -> Calibrator:
     if kind not in KINDS:
         raise ValueError(f"Unknown kind {kind!r}. Import its class, or upgrade cipot_torch.")
     return KINDS[kind]._from_options(its_options)
+
+
+def _require_arguments(call: str, **arguments: ArrayLike | None) -> None:
+    """They have defaults only because they follow `incidence`, which has another name."""
+    for name, value in arguments.items():
+        if value is None:
+            raise TypeError(f"`{call}` is missing its argument `{name}`.")
 
 
 def _the_incidence(incidence: ArrayLike | None, curves: ArrayLike | None) -> ArrayLike:

@@ -55,3 +55,17 @@ def test_the_documented_one_travels_in_a_checkpoint(tmp_path):
     loaded, raw = callback.load_calibrator(saver.best_model_path), cohort(61)[:2]
     assert "old=50" in repr(loaded)
     close(loaded(*raw, age=age), model.calibrator(*raw, age=age))
+
+
+def test_a_mixin_is_no_kind_and_a_taken_name_is_refused():
+    class Logging(Calibrator):
+        pass
+
+    class Mine(Logging, Unchanged):
+        pass
+
+    loaded = Unchanged()
+    loaded.load_state_dict(Mine().fit(*cohort()).state_dict())
+    close(loaded(*cohort()[:2]), cohort().curves)
+    with pytest.raises(TypeError, match="CiPOT is taken"):
+        type("CiPOT", (Calibrator,), {"_fit_maps": Unchanged._fit_maps})
