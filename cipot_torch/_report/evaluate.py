@@ -10,7 +10,7 @@ import torch
 from .._calibrators.base import Calibrator
 from .._inputs.arrays import ArrayLike, to_floats, to_tensor
 from .._inputs.metrics import read_groups, read_numeric_features, read_training, settle
-from .._inputs.options import read_count, read_number, read_seed, read_unit
+from .._inputs.options import read_count, read_flag, read_number, read_seed, read_unit
 from .._statistics.risk_tables import risk_table
 from .._support.progress import progress
 from .._support.tensors import on_host
@@ -49,6 +49,7 @@ def evaluate(
     cause: int | None = None,
     weight: ArrayLike | None = None,
     entry: ArrayLike | None = None,
+    trust_input: bool = False,
 ) -> Report:
     """Compare the raw `curves`, and those of `calibrator`, with what happened; say which to use.
 
@@ -90,6 +91,8 @@ def evaluate(
             a subject out.
         entry: [N], for subjects who came under observation late: each is at risk from its
             entry to its duration. Both are on the curves' clock.
+        trust_input: True says that you have checked the input. A guess at a mistake in it, such
+            as a flipped flag or a wrong unit, is then a note and does not decide the verdict.
 
     Returns:
         A `Report`. Print it, or read `verdict`, `cautions` and `conclusive`.
@@ -130,6 +133,7 @@ def evaluate(
         training_table=risk_table(training),
         features=None if features is None else read_numeric_features(features, all_curves)[rows],
         groups={} if group is None else read_groups(group, all_curves, rows),
+        trust_input=read_flag("trust_input", trust_input),
     )
     resamples = read_count("resamples", resamples, 0, _MOST_RESAMPLES)
     read_seed(seed)  # refuses a bad one before the work starts

@@ -16,5 +16,6 @@ class Holdout(NamedTuple):
     outcomes: Outcomes  # whose weights have a mean of 1
     unscaled_weight: Tensor | None  # [N] as the user gave it, on the CPU
     features: Tensor | None  # [N, F]
-    groups: dict[Any, Tensor]  # the row numbers for each of the user's labels
+    groups: dict[Any, Tensor]  # the row numbers for each label. Groups may overlap
     training_table: RiskTable  # of the subjects from whom the censoring is estimated
+    trust_input: bool = False  # whether a guess at a mistaken input is only a note

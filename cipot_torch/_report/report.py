@@ -50,6 +50,9 @@ class Report(Contents):
         time_unit, given, cause: as `evaluate` was called.
         at_risk: for the start and each horizon "at", the subjects still "at_risk", and those who
             have left by then as "events", "competing" or "censored".
+        evidence_ends: the time after which the risks are not vouched for.
+        allowed_gap: for each side, the largest gap in risk that the data still allow, "overall"
+            and in the "worst" cell.
 
     >>> from cipot_torch import evaluate
     >>> report = evaluate([[0.5]] * 4, [5], event=[1, 1, 0, 0], duration=[1, 2, 5, 5])
