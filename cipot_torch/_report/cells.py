@@ -38,9 +38,7 @@ class Cells:
         self._at = at
         self._survival = survival
         self._ranking = survival.get("calibrated", survival["raw"])
-        dropped_out = ~outcomes.ended & (outcomes.duration < at)
-        dropouts = outcomes._replace(event=dropped_out, competing=None)
-        self._needs_strata = _dropout_follows(self._ranking, dropouts)
+        self._needs_strata = _dropout_follows(self._ranking, outcomes, at)
 
     def of(self, rows: Tensor) -> Cell:
         """The cell of the subjects with these row numbers."""
@@ -97,22 +95,40 @@ def _split_by_risk(survival: Tensor, count: int) -> list[Tensor]:
     return filled if len(filled) > 1 else []
 
 
-def _dropout_follows(survival: Tensor, dropouts: Outcomes) -> bool:
-    """Cox's score test for a trend of the `dropouts` in the rank of `survival` [N].
+def _dropout_follows(survival: Tensor, outcomes: Outcomes, at: float) -> bool:
+    """Whether dropout before `at` has a trend in the rank of `survival` [N].
+
+    Where an event ties with a dropout, nobody knows whether its subject could still have dropped
+    out. Either guess makes a trend of its own, so a trend counts only if both find it.
+    """
+    dropped_out = ~outcomes.ended & (outcomes.duration < at)
+    if dropped_out.sum() < _FEWEST_DROPOUTS:
+        return False
+    ranks = dense_ranks(survival)[0].double()
+    ranks = ranks / ranks.max().clamp(min=1)
+    events_last = outcomes._replace(event=dropped_out, competing=None)
+    trend = _trend(ranks, events_last)
+    if not trend:
+        return False
+    duration = outcomes.duration
+    just_before = duration.nextafter(duration.new_tensor(-math.inf))
+    events_first = events_last._replace(duration=just_before.where(outcomes.ended, duration))
+    return _trend(ranks, events_first) == trend
+
+
+def _trend(ranks: Tensor, dropouts: Outcomes) -> int:
+    """The sign of a trend of the `dropouts` in the `ranks` [N] by Cox's score test, or else 0.
 
     The score sums, over the dropouts, a subject's rank less the mean rank of those at risk.
     """
-    if dropouts.event.sum() < _FEWEST_DROPOUTS:
-        return False
     risk_sets = RiskSets(dropouts)
-    ranks = dense_ranks(survival)[0].double()
-    ranks = (ranks / ranks.max().clamp(min=1))[risk_sets.order]
+    ranks = ranks[risk_sets.order]
     powers = torch.stack([torch.ones_like(ranks), ranks, ranks * ranks], 1)
     sums = risk_sets.sums(powers, efron=False)
     mean, mean_square = (sums[:, 1:] / sums[:, :1]).unbind(1)
     score = risk_sets.weights @ (ranks[risk_sets.events] - mean)
     variance = risk_sets.weights.square() @ (mean_square - mean**2)
-    return bool(score**2 > _Z_OF_A_TREND**2 * variance + 1e-9)
+    return int(score.sign()) if score**2 > _Z_OF_A_TREND**2 * variance + 1e-9 else 0
 
 
 def _mean_of_strata(strata: list[Cell], masses: Tensor) -> Cell:

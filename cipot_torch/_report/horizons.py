@@ -16,6 +16,7 @@ from ..metrics._observed import Z
 from ..metrics._ranking import auroc_with_influence
 from .cells import Cells
 from .decisions import decision_curves, usual_thresholds
+from .group_measures import measure_groups
 from .holdout import Holdout
 from .records import Change, Horizon, Side
 
@@ -81,6 +82,7 @@ def _measure_horizon(
         groups={label: cells.of(rows) for label, rows in groups.items()},
         net_benefit=decision_curves(survival, outcomes, at, usual_thresholds(highest_risk)),
     )
+    horizon.group_measures = measure_groups(outcomes, groups, horizon.groups, at, survival)
     auroc_change = _calibrated_less_raw(auroc_parts)
     if auroc_change is not None:
         horizon.auroc_change = _mean_with_interval(auroc_change)

@@ -72,6 +72,18 @@ class Side:
 
 
 @dataclass
+class Measures:
+    """Of one side in one group, with 95% intervals. None means undefined or left out."""
+
+    ratio: float | None = None
+    ratio_interval: Interval | None = None
+    slope: float | None = None
+    slope_interval: Interval | None = None
+    auroc: float | None = None
+    auroc_interval: Interval | None = None
+
+
+@dataclass
 class Horizon:
     """Both sides at one time, and the cells of everyone and of the user's groups."""
 
@@ -84,6 +96,7 @@ class Horizon:
     brier_change: Change | None = None
     auroc_change: Change | None = None
     net_benefit: dict[str, list[float]] | None = None  # of each side and "all", by "threshold"
+    group_measures: dict[Any, dict[str, Measures]] = field(default_factory=dict)  # by label, side
 
     @property
     def sides(self) -> dict[str, Side]:
@@ -103,6 +116,10 @@ class Horizon:
             fields["calibrated"] = Side.of(saved["calibrated"])
         fields["overall"] = Cell.of(saved["overall"])
         fields["groups"] = {label: Cell.of(cell) for label, cell in saved["groups"].items()}
+        fields["group_measures"] = {
+            label: {side: Measures(**measures) for side, measures in by_side.items()}
+            for label, by_side in saved.get("group_measures", {}).items()
+        }
         for name in ("brier_change", "auroc_change"):
             if saved.get(name):
                 fields[name] = Change(**saved[name])

@@ -6,6 +6,7 @@ from .._calibrators.base import Calibrator
 from .._inputs.arrays import ArrayLike
 from .contents import Contents
 from .findings import find
+from .group_measures import left_out_note
 from .holdout import Holdout
 from .horizons import measure_horizons, numbers_at_risk
 from .screening import screen
@@ -38,6 +39,7 @@ def add_verdict(
         report.notes.append(f"Risks past the grid's end, {grid_end:.4g}, rest on the tail rule.")
 
     horizons, brier_change = measure_horizons(holdout, times, advance)
+    report.notes += left_out_note(len(holdout.groups))
     findings = find(horizons, brier_change, screening.faults, comparison.causes)
     report.horizons = [horizon.to_dict() for horizon in horizons]
     report.verdict = findings.verdict

@@ -117,15 +117,34 @@ def calibration_at(survival: Tensor, outcomes: Outcomes, at: float) -> HorizonCa
     if expected == 0:
         result.notes.append("No risk is predicted, so there is no ratio.")
     else:
-        result.ratio = observed.risk / expected
-        result.ratio_interval = (0.0, observed.interval[1] / expected)
-    if result.ratio:
-        # The usual 1 / events, unless censoring makes the Kaplan-Meier risk less sure than that.
-        variance_of_log = max(1 / observed.events, observed.variance / observed.risk**2)
-        spread = math.exp(Z * math.sqrt(variance_of_log))
-        result.ratio_interval = (result.ratio / spread, result.ratio * spread)
+        result.ratio, result.ratio_interval = ratio_with_interval(
+            observed.risk, observed.interval[1], observed.variance, observed.events, expected
+        )
     _add_gaps(result, survival, outcomes.until(at), weight)
     return result
+
+
+def ratio_with_interval(
+    observed: float, highest: float, variance: float, events: int, expected: float
+) -> tuple[float, Interval]:
+    """The `observed` risk, which has that `variance`, over the `expected` one.
+
+    Without `events`, the interval ends at the `highest` observed risk that the data allow.
+    """
+    ratio = observed / expected
+    if not ratio:
+        return ratio, (0.0, highest / expected)
+    # The usual 1 / events, unless censoring makes the Kaplan-Meier risk less sure than that.
+    variance_of_log = max(1 / events, variance / observed**2)
+    spread = math.exp(Z * math.sqrt(variance_of_log))
+    return ratio, (ratio / spread, ratio * spread)
+
+
+def slope_with_interval(linear: Cox) -> tuple[float, Interval]:
+    """The coefficient of a regression on one covariate, with Wald's interval."""
+    slope = float(linear.coefficients[1])
+    half_width = Z * float(linear.covariance[1, 1].sqrt())
+    return slope, (slope - half_width, slope + half_width)
 
 
 def _add_gaps(
@@ -190,9 +209,7 @@ def _add_curve(
         reason = "The predictions separate the outcomes" if has_events else "There are no events"
         result.notes.append(f"{reason} by then, so there is no slope, smooth curve or ICI.")
         return None
-    result.slope = float(linear.coefficients[1])
-    slope_error = Z * float(linear.covariance[1, 1].sqrt())
-    result.slope_interval = (result.slope - slope_error, result.slope + slope_error)
+    result.slope, result.slope_interval = slope_with_interval(linear)
 
     knots = quantiles(log_hazard, _KNOT_QUANTILES, outcomes.weight)
     basis = _spline_basis(log_hazard, knots)
