@@ -1,8 +1,9 @@
 """Warn of fits that give a valid map, but a doubtful one.
 
 A fit keeps some warnings in its `fault`, for a report to repeat, as lines of text. The first line
-is a fault, which decides the verdict, or is empty. The others are doubts, which have no say in it:
-the test subjects show whether they did harm.
+has the faults, which decide the verdict, with tabs between them. A guess at a mistaken input is
+marked by its opening words, `MISTAKE`. The other lines are doubts, which have no say in the
+verdict: the test subjects show whether they did harm.
 """
 
 import math
@@ -20,7 +21,7 @@ from .._kernels.reference.maps import spell_out
 from .._state.fits import Fit, MapFit
 from .._state.formats import text_of, text_tensor
 from .._statistics.outcomes import Outcomes
-from .._support.warnings import warn
+from .._support.warnings import MISTAKE, warn
 from .conformal_set import Subjects
 from .options import Options
 
@@ -43,42 +44,47 @@ _TIED_SHARE = 0.03  # of all pairs of events
 
 
 class KeptWarnings(NamedTuple):
-    faults: list[str]
+    guesses: list[str]  # at a mistaken input. They are faults, unless the user trusts the input
+    failures: list[str]  # of the fit itself, which are always faults
     doubts: list[str]
 
 
 def warn_of_fit(subjects: Subjects, fit: Fit, options: Options, keeps_order: bool) -> None:
     """Also gives the fit its fault and its doubts, so that a report can repeat them."""
     outcomes = subjects.outcomes
-    mistake = unit_mistake(subjects.totals, outcomes.duration) or repeat_mistake(outcomes)
-    fault = str(mistake) if mistake else _left_uncorrected(subjects, fit, options)
-    _keep(fit, fault, _doubts(subjects, options, grid_is_trusted=not mistake))
+    mistake = unit_mistake(subjects.totals, outcomes) or repeat_mistake(outcomes)
+    failure = _left_uncorrected(subjects, fit, options)
+    faults = [str(fault) for fault in (mistake, failure) if fault]
+    _keep(fit, faults, _doubts(subjects, options, grid_is_trusted=not mistake))
     warn_of_thin_start(outcomes)
     kept = kept_warnings(fit, keeps_order)
     of_the_data = _of_the_data(subjects, options, checks_ties=not mistake)
-    for message in [*kept.doubts, *of_the_data, *kept.faults]:
+    # A mistaken input would explain a failure, whose remedy would then mislead.
+    for message in [*kept.doubts, *of_the_data, *(kept.guesses or kept.failures)]:
         warn(message)
 
 
 def warn_of_all_causes(outcomes: Outcomes, fit: Fit) -> None:
     """For the `outcomes` of any cause. To one cause alone, the others look censored."""
     if mistake := balancing_mistake(outcomes):
-        _keep(fit, None, [str(mistake)])
+        _keep(fit, [], [str(mistake)])
         warn(str(mistake))
 
 
 def kept_warnings(fit: Fit | None, keeps_order: bool) -> KeptWarnings:
     lines = [""] if fit is None or fit.fault is None else text_of(fit.fault).split("\n")
-    fault, *doubts = lines
-    faults = [fault] if fault else []
+    first_line, *doubts = lines
+    faults = first_line.split("\t") if first_line else []
+    guesses = [fault for fault in faults if fault.startswith(MISTAKE)]
+    failures = [fault for fault in faults if fault not in guesses]
     if keeps_order and isinstance(fit, MapFit) and (fit.heights[..., 0] > 0.5).any():
-        faults.append(_FLAT_MEDIANS)
-    return KeptWarnings(faults, doubts)
+        failures.append(_FLAT_MEDIANS)
+    return KeptWarnings(guesses, failures, doubts)
 
 
-def _keep(fit: Fit, fault: str | None, doubts: list[str]) -> None:
-    if fault or doubts:
-        fit.fault = text_tensor("\n".join([fault or "", *doubts]))
+def _keep(fit: Fit, faults: list[str], doubts: list[str]) -> None:
+    if faults or doubts:
+        fit.fault = text_tensor("\n".join(["\t".join(faults), *doubts]))
 
 
 def _doubts(subjects: Subjects, options: Options, grid_is_trusted: bool) -> list[str]:

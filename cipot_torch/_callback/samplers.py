@@ -9,7 +9,7 @@ import numpy as np
 from torch.utils import data
 
 from .._support.torch_internals import LOADER_ITERATOR
-from .._support.warnings import MISTAKE
+from .._support.warnings import Mistake
 from .lightning_internals import wrapped_sampler
 from .soft_warnings import warn
 
@@ -121,11 +121,12 @@ def _drawn_rows(draw: Callable[[], Iterable[Any]], dataset: Any) -> list[Any] | 
             break
         seen = np.union1d(seen, draw_epoch())
     if len(seen) < size:
-        warn(
-            f"{MISTAKE} a loader's sampler repeats or skips subjects, and drew {len(seen):,} of "
+        text = (
+            f"a loader's sampler repeats or skips subjects, and drew {len(seen):,} of "
             f"the data set's {size:,} in {_MOST_EPOCHS} epochs. Those count once each, which is "
             "biased if it can draw others. Pass a plain loader as `conformal_set`."
         )
+        warn(str(Mistake("uneven sampler", text)))
     return _shuffled(seen)
 
 

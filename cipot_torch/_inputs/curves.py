@@ -8,7 +8,7 @@ from torch import Tensor
 from .. import _kernels as kernels
 from .._kernels import TOLERANCE, Curves, Reading
 from .._support.tensors import wide
-from .._support.warnings import MISTAKE, warn
+from .._support.warnings import Mistake, warn
 from .arrays import ArrayLike, is_frame, to_floats, to_tensor
 from .checks import Checks, not_finite, offenders
 
@@ -226,12 +226,13 @@ def _warn_unless_grid(name: str, query: Tensor, may_fall: bool) -> None:
     turns_back = (steps < 0).any()
     mostly_repeats = (steps == 0).sum() > (steps > 0).sum()
     if turns_back or mostly_repeats:
-        warn(
-            f"{MISTAKE} `{name}` has one value for each of the {count:,} subjects, and does not "
+        text = (
+            f"`{name}` has one value for each of the {count:,} subjects, and does not "
             f"look like a grid. Every subject is read at all of them, which makes the result "
             f"[{count}, {count}]. For each subject's own value pass [N, 1], as in "
             f"`{name}[:, None]`. If all are meant for everyone, sort them and drop repeats."
         )
+        warn(Mistake("query for each subject", text))
 
 
 def read_given(given: ArrayLike, values: Tensor, checks: Checks) -> Tensor:

@@ -1,7 +1,8 @@
 """Notice durations that are in another unit than the grid.
 
 Ranges alone do not show it, since a grid may be far shorter or longer than follow-up. The model
-must also be wrong threefold, in the direction that the ranges predict.
+must also be wrong threefold, in the direction that the ranges predict, or else most subjects
+must come under observation after the grid has ended.
 """
 
 from typing import NamedTuple
@@ -10,12 +11,13 @@ import torch
 from torch import Tensor
 
 from .._statistics.outcomes import Outcomes
-from .._support.tensors import wide
+from .._support.tensors import ratio, wide
 from .._support.warnings import Mistake
 
 _RANGE_FACTOR = 2.5  # by which the grid's end and the longest duration must differ
 _EVENT_FACTOR = 3.0  # by which the expected and the observed events must differ
 _NOISE = 3  # standard deviations of a count, which come on top of that factor
+_SHARE_STARTING_LATE = 0.9  # of the subjects, who come under observation after the grid's end
 _LOWEST_SURVIVAL = 0.005  # so that a curve at 0 does not expect endless events
 
 
@@ -37,13 +39,17 @@ def unit_totals(
 
     The curves have `points` grid times, the values `last` [N] at the grid's `end` [N] or [1], and
     the values `scores` [N] at the durations. A subject's expected number of events is the
-    cumulative hazard -log S(t), at the duration or at the grid's end if that comes first.
+    cumulative hazard -log S(t), at the duration or at the grid's end if that comes first. After a
+    late entry only a share of it counts: that of this time for which the subject was observed.
     """
     dtype = wide(scores.device)
     on_grid = outcomes.duration.to(end.dtype) <= end
     ends = end.to(dtype).expand_as(scores)
     subjects = ends.new_full((), len(scores))
     hazards = -torch.where(on_grid, scores, last).clamp(_LOWEST_SURVIVAL, 1).log()
+    if outcomes.entry is not None:
+        exits = outcomes.duration.to(dtype).minimum(ends)
+        hazards = hazards * (1 - ratio(outcomes.entry.to(dtype), exits)).clamp(min=0)
     is_numbered = ((ends == points) | (ends == points - 1)) & (points > 1)
     totals = [
         subjects,
@@ -56,8 +62,9 @@ def unit_totals(
     return torch.stack([total.to(dtype) for total in totals])
 
 
-def unit_mistake(totals: Tensor, duration: Tensor) -> Mistake | None:
-    """Judge the `unit_totals` of the subjects whose durations [N] these are."""
+def unit_mistake(totals: Tensor, outcomes: Outcomes, given: float | None = None) -> Mistake | None:
+    """Judge the `unit_totals` of these subjects, who are followed from any landmark `given`."""
+    duration = outcomes.duration
     sums = _Totals(*totals.tolist())
     if not sums.subjects:
         return None
@@ -67,6 +74,12 @@ def unit_mistake(totals: Tensor, duration: Tensor) -> Mistake | None:
     observed = sums.observed_events
     too_long = longest > _RANGE_FACTOR * end and _far_exceeds(expected, observed)
     too_short = end > _RANGE_FACTOR * longest and _far_exceeds(observed, expected)
+    if longest > _RANGE_FACTOR * end and _start_after(end, outcomes, given):
+        return Mistake(
+            "unit",
+            f"`duration` runs to {longest:.4g}, but `times` from 0 to {end:.4g}, which is before "
+            "nearly all subjects come under observation. Are they in the same unit?",
+        )
     if not (too_long or too_short):
         return None
     if sums.numbered_grids == sums.subjects:
@@ -81,6 +94,15 @@ def unit_mistake(totals: Tensor, duration: Tensor) -> Mistake | None:
         f"from 0 to {end:.4g}, and on it the curves expect {expected:,.0f} events where "
         f"{observed:,.0f} happen. Are they in the same unit? {hint}",
     )
+
+
+def _start_after(end: float, outcomes: Outcomes, given: float | None) -> bool:
+    """Whether the landmark or the entries leave next to no follow-up before the grid's `end`."""
+    if given is not None and given >= end:
+        return True
+    if outcomes.entry is None:
+        return False
+    return int((outcomes.entry >= end).sum()) >= _SHARE_STARTING_LATE * len(outcomes.entry)
 
 
 def _far_exceeds(events: float, other_events: float) -> bool:

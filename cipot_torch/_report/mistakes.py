@@ -10,15 +10,15 @@ from .._statistics.outcomes import Outcomes
 from .._statistics.risk_tables import risk_table
 from .._support.tensors import in_order
 from .._support.warnings import Mistake
-from ..metrics import UndefinedMetricError
-from ..metrics._ranking import harrell
+from .ranking import Concordance, concordance_of
 
-_CHANCE = 0.5  # Harrell's C of a ranking by chance
-_CHANCE_ERROR = 0.37  # its standard error, times the root of the number of events
-# In those standard errors:
-_BELOW_CLAIM = 4
+_CHANCE = 0.5  # the C of a ranking by chance
+_USEFUL = 0.7  # the most that a model is held to, since an overfitted one claims far more
+# In standard errors:
+_BELOW_CLAIM = 3
 _GAIN_BY_FLIPPING = 3
-_AROUND_CHANCE = 2.5
+_ABOVE_CHANCE = 2
+_BELOW_CHANCE = 3
 _TYPICAL_SUBJECTS = 100  # whose pairs stand for all pairs
 _TINY = 1e-6  # a survival probability that counts as 0
 
@@ -27,42 +27,67 @@ _SHARE_OUTLIVING = 0.1
 _PAST_FOLLOW_UP = 1.25  # of a grid that is this many times as long, the data cannot judge the end
 
 
-def ranking_mistake(survival: Tensor, outcomes: Outcomes) -> Mistake | None:
-    """Judge the ranking by `survival` [N] at one time.
+def ranking_mistake(survival: Tensor, at: float, outcomes: Outcomes) -> Mistake | None:
+    """Judge the ranking by the `survival` [N] at the time `at`.
 
-    A weak model is no mistake. One that ranks by chance while it claims to rank well is.
+    A weak model is no mistake, nor is one that ranks less well than it claims. The ranking must be
+    reversed, or like chance on enough subjects to rule out a useful one, or belong to the
+    censored subjects.
     """
-    if not outcomes.plain:
-        return None
-    concordance = _concordance(survival, outcomes)
+    concordance = concordance_of(-survival, outcomes)
     if concordance is None:
         return None
-    error = _standard_error(outcomes.event)
-    if concordance > _claimed_concordance(survival) - _BELOW_CLAIM * error:
+    value, error = concordance
+    claimed = _claimed_concordance(survival)
+    if value > claimed - _BELOW_CLAIM * error:
         return None
-    flipped = _concordance(survival, outcomes._replace(event=~outcomes.event)) or _CHANCE
-    error_of_gain = math.hypot(error, _standard_error(~outcomes.event))
-    if flipped > max(concordance, _CHANCE) + _GAIN_BY_FLIPPING * error_of_gain:
-        return Mistake(
-            "flipped flag",
-            f"the ranking is reversed or lost (C = {concordance:.2f}), but holds with the flag "
-            f"flipped (C = {flipped:.2f}). Usually `event` is then a censorship flag: it must be 1 "
-            "for an event.",
-        )
-    if concordance < _CHANCE - _AROUND_CHANCE * error:
+    if flipped := _flipped_flag(survival, at, outcomes, concordance):
+        return flipped
+    if value < _CHANCE - _BELOW_CHANCE * error:
         return Mistake(
             "reversed ranking",
-            f"the ranking is reversed (C = {concordance:.2f}, where chance gives 0.5). Usually "
+            f"the ranking is reversed (C = {value:.2f}, where chance gives 0.5). Usually "
             "a risk score has the wrong sign, or `event` is a censorship flag.",
         )
-    if concordance < _CHANCE + _AROUND_CHANCE * error:
+    if value < min(_CHANCE + _ABOVE_CHANCE * error, _USEFUL - _BELOW_CLAIM * error):
         return Mistake(
             "chance ranking",
-            f"the ranking is no better than chance (C = {concordance:.2f}), though the curves "
-            "differ widely. Either the model does not discriminate, as when it is overfitted, or "
-            "the curves and the outcomes are not in the same order.",
+            f"the ranking is no better than chance (C = {value:.2f}, where chance gives up to "
+            f"{_CHANCE + _ABOVE_CHANCE * error:.2f}), though the curves differ widely. Either the "
+            "model does not discriminate, or the curves and the outcomes are not in the same "
+            "order.",
         )
     return None
+
+
+def _flipped_flag(
+    survival: Tensor, at: float, outcomes: Outcomes, concordance: Concordance
+) -> Mistake | None:
+    """With the flag flipped, the curves rank clearly better, and their mean risk is nearer too.
+
+    The ranking alone does not show it. Where censoring follows the year of entry, and the model
+    knows that year, it ranks the censored well.
+    """
+    flipped_outcomes = outcomes._replace(event=~outcomes.ended)
+    flipped = concordance_of(-survival, flipped_outcomes)
+    if flipped is None:
+        return None
+    gain = flipped.value - max(concordance.value, _CHANCE)
+    if gain <= _GAIN_BY_FLIPPING * math.hypot(concordance.error, flipped.error):
+        return None
+    predicted = float(outcomes.weighted(1 - survival).mean())
+    if abs(_risk_by(at, flipped_outcomes) - predicted) >= abs(_risk_by(at, outcomes) - predicted):
+        return None
+    return Mistake(
+        "flipped flag",
+        f"the ranking is reversed or lost (C = {concordance.value:.2f}), but holds with the flag "
+        f"flipped (C = {flipped.value:.2f}). Usually `event` is then a censorship flag: it must be "
+        "1 for an event.",
+    )
+
+
+def _risk_by(at: float, outcomes: Outcomes) -> float:
+    return float(risk_table(outcomes.until(at)).incidence()[-1])
 
 
 def missing_bin(curves: Curves, outcomes: Outcomes) -> str | None:
@@ -80,13 +105,6 @@ def missing_bin(curves: Curves, outcomes: Outcomes) -> str | None:
     )
 
 
-def _concordance(survival: Tensor, outcomes: Outcomes) -> float | None:
-    try:
-        return float(harrell(-survival, outcomes))
-    except UndefinedMetricError:
-        return None
-
-
 def _claimed_concordance(survival: Tensor) -> float:
     """What C would be if the model were right and its hazards proportional.
 
@@ -96,7 +114,3 @@ def _claimed_concordance(survival: Tensor) -> float:
     midpoints = 2 * torch.arange(_TYPICAL_SUBJECTS) + 1
     typical = log_hazards[midpoints * len(log_hazards) // (2 * _TYPICAL_SUBJECTS)]
     return float((typical[:, None] - typical).abs().sigmoid().mean())
-
-
-def _standard_error(event: Tensor) -> float:
-    return _CHANCE_ERROR / max(1, int(event.sum())) ** 0.5

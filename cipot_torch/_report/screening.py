@@ -5,6 +5,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from .._calibrators.base import Calibrator
+from .._calibrators.fit_warnings import KeptWarnings
 from .._inputs.entries import warn_of_thin_start
 from .._inputs.repeats import outcome_checksum, repeat_mistake
 from .._inputs.rounding import rounding_mistake
@@ -13,10 +14,12 @@ from .._inputs.weights import balancing_mistake, counts_mistake
 from .._statistics.outcomes import Outcomes
 from .._support.tensors import wide
 from .._support.warnings import Mistake, warn
+from .comparison import Comparison
 from .holdout import Holdout
 from .mistakes import missing_bin, ranking_mistake
 
 _IN_FITTING = "Fitting the calibrator gave this warning."
+_TRUSTED = "Since `trust_input=True`, this has no say in the verdict."
 _SAME_SUBJECTS = (
     "The calibrator was fitted on these same subjects, so its results look better than they are. "
     "Evaluate on others."
@@ -26,64 +29,86 @@ _SAME_SUBJECTS = (
 class Screening(NamedTuple):
     """What was noticed, sorted by what it does to the verdict."""
 
-    mistakes: list[Mistake]  # in the test set. They make the verdict "neither"
-    fit_faults: list[str]  # as the fit kept them. So do these
+    guesses: list[str]  # at a mistake in the test set or in fitting. They make it "neither"
+    failures: list[str]  # of the fit. So do these
     thin_start: list[str]  # makes the report inconclusive
     remarks: list[str]  # have no say
 
     @property
     def faults(self) -> list[str]:
-        """All that makes the verdict "neither", as sentences. Mistakes come first."""
-        return list(dict.fromkeys([*map(str, self.mistakes), *self.fit_faults]))
+        """All that makes the verdict "neither". A mistake would explain a fit's failure."""
+        return self.guesses or self.failures
+
+    @property
+    def guessed(self) -> bool:
+        """Whether a guess is among the faults, which `trust_input=True` would make a note."""
+        return bool(self.guesses)
+
+
+class Suspicions(NamedTuple):
+    """The guesses that the values of a test set give rise to."""
+
+    mistakes: list[Mistake]  # one can look like a later one, so the first is the likeliest
+    doubts: list[Mistake]  # with which the outcomes may be right all the same
 
 
 def screen(holdout: Holdout, calibrator: Calibrator | None, ranking_time: float) -> Screening:
-    """Run every check, and warn of what is new. The ranking is judged at `ranking_time`."""
+    """Run every check, and warn of what is new. The ranking is judged at `ranking_time`.
+
+    If the user trusts the input, every guess is a remark, and none is warned of.
+    """
     comparison = holdout.comparison
     outcomes = holdout.outcomes.on_host()
-    scores = _raw_scores(holdout)
-    grid_ends = comparison.curves.times[:, -1]
-    totals = unit_totals(grid_ends, scores, scores, holdout.outcomes, comparison.values.shape[1])
-
-    mistakes = list(comparison.checks.mistakes)  # which were warned of as the input was read
-    # One mistake can look like a later one, so only the first is named.
-    mistake = (
-        unit_mistake(totals, outcomes.duration)
-        or repeat_mistake(outcomes)
-        or balancing_mistake(outcomes)
-        or ranking_mistake(comparison.survival_at("raw", ranking_time), outcomes)
-    )
-    if mistake:
-        warn(mistake)
-        mistakes.append(mistake)
-
-    fit_faults = []
-    remarks = []
+    suspicions = suspect(comparison, holdout.outcomes, holdout.unscaled_weight, ranking_time)
+    mistakes = suspicions.mistakes[:1]
+    if not holdout.trust_input:
+        for mistake in [*mistakes, *suspicions.doubts]:
+            warn(mistake)
+    kept = KeptWarnings([], [], [])
     if calibrator is not None:
         kept = calibrator._kept_warnings(comparison.cause)
-        fit_faults = kept.faults
-        remarks = [f"{_IN_FITTING} {doubt}" for doubt in dict.fromkeys(kept.doubts)]
-    # With these two, the outcomes may be right all the same.
-    for doubt in (
-        counts_mistake(outcomes, holdout.unscaled_weight, comparison.values[:, -1].cpu()),
-        rounding_mistake(outcomes, scores.cpu(), comparison.resolution),
-    ):
-        if doubt:
-            warn(doubt)
-            remarks.append(str(doubt))
+
+    guesses = list(dict.fromkeys([*map(str, mistakes), *kept.guesses]))
+    # Labels were warned of as they were read. The verdict depends on values alone.
+    remarks = [str(mistake) for mistake in comparison.checks.mistakes]
+    if holdout.trust_input:
+        remarks += [f"{_TRUSTED} {guess}" for guess in guesses]
+        guesses = []
+    remarks += [f"{_IN_FITTING} {doubt}" for doubt in dict.fromkeys(kept.doubts)]
+    remarks += map(str, suspicions.doubts)
     thin_start = warn_of_thin_start(outcomes)
     if note := missing_bin(comparison.curves, outcomes):
         remarks.append(note)
     if calibrator is not None and _was_fitted_on(calibrator, outcomes):
         remarks.append(_SAME_SUBJECTS)
-    return Screening(mistakes, fit_faults, thin_start, remarks)
+    return Screening(guesses, kept.failures, thin_start, remarks)
 
 
-def _raw_scores(holdout: Holdout) -> Tensor:
+def suspect(
+    comparison: Comparison, outcomes: Outcomes, unscaled_weight: Tensor | None, ranking_time: float
+) -> Suspicions:
+    """Make every guess, without a warning. The arguments are as in a `Holdout`."""
+    scores = _raw_scores(comparison, outcomes)
+    grid_ends = comparison.curves.times[:, -1]
+    totals = unit_totals(grid_ends, scores, scores, outcomes, comparison.values.shape[1])
+    outcomes = outcomes.on_host()
+    mistakes = [
+        unit_mistake(totals, outcomes, comparison.given),
+        repeat_mistake(outcomes),
+        balancing_mistake(outcomes),
+        ranking_mistake(comparison.survival_at("raw", ranking_time), ranking_time, outcomes),
+    ]
+    doubts = [
+        counts_mistake(outcomes, unscaled_weight, comparison.values[:, -1].cpu()),
+        rounding_mistake(outcomes, scores.cpu(), comparison.resolution),
+    ]
+    return Suspicions(list(filter(None, mistakes)), list(filter(None, doubts)))
+
+
+def _raw_scores(comparison: Comparison, outcomes: Outcomes) -> Tensor:
     """The raw survival [N] at each duration, or at the grid's end if that comes first."""
-    comparison = holdout.comparison
     grid_ends = comparison.curves.times[:, -1:].to(wide(comparison.values.device))
-    times = holdout.outcomes.duration[:, None].minimum(grid_ends)
+    times = outcomes.duration[:, None].minimum(grid_ends)
     return comparison.sides["raw"].survival(times)[:, 0]
 
 

@@ -26,6 +26,8 @@ MistakeKind = Literal[
     "transposed frame",
     "regrouped frame",
     "hazard ratios",  # in place of their logs
+    "query for each subject",  # as [N], in place of [N, 1]
+    "uneven sampler",
 ]
 
 
