@@ -18,7 +18,7 @@ RELATIVE = 1.25  # so does this factor,
 OF_OVERALL = 0.2  # if the gap is this share of the overall risk
 LOST_AUROC = 0.02
 
-# To show that there is no gap:
+# For a report to be conclusive:
 _FEWEST_EVENTS = 100
 _WIDEST_INTERVAL = 3 * ABSOLUTE  # of the overall risk
 
@@ -71,6 +71,13 @@ class Findings(NamedTuple):
             return "neither" if self.shown("raw") else "raw"
         return "calibrated" if raw_is_off or self.brier == "better" else "either"
 
+    @property
+    def sides_in_use(self) -> list[str]:
+        """The curves that the verdict allows. After "neither", those that were meant for use."""
+        if self.verdict == "raw" or "calibrated" not in self.gaps:
+            return ["raw"]
+        return ["raw", "calibrated"] if self.verdict == "either" else ["calibrated"]
+
     def shown(self, side: str) -> list[Gap]:
         return [gap for gap in self.gaps.get(side, []) if gap.shown]
 
@@ -91,7 +98,7 @@ def find(
 
 
 def is_conclusive(horizons: list[Horizon]) -> bool:
-    """Whether the test set is large enough to rule out a material gap."""
+    """Whether the test set is large enough to pin down the overall risk."""
     intervals = [horizon.raw.observed_interval for horizon in horizons]
     widest = max(high - low for low, high in intervals)
     events = max(horizon.events for horizon in horizons)
@@ -116,7 +123,7 @@ def _is_blind(horizons: list[Horizon]) -> bool:
     return bool(intervals) and all(low <= _CHANCE_AUROC for low, _ in intervals)
 
 
-def _cells(horizon: Horizon, side: str) -> Iterator[tuple[Place, Cell]]:
+def cells_of(horizon: Horizon, side: str) -> Iterator[tuple[Place, Cell]]:
     """Calibrated risks are tested in the raw risk groups too: their own may hide a lost order."""
     yield Place(horizon.at, "overall"), horizon.overall
     groupings: dict[Any, list[Cell]] = {side: horizon.sides[side].risk_groups}
@@ -127,6 +134,13 @@ def _cells(horizon: Horizon, side: str) -> Iterator[tuple[Place, Cell]]:
             yield Place(horizon.at, kind, (number, len(cells))), cell
     for name, cell in horizon.groups.items():
         yield Place(horizon.at, "group", name), cell
+
+
+def margin_of(horizon: Horizon, predicted: float, risk: float) -> float:
+    """The smallest gap that matters, from a `predicted` risk in the direction of `risk`."""
+    overall_risk = horizon.overall.judged.observed or 0.0
+    factor = RELATIVE if risk > predicted else 1 / RELATIVE
+    return min(ABSOLUTE, max(abs(predicted * factor - predicted), OF_OVERALL * overall_risk))
 
 
 class _Test(NamedTuple):
@@ -150,15 +164,13 @@ class _Test(NamedTuple):
 
 def _tests(horizon: Horizon, side: str) -> Iterator[_Test]:
     """One for each cell that is followed long enough."""
-    overall_risk = horizon.overall.judged.observed or 0.0
-    for place, unadjusted in _cells(horizon, side):
+    for place, unadjusted in cells_of(horizon, side):
         cell = unadjusted.judged
         if cell.observed is None:
             continue
         predicted = cell.predicted(side)
-        factor = RELATIVE if cell.observed > predicted else 1 / RELATIVE
-        relative_margin = max(abs(predicted * factor - predicted), OF_OVERALL * overall_risk)
-        yield _Test(place, cell, cell.observed, predicted, min(ABSOLUTE, relative_margin))
+        margin = margin_of(horizon, predicted, cell.observed)
+        yield _Test(place, cell, cell.observed, predicted, margin)
 
 
 def _gaps(horizons: list[Horizon], side: str, false_alarms: float) -> list[Gap]:

@@ -1,5 +1,7 @@
 """The horizons: the times at which a report compares predicted with observed risk."""
 
+import math
+
 from torch import Tensor
 
 from .._inputs.arrays import ArrayLike, to_floats
@@ -15,8 +17,10 @@ DEFAULT_HORIZONS = len(_EVENT_QUANTILES)
 _ONE_FOLLOWED_IN = 10  # subjects, at the last default horizon
 _FEWEST_FOLLOWED = 5
 _COARSE = 20  # up to this many grid times, what lies between them is ours and not the model's
-_CROWDED = 0.2  # the same holds within any one step that has this share of the events
+CROWDED = 0.2  # the same holds within any one step that has this share of the events
 _PAST_THEIR_GRIDS = 0.02  # the share of the subjects whom a default time may take past their grids
+NEAR_A_TICK = 0.01  # a time within this share of the resolution is on the tick
+SAME_TIME = 1e-6  # the relative difference that single precision may make
 
 
 def read_times(at: ArrayLike, duration: Tensor) -> list[float]:
@@ -40,10 +44,13 @@ def require_after(given: float | None, times: list[float]) -> None:
         )
 
 
-def default_times(outcomes: Outcomes, grid: Tensor, given: float | None = None) -> list[float]:
+def default_times(
+    outcomes: Outcomes, grid: Tensor, given: float | None = None, resolution: float = 0
+) -> list[float]:
     """Up to three times among the events, while a tenth of the subjects is still observed.
 
-    They stay on the `grid` [N, T] or [1, T], and at its own times if it is coarse.
+    They stay on the `grid` [N, T] or [1, T], and at its own times if it is coarse. Durations
+    that are rounded to the ticks of a `resolution` show the risk only at a tick, which comes first.
     """
     start = given or 0.0
     durations = in_order(outcomes.duration)
@@ -65,7 +72,8 @@ def default_times(outcomes: Outcomes, grid: Tensor, given: float | None = None) 
     cuts = grid[0].unique().cpu().double()
     cuts = cuts[(cuts > start) & (cuts <= durations[-1])]
     if is_shared and 0 < len(cuts) <= _COARSE:
-        return _nearest_cuts(times, cuts[cuts <= max(latest, float(cuts[0]))])
+        times = _nearest_cuts(times, cuts[cuts <= max(latest, float(cuts[0]))])
+        return _nearest_ticks(times, outcomes, resolution, start, max(latest, *times))
     # Between the ticks of rounded durations, nothing is observed.
     on_ticks = len(event_times) == 0 or len(event_times.unique()) < len(event_times) / 2
     if not on_ticks:
@@ -73,7 +81,7 @@ def default_times(outcomes: Outcomes, grid: Tensor, given: float | None = None) 
     if is_shared:
         cuts = cuts[cuts <= latest]
         times = [_out_of_crowded_step(time, cuts, event_times, on_ticks) for time in times]
-    return sorted(set(times))
+    return _nearest_ticks(sorted(set(times)), outcomes, resolution, start, latest)
 
 
 def common_end(grid: Tensor) -> float:
@@ -88,6 +96,28 @@ def _nearest_cuts(times: list[float], cuts: Tensor) -> list[float]:
         return cuts.tolist()
     distances = (cuts[:, None] - cuts.new_tensor(times)).abs()
     return cuts[distances.argmin(0)].unique().tolist()
+
+
+def _nearest_ticks(
+    times: list[float], outcomes: Outcomes, resolution: float, start: float, latest: float
+) -> list[float]:
+    """The `times` moved to multiples of `resolution` in (start, latest], if the events are."""
+    if not resolution:
+        return times
+    ticks = outcomes.duration / resolution
+    is_on_a_tick = (ticks - ticks.round()).abs() <= NEAR_A_TICK
+    if not is_on_a_tick[outcomes.event].all() or not math.isfinite(latest / resolution):
+        return times
+    first = math.floor(start / resolution + NEAR_A_TICK) + 1
+    last = math.floor(latest / resolution + NEAR_A_TICK)
+    if first > last:
+        return times
+    moved = []
+    for tick in sorted({min(max(round(time / resolution), first), last) for time in times}):
+        # As the durations spell it, so that a rounding error cannot leave out the tick's events.
+        spellings = outcomes.duration[(ticks - tick).abs() <= NEAR_A_TICK]
+        moved.append(float(spellings.max()) if len(spellings) else min(tick * resolution, latest))
+    return moved
 
 
 def _to_two_digits(time: float, start: float, latest: float) -> float:
@@ -105,6 +135,6 @@ def _out_of_crowded_step(at: float, cuts: Tensor, event_times: Tensor, on_ticks:
         return at
     step_start = cuts[step - 1] if step else 0
     inside = event_times[(event_times > step_start) & (event_times <= cuts[step])]
-    if len(inside) < _CROWDED * len(event_times) or len(inside.unique()) < 2:
+    if len(inside) < CROWDED * len(event_times) or len(inside.unique()) < 2:
         return at
     return float(inside[-1] if on_ticks else cuts[step])

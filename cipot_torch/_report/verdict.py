@@ -4,14 +4,17 @@ from collections.abc import Callable
 
 from .._calibrators.base import Calibrator
 from .._inputs.arrays import ArrayLike
+from .._statistics.outcomes import end_of_evidence
+from .allowance import allowance_of
 from .contents import Contents
-from .findings import find
+from .findings import Findings, find
 from .group_measures import left_out_note
 from .holdout import Holdout
 from .horizons import measure_horizons, numbers_at_risk
 from .screening import screen
-from .times import common_end, default_times, read_times, require_after
-from .wording import BY_RISK_GROUPS, Wording
+from .time_cautions import interpolation_cautions, rounding_cautions
+from .times import SAME_TIME, common_end, default_times, read_times, require_after
+from .wording import BY_RISK_GROUPS, Limits, Wording
 
 
 def add_verdict(
@@ -25,17 +28,18 @@ def add_verdict(
     comparison = holdout.comparison
     outcomes = holdout.outcomes.on_host()
     grid = comparison.curves.times
-    usual_times = default_times(outcomes, grid, comparison.given)
+    usual_times = default_times(outcomes, grid, comparison.given, comparison.resolution)
     times = usual_times if at is None else read_times(at, outcomes.duration)
     require_after(comparison.given, times)
 
     screening = screen(holdout, calibrator, ranking_time=usual_times[len(usual_times) // 2])
     report.notes = [*screening.faults, *screening.thin_start, *screening.remarks, *report.notes]
     report.at_risk = numbers_at_risk(outcomes, [comparison.given or 0.0, *sorted(times)])
+    report.evidence_ends = float(end_of_evidence(outcomes.duration))
     if not times:
         return
     grid_end = common_end(grid)
-    if max(times) > grid_end:
+    if max(times) > grid_end * (1 + SAME_TIME):
         report.notes.append(f"Risks past the grid's end, {grid_end:.4g}, rest on the tail rule.")
 
     horizons, brier_change = measure_horizons(holdout, times, advance)
@@ -45,15 +49,46 @@ def add_verdict(
     report.verdict = findings.verdict
     report.conclusive = findings.conclusive and not screening.thin_start
 
+    for side in comparison.sides:
+        allowance = allowance_of(horizons, [side])
+        report.allowed_gap[side] = {"overall": allowance.overall, "worst": allowance.worst.size}
+
+    limits = Limits(
+        allowance=allowance_of(horizons, findings.sides_in_use),
+        evidence_ends=report.evidence_ends,
+        conclusive=report.conclusive,
+        guessed=screening.guessed,
+    )
     wording = Wording(
         findings,
+        limits,
         report.time_unit,
         recommended="AutoCiPOT" if comparison.cause is None else "CompetingRisks()",
         uses_recommended=calibrator is not None and calibrator._method_name == "AutoCiPOT",
     )
     report.advice = wording.advice
-    report.cautions = [*screening.thin_start, *wording.cautions, *screening.remarks]
+    report.cautions = [
+        *screening.thin_start,
+        *_time_cautions(holdout, findings, times, report.time_unit),
+        *wording.cautions,
+        *screening.remarks,
+    ]
     report._citations = wording.citations
     if any(horizon.overall.adjusted for horizon in horizons):
         report.cautions.append(BY_RISK_GROUPS)
         report.notes.append(BY_RISK_GROUPS)
+
+
+def _time_cautions(
+    holdout: Holdout, findings: Findings, times: list[float], unit: str | None
+) -> list[str]:
+    """What rounded durations do to these `times`, and a coarse grid to the worst raw gap."""
+    comparison = holdout.comparison
+    outcomes = holdout.outcomes.on_host()
+    cautions = rounding_cautions(outcomes, comparison.resolution, comparison.given, times, unit)
+    if findings.gaps["raw"] and not findings.faults:
+        read_at = [findings.gaps["raw"][0].place.at]
+        if comparison.given:
+            read_at.append(comparison.given)
+        cautions += interpolation_cautions(outcomes, comparison.curves.times, read_at, unit)
+    return cautions

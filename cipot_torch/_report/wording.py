@@ -1,5 +1,8 @@
 """The findings as sentences: the advice, and the cautions that go with it."""
 
+from typing import NamedTuple
+
+from .allowance import Allowance, Bound
 from .contents import Citations
 from .findings import Findings, Gap
 from .records import Horizon
@@ -12,6 +15,17 @@ BY_RISK_GROUPS = (
 _BLIND = (
     "The model is not seen to discriminate: its AUROC may be 0.5. Calibration cannot mend that."
 )
+_TRUST = "If you have checked the input and it is right, pass `trust_input=True`."
+_GROUPS_IN_ADVICE = 3
+
+
+class Limits(NamedTuple):
+    """What the test set could not show."""
+
+    allowance: Allowance  # of the curves in use
+    evidence_ends: float
+    conclusive: bool  # as the report has it
+    guessed: bool  # whether a guess at a mistaken input is among the faults
 
 
 class Wording:
@@ -24,9 +38,16 @@ class Wording:
     """
 
     def __init__(
-        self, findings: Findings, unit: str | None, recommended: str, uses_recommended: bool
+        self,
+        findings: Findings,
+        limits: Limits,
+        unit: str | None,
+        recommended: str,
+        uses_recommended: bool,
     ) -> None:
         self._findings = findings
+        self._limits = limits
+        self._is_cleared = limits.conclusive and limits.allowance.is_cleared
         self._unit = unit
         self._recommended = recommended
         self._uses_recommended = uses_recommended
@@ -43,12 +64,54 @@ class Wording:
         )
 
     def _advice(self) -> str:
-        if self._findings.conclusive:
-            return self._choice()
-        return (
-            f"Too little data: with {self._findings.events:,} events the test set is too small to "
-            f"tell for sure, so evaluate on more subjects. {self._choice()}"
+        findings = self._findings
+        sentences = []
+        if not findings.conclusive:
+            sentences.append(
+                f"Too little data: with {findings.events:,} events the test set is too small to "
+                "tell for sure, so evaluate on more subjects."
+            )
+        sentences.append(self._choice())
+        if not findings.faults:
+            sentences += self._allowed_gaps()
+        elif self._limits.guessed:
+            sentences.append(_TRUST)
+        sentences.append(
+            f"The evidence ends with follow-up at {when(self._limits.evidence_ends, self._unit)}, "
+            "and later risks are not vouched for."
         )
+        return " ".join(sentences)
+
+    def _state(self, side: str) -> str:
+        """The most that may be said for curves that are not refused."""
+        if self._findings.gaps[side]:
+            return "no gap in them is certain"
+        if self._is_cleared:
+            return "they show no material gap"
+        return "no gap was found in them, though one is not ruled out"
+
+    def _allowed_gaps(self) -> list[str]:
+        allowance = self._limits.allowance
+        sentences = []
+        if allowance.overall is not None and allowance.worst.size is not None:
+            sentence = f"The data allow a gap of up to {_points(allowance.overall)} overall"
+            if any(bound.place.kind != "overall" for bound in allowance.bounds):
+                sentence += f", and {_points(allowance.worst.size)} in the worst group"
+            sentences.append(f"{sentence}.")
+        if allowance.has_large_mean_gap and self._findings.verdict != "neither":
+            sentences.append(f"The mean gap reaches {_points(allowance.mean_gap)}.")
+        if small := self._small_groups():
+            names = _listed(small[:_GROUPS_IN_ADVICE])
+            if rest := small[_GROUPS_IN_ADVICE:]:
+                names += f", and {len(rest):,} more"
+            sentences.append(f"Groups too small to clear: {names}.")
+        return sentences
+
+    def _small_groups(self) -> list[Bound]:
+        """The user's groups in which a material gap is neither found nor ruled out."""
+        with_gaps = {gap.place.label for gap in self._gaps_in_use() if gap.place.kind == "group"}
+        uncleared = self._limits.allowance.uncleared_groups()
+        return [bound for bound in uncleared if bound.place.label not in with_gaps]
 
     def _choice(self) -> str:
         findings = self._findings
@@ -57,21 +120,20 @@ class Wording:
         if "calibrated" not in findings.gaps:
             return self._without_calibrator()
         if findings.verdict == "raw":
-            state = "no gap is certain" if findings.gaps["raw"] else "they show no material gap"
-            return f"Use the raw curves: {state}, but {self._harm()}."
+            return f"Use the raw curves: {self._state('raw')}. But {self._harm()}."
         if findings.verdict == "calibrated":
             return self._for_calibrated()
         if findings.verdict == "neither":
             return self._for_neither()
         return (
-            "Use either set of curves: neither shows a material gap to what was observed, and they "
-            "do not clearly differ. The raw ones are simpler to keep."
+            f"Use either set of curves: {self._state('raw')}. They do not clearly differ, and the "
+            "raw ones are simpler to keep."
         )
 
     def _without_calibrator(self) -> str:
         gaps = self._findings.gaps["raw"]
         if not gaps:
-            return "Use the raw curves: they show no material gap to what was observed."
+            return f"Use the raw curves: {self._state('raw')}."
         opening = "Do not rely on these risks" if gaps[0].shown else "These risks look off"
         return (
             f"{opening}: {self._name_gap(gaps[0])}. Next: fit `{self._recommended}` on other "
@@ -80,12 +142,11 @@ class Wording:
 
     def _for_calibrated(self) -> str:
         gaps = self._findings.gaps
-        state = "no gap in them is certain" if gaps["calibrated"] else "they show no material gap"
         if gaps["raw"]:
             reason = f"The raw ones are off: {self._name_gap(gaps['raw'][0])}"
         else:
             reason = "Their Brier score is better too"
-        return f"Use the calibrated curves: {state}. {reason}."
+        return f"Use the calibrated curves: {self._state('calibrated')}. {reason}."
 
     def _for_neither(self) -> str:
         findings = self._findings
@@ -124,18 +185,39 @@ class Wording:
             if gap not in self._named_gaps:
                 opening = "A gap is shown" if gap.shown else "A possible gap"
                 cautions.append(f"{opening}: {self._name_gap(gap)}.")
+        cautions += self._group_cautions()
         if self._findings.blind:
             cautions.append(_BLIND)
         return cautions
 
-    def _worst_gap_at_each_horizon(self) -> list[Gap]:
+    def _group_cautions(self) -> list[str]:
+        """So that every group of the user's that is not cleared is named somewhere."""
+        if self._findings.faults:
+            return []
+        small = self._small_groups()
+        covered = {bound.place.label for bound in small} | {
+            gap.place.label
+            for gap in self._named_gaps
+            if gap.place.kind == "group" and gap.side in self._findings.sides_in_use
+        }
+        uncleared = self._limits.allowance.uncleared_groups()
+        cautions = []
+        if with_gaps := [bound for bound in uncleared if bound.place.label not in covered]:
+            cautions.append(f"The risks also look off in these groups: {_listed(with_gaps)}.")
+        if len(small) > _GROUPS_IN_ADVICE:
+            cautions.append(f"All {len(small):,} groups too small to clear: {_listed(small)}.")
+        return cautions
+
+    def _gaps_in_use(self) -> list[Gap]:
         """Of the curves that may be used. After a fault, gaps mean nothing."""
         findings = self._findings
         if findings.faults:
             return []
-        uses_raw = findings.verdict == "raw" or "calibrated" not in findings.gaps
+        return [gap for side in findings.sides_in_use for gap in findings.gaps[side]]
+
+    def _worst_gap_at_each_horizon(self) -> list[Gap]:
         worst: dict[float, Gap] = {}
-        for gap in findings.gaps["raw" if uses_raw else "calibrated"]:
+        for gap in self._gaps_in_use():
             worst.setdefault(gap.place.at, gap)
         return list(worst.values())
 
@@ -155,6 +237,21 @@ class Wording:
             f"{percent(cell.predicted(gap.side))} where {percent(cell.observed)} "
             f"{span(cell.observed_interval, percent)} was observed"
         )
+
+
+def _points(gap: float) -> str:
+    """A difference of risks, in percentage points."""
+    return f"{percent(gap).removesuffix('%')} points"
+
+
+def _listed(groups: list[Bound]) -> str:
+    """The user's groups, each with its size and the gap that it allows."""
+    names = []
+    for bound in groups:
+        gap = "not followed long enough" if bound.size is None else f"up to {_points(bound.size)}"
+        subjects = "1 subject" if bound.subjects == 1 else f"{bound.subjects:,} subjects"
+        names.append(f"{label(bound.place.label)} ({subjects}, {gap})")
+    return ", ".join(names)
 
 
 def _where(gap: Gap) -> str:

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 BEFORE_THE_START = -1  # stands for an entry of 0, so that the subject is at risk at time 0 too
+_STILL_FOLLOWED = 10  # subjects, where the evidence ends
+_ONE_FOLLOWED_IN = 10  # in a cohort that is too small for that
 
 
 class Outcomes(NamedTuple):
@@ -100,6 +102,15 @@ def _unless_all_zero(column: Tensor | None) -> Tensor | None:
 def at_risk_after(entry: Tensor) -> Tensor:
     """[N]: the time strictly after which each subject is at risk, which precedes an entry of 0."""
     return entry.masked_fill(entry == 0, BEFORE_THE_START)
+
+
+def end_of_evidence(duration: Tensor) -> Tensor:
+    """0-d: the last of the durations [N] that ten subjects reach, or a tenth if that is fewer.
+
+    The very last one would let a single subject vouch for years.
+    """
+    followed = max(1, min(_STILL_FOLLOWED, len(duration) // _ONE_FOLLOWED_IN))
+    return duration.topk(followed).values[-1]
 
 
 def effective_count(weight: Tensor) -> float:

@@ -18,6 +18,7 @@ from ..._kernels import hazard_fields as field
 from ..._kernels.reference.hazards import log_factors, log_mean_rate
 from ..._kernels.reference.maps import Map
 from ..._state.fits import Fit
+from ..._statistics.outcomes import end_of_evidence
 from ..._statistics.risk_tables import risk_table
 from ..._support.tensors import quantiles
 from ..conformal_set import Columns, Subjects
@@ -99,6 +100,7 @@ def fit_in_time(subjects: Subjects, cubic: bool, resolution: float, levels: Tens
         excess=excess,
         unforeseen=columns.new_tensor(result.split.events),
         past_the_grid=event.sum() - exposures.outcomes.event.sum(),
+        evidence_ends=end_of_evidence(subjects.outcomes.duration).clone(),
     )
     fit.percentiles = _percentiles(exposures, fit.bins, result.split, covariates.whole, levels)
     if "features" in subjects.columns:

@@ -37,6 +37,7 @@ class Described(Encoding):
     by_feature: Any = None  # [F, 3]: the excess where it is high, where it is low, where missing
     unforeseen: Any = None  # the events that a background explains
     past_the_grid: Any = None  # the events after the end of their subject's grid
+    evidence_ends: Any = None  # the time at which follow-up runs out. Older fits lack it
 
     def feature_findings(self, names: list[str], is_present: list[bool]) -> list[Finding]:
         """For the F columns' `names`, and whether each has an error."""
@@ -56,6 +57,17 @@ class Described(Encoding):
 
 
 def summarize(fit: Described) -> str:
+    """What was found, and up to which time."""
+    _, events = fit.counts.tolist()
+    if fit.evidence_ends is None or events == 0:
+        return _what_was_found(fit)
+    return (
+        f"{_what_was_found(fit)}\nThe evidence ends with follow-up at time "
+        f"{float(fit.evidence_ends):.4g}, and later risks are not vouched for."
+    )
+
+
+def _what_was_found(fit: Described) -> str:
     subjects, events = fit.counts.tolist()
     head = f"Fitted on {subjects:,} subjects with {events:,} events."
     if fit.past_the_grid:

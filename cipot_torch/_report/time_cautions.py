@@ -1,0 +1,63 @@
+"""Cautions about a time at which the outcomes, or the model, say less than they seem to."""
+
+from torch import Tensor
+
+from .._statistics.outcomes import Outcomes
+from .tables import when
+from .times import CROWDED, NEAR_A_TICK, SAME_TIME
+
+_SHARE_IN_DOUBT = 0.05  # of the events by a horizon, from which the doubtful ones matter
+
+
+def rounding_cautions(
+    outcomes: Outcomes, resolution: float, given: float | None, times: list[float], unit: str | None
+) -> list[str]:
+    """For a landmark and for horizons that lie inside the period of a rounded event."""
+
+    def straddling(at: float) -> Tensor:
+        """[N]: whose event was recorded after `at`, and may have happened before."""
+        ahead = outcomes.duration - at
+        return (ahead > 0) & (ahead < (1 - NEAR_A_TICK) * resolution)
+
+    if not resolution:
+        return []
+    cautions = []
+    if given and (doubtful := int((outcomes.ended & straddling(given)).sum())):
+        cautions.append(
+            f"`given={given:g}` lies between two ticks of `resolution={resolution:g}`, so "
+            f"{doubtful:,} of the subjects count as still at risk who may have had their event "
+            "already. Observed risks are then too high. Put `given` on a tick."
+        )
+    for at in times:
+        doubtful = int((outcomes.event & straddling(at)).sum())
+        if doubtful > _SHARE_IN_DOUBT * int(outcomes.event_by(at).sum()):
+            cautions.append(
+                f"The horizon at {when(at, unit)} lies between two ticks of "
+                f"`resolution={resolution:g}`. Of the events recorded later, {doubtful:,} may have "
+                "come before it, so observed risks are too low. Put `at` on a tick."
+            )
+            break
+    return cautions
+
+
+def interpolation_cautions(
+    outcomes: Outcomes, grid: Tensor, times: list[float], unit: str | None
+) -> list[str]:
+    """For the first of the `times` that lies inside a step of the grid with many of the events.
+
+    The `grid` is [N, T] or [1, T], on any device.
+    """
+    events = int(outcomes.event.sum())
+    for at in times:
+        is_earlier = grid < at * (1 - SAME_TIME)
+        step_start = (grid * is_earlier).amax(1).cpu().double()
+        step_end = grid.masked_fill(is_earlier, float("inf")).amin(1).cpu().double()
+        is_inside = step_end.isfinite() & (step_end > at * (1 + SAME_TIME))
+        in_step = (outcomes.duration > step_start) & (outcomes.duration <= step_end)
+        if int((outcomes.event & is_inside & in_step).sum()) > CROWDED * events:
+            return [
+                f"The curves have no value at {when(at, unit)}, and many events lie in that step "
+                "of their grid. The gap may be the interpolation's and not the model's: predict "
+                "on a finer grid."
+            ]
+    return []
