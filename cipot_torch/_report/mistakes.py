@@ -8,23 +8,43 @@ from torch import Tensor
 from .._kernels import Curves
 from .._statistics.outcomes import Outcomes
 from .._statistics.risk_tables import risk_table
-from .._support.tensors import in_order
+from .._support.tensors import in_order, wide
 from .._support.warnings import Mistake
+from .comparison import Comparison
 from .ranking import Concordance, concordance_of
+from .times import common_end
 
 _CHANCE = 0.5  # the C of a ranking by chance
 _USEFUL = 0.7  # the most that a model is held to, since an overfitted one claims far more
 # In standard errors:
-_BELOW_CLAIM = 3
-_GAIN_BY_FLIPPING = 3
-_ABOVE_CHANCE = 2
-_BELOW_CHANCE = 3
+_CLEARLY = 3
+_ABOVE_CHANCE = 2  # so shuffled rows slip through in about 1 run of 44
+
+_MUCH_NEARER = 0.5  # the share of the gap in mean risk that is left once the flag is flipped
+_DURATION_QUANTILES = (0.1, 0.5, 0.9)  # at which the curves may be ranked
 _TYPICAL_SUBJECTS = 100  # whose pairs stand for all pairs
 _TINY = 1e-6  # a survival probability that counts as 0
 
 _SHARE_ENDING_AT_ZERO = 0.9
 _SHARE_OUTLIVING = 0.1
 _PAST_FOLLOW_UP = 1.25  # of a grid that is this many times as long, the data cannot judge the end
+
+
+def widest_spread(
+    comparison: Comparison, duration: Tensor, usual_time: float
+) -> tuple[Tensor, float]:
+    """The raw survival [N] at the one of a few times where it varies most, and that time.
+
+    The `usual_time` lies among the events. With a wrong flag it may lie where all curves agree.
+    """
+    places = [int(share * (len(duration) - 1)) for share in _DURATION_QUANTILES]
+    others = in_order(duration)[places].clamp(max=common_end(comparison.curves.times)).tolist()
+    times = [usual_time, *(time for time in others if time > (comparison.given or 0))]
+    device = comparison.values.device
+    query = torch.tensor([times], dtype=wide(device), device=device)
+    survival = comparison.sides["raw"].survival(query).cpu().double()
+    widest = int(survival.var(0, correction=0).argmax())
+    return survival[:, widest], times[widest]
 
 
 def ranking_mistake(survival: Tensor, at: float, outcomes: Outcomes) -> Mistake | None:
@@ -37,23 +57,22 @@ def ranking_mistake(survival: Tensor, at: float, outcomes: Outcomes) -> Mistake 
     concordance = concordance_of(-survival, outcomes)
     if concordance is None:
         return None
-    value, error = concordance
-    claimed = _claimed_concordance(survival)
-    if value > claimed - _BELOW_CLAIM * error:
-        return None
     if flipped := _flipped_flag(survival, at, outcomes, concordance):
         return flipped
-    if value < _CHANCE - _BELOW_CHANCE * error:
+    value, error = concordance
+    if value > _claimed_concordance(survival) - _CLEARLY * error:
+        return None
+    if value < _CHANCE - _CLEARLY * error:
         return Mistake(
             "reversed ranking",
             f"the ranking is reversed (C = {value:.2f}, where chance gives 0.5). Usually "
             "a risk score has the wrong sign, or `event` is a censorship flag.",
         )
-    if value < min(_CHANCE + _ABOVE_CHANCE * error, _USEFUL - _BELOW_CLAIM * error):
+    if value < min(_most_by_chance(concordance), _USEFUL - _CLEARLY * error):
         return Mistake(
             "chance ranking",
             f"the ranking is no better than chance (C = {value:.2f}, where chance gives up to "
-            f"{_CHANCE + _ABOVE_CHANCE * error:.2f}), though the curves differ widely. Either the "
+            f"{_most_by_chance(concordance):.2f}), though the curves differ widely. Either the "
             "model does not discriminate, or the curves and the outcomes are not in the same "
             "order.",
         )
@@ -63,27 +82,36 @@ def ranking_mistake(survival: Tensor, at: float, outcomes: Outcomes) -> Mistake 
 def _flipped_flag(
     survival: Tensor, at: float, outcomes: Outcomes, concordance: Concordance
 ) -> Mistake | None:
-    """With the flag flipped, the curves rank clearly better, and their mean risk is nearer too.
+    """With the flag flipped, the curves rank well, and their mean risk is nearer to what is seen.
 
-    The ranking alone does not show it. Where censoring follows the year of entry, and the model
-    knows that year, it ranks the censored well.
+    Ranking alone does not show it: where censoring follows the year of entry, a model that knows
+    the year ranks the censored well. So two of three further signs must be there too.
     """
     flipped_outcomes = outcomes._replace(event=~outcomes.ended)
     flipped = concordance_of(-survival, flipped_outcomes)
-    if flipped is None:
-        return None
-    gain = flipped.value - max(concordance.value, _CHANCE)
-    if gain <= _GAIN_BY_FLIPPING * math.hypot(concordance.error, flipped.error):
+    if flipped is None or flipped.value <= _CHANCE + _CLEARLY * flipped.error:
         return None
     predicted = float(outcomes.weighted(1 - survival).mean())
-    if abs(_risk_by(at, flipped_outcomes) - predicted) >= abs(_risk_by(at, outcomes) - predicted):
+    gap = abs(_risk_by(at, outcomes) - predicted)
+    flipped_gap = abs(_risk_by(at, flipped_outcomes) - predicted)
+    gain = flipped.value - max(concordance.value, _CHANCE)
+    signs = [
+        concordance.value < _most_by_chance(concordance),
+        gain > _CLEARLY * math.hypot(concordance.error, flipped.error),
+        flipped_gap < _MUCH_NEARER * gap,
+    ]
+    if flipped_gap >= gap or sum(signs) < 2:
         return None
     return Mistake(
         "flipped flag",
-        f"the ranking is reversed or lost (C = {concordance.value:.2f}), but holds with the flag "
+        f"the ranking is reversed or weak (C = {concordance.value:.2f}), but holds with the flag "
         f"flipped (C = {flipped.value:.2f}). Usually `event` is then a censorship flag: it must be "
         "1 for an event.",
     )
+
+
+def _most_by_chance(concordance: Concordance) -> float:
+    return _CHANCE + _ABOVE_CHANCE * concordance.error
 
 
 def _risk_by(at: float, outcomes: Outcomes) -> float:

@@ -16,7 +16,7 @@ from .._support.tensors import wide
 from .._support.warnings import Mistake, warn
 from .comparison import Comparison
 from .holdout import Holdout
-from .mistakes import missing_bin, ranking_mistake
+from .mistakes import missing_bin, ranking_mistake, widest_spread
 
 _IN_FITTING = "Fitting the calibrator gave this warning."
 _TRUSTED = "Since `trust_input=True`, this has no say in the verdict."
@@ -53,7 +53,7 @@ class Suspicions(NamedTuple):
 
 
 def screen(holdout: Holdout, calibrator: Calibrator | None, ranking_time: float) -> Screening:
-    """Run every check, and warn of what is new. The ranking is judged at `ranking_time`.
+    """Run every check, and warn of what is new. `ranking_time` lies among the events.
 
     If the user trusts the input, every guess is a remark, and none is warned of.
     """
@@ -96,7 +96,7 @@ def suspect(
         unit_mistake(totals, outcomes, comparison.given),
         repeat_mistake(outcomes),
         balancing_mistake(outcomes),
-        ranking_mistake(comparison.survival_at("raw", ranking_time), ranking_time, outcomes),
+        ranking_mistake(*widest_spread(comparison, outcomes.duration, ranking_time), outcomes),
     ]
     doubts = [
         counts_mistake(outcomes, unscaled_weight, comparison.values[:, -1].cpu()),
