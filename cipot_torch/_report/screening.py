@@ -55,7 +55,7 @@ class Suspicions(NamedTuple):
 def screen(holdout: Holdout, calibrator: Calibrator | None, ranking_time: float) -> Screening:
     """Run every check, and warn of what is new. `ranking_time` lies among the events.
 
-    If the user trusts the input, every guess is a remark, and none is warned of.
+    If the user trusts the input, every guess is a remark, and gives no warning here.
     """
     comparison = holdout.comparison
     outcomes = holdout.outcomes.on_host()
@@ -68,9 +68,9 @@ def screen(holdout: Holdout, calibrator: Calibrator | None, ranking_time: float)
     if calibrator is not None:
         kept = calibrator._kept_warnings(comparison.cause)
 
-    guesses = list(dict.fromkeys([*map(str, mistakes), *kept.guesses]))
-    # Labels were warned of as they were read. The verdict depends on values alone.
-    remarks = [str(mistake) for mistake in comparison.checks.mistakes]
+    of_labels = comparison.checks.mistakes  # which were warned of as the input was read
+    guesses = list(dict.fromkeys([*map(str, [*of_labels, *mistakes]), *kept.guesses]))
+    remarks = []
     if holdout.trust_input:
         remarks += [f"{_TRUSTED} {guess}" for guess in guesses]
         guesses = []

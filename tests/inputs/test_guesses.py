@@ -57,7 +57,8 @@ def test_mistakes_are_named_under_every_design(design):
     study = study_of(design)
     assert guesses.read(study).kinds == []
     assert guesses.read(designs.flipped(study)).kinds == ["flipped flag"]
-    assert guesses.read(designs.shuffled(study)).kinds == ["chance ranking"]
+    shuffles = [guesses.read(designs.shuffled(study)).kinds for _ in range(20)]
+    assert shuffles.count(["chance ranking"]) >= 18  # by design, 1 in 44 slips through
     assert guesses.read(designs.reversed_ranking(study)).kinds == ["reversed ranking"]
     for factor in (365, 1 / 12):
         assert guesses.read(designs.in_another_unit(study, factor)).kinds[0] == "unit"
@@ -65,13 +66,13 @@ def test_mistakes_are_named_under_every_design(design):
 
 @pytest.mark.parametrize("design", ["weight", "entry", "cause"])
 def test_a_guess_decides_the_verdict_unless_the_input_is_trusted(design):
-    arguments = designs.shuffled(study_of(design))._asdict()
-    with pytest.warns(CiPOTWarning, match="no better than chance"):
+    arguments = designs.flipped(study_of(design))._asdict()
+    with pytest.warns(CiPOTWarning, match="censorship flag"):
         report = evaluate(**arguments, at=1, resamples=0)
     assert report.verdict == "neither" and "trust_input=True" in report.advice
     trusted = evaluate(**arguments, at=1, resamples=0, trust_input=True)
     assert "Check the input" not in trusted.advice
-    assert any("no better than chance" in note for note in trusted.notes)
+    assert any("censorship flag" in note for note in trusted.notes)
 
 
 @pytest.mark.parametrize("by_year", [False, True])
@@ -105,12 +106,12 @@ def test_trust_lifts_a_saved_guess_but_no_failure_of_the_fit(kind, verdict):
     assert sum("same unit" in note for note in report.notes) == 2
 
 
-def test_labels_are_a_caution_and_have_no_say_in_the_verdict():
+def test_trust_lifts_the_guess_from_labels():
     curves, times, event, duration = draw(600, 0, hazard=1)
     labels = reordered_series(draw(600, 0)).duration.index
     series = (pd.Series(event.numpy()), pd.Series(duration.numpy(), labels))
     with pytest.warns(CiPOTWarning, match="different orders"):
-        report = evaluate(curves, times, *series, at=1, resamples=0)
+        report = evaluate(curves, times, *series, at=1, resamples=0, trust_input=True)
     assert report.verdict == evaluate(curves, times, event, duration, at=1, resamples=0).verdict
     assert report.verdict == "raw"
     assert any("different orders" in caution for caution in report.cautions)
