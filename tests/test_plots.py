@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from lifelines import KaplanMeierFitter
-from matplotlib import pyplot
+from matplotlib import colors, pyplot
 
 from cipot_torch import CiPOT, metrics, plots
 
@@ -61,3 +61,24 @@ def test_survival_past_follow_up_is_not_drawn(ax):
         plots.predicted_vs_observed(*data, 5, ax=ax)
     with pytest.raises(ValueError, match="ends at 8"):
         plots.predicted_vs_observed(*data, 9, ax=ax)
+
+
+@pytest.mark.parametrize("name", plots.__all__)
+def test_three_models_on_one_axis_are_told_apart(name, ax):
+    arguments = {
+        "survival_curves": DATA[:2],
+        "decision_curve": (*DATA, 0.5),
+        "predicted_vs_observed": (*DATA, 0.5),
+    }.get(name, DATA)
+    plot = getattr(plots, name)
+    labels = [r"$\nonsense$", "_hidden", "third"]
+    for label, color in zip(labels, [None, None, "black"]):
+        plot(*arguments, ax=ax, label=label, color=color)
+    ax.figure.canvas.draw()
+    legend = ax.get_legend()
+    texts = [text.get_text().partition(",")[0] for text in legend.texts]
+    assert texts[:3] == labels and len(set(texts)) == len(texts)
+    shown = [colors.to_hex(handle.get_color()) for handle in legend.legend_handles[:3]]
+    assert len(set(shown)) == 3 and shown[2] == "#000000"
+    with pytest.raises(ValueError, match="`color`"):
+        plot(*arguments, ax=ax, color="no colour")

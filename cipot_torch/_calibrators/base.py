@@ -22,7 +22,7 @@ from .._kernels import AnyMaps, Curves, Maps
 from .._kernels.reference.maps import Map
 from .._legacy import pickles as old_pickles
 from .._legacy.conformal_sets import upgrade_conformal_set
-from .._state.fits import MapFit
+from .._state.fits import MapFit, headcount
 from .._state.formats import State, Tensors
 from .._state.holder import FitHolder
 from .._state.module import FittedModule
@@ -447,6 +447,7 @@ class Calibrator(FittedModule):
             fit.percentiles = first_map.invert(self.levels[None])[0]
         warn_of_fit(subjects, fit, self._settings, self._keeps_order)
         fit.cohort = outcome_checksum(subjects.outcomes)
+        fit.headcount = headcount(subjects.outcomes.event)
         return fit
 
     # Reading calibrated curves.

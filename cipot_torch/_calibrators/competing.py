@@ -20,7 +20,7 @@ from .._inputs.repeats import outcome_checksum
 from .._inputs.subjects import read_causes, read_outcomes
 from .._kernels import Curves
 from .._kernels.operands import MOST_CAUSES
-from .._state.fits import Fit
+from .._state.fits import Fit, headcount
 from .._state.formats import Tensors
 from .._state.public_names import pickled_from
 from .._support.tensors import working
@@ -357,6 +357,7 @@ class CompetingRisks(Calibrator):
 
         of_any_cause = pooled.outcomes_of_any_cause()
         whole = Fit(percentiles=torch.stack(percentiles), cohort=outcome_checksum(of_any_cause))
+        whole.headcount = headcount(of_any_cause.event)
         warn_of_all_causes(of_any_cause, whole)
         return saved | whole.saved() | {"events": torch.stack(events)}
 

@@ -1,6 +1,5 @@
-"""Read what the metrics take: scores, features, named groups and training outcomes."""
+"""Read what the metrics take: scores, features and training outcomes."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -10,13 +9,12 @@ from .._kernels import TOLERANCE, Curves
 from .._statistics.outcomes import Outcomes
 from .._statistics.scores import Intervals, to_intervals
 from .._support.tensors import wide, working
-from .arrays import ArrayLike, to_column, to_tensor
+from .arrays import ArrayLike, to_tensor
 from .checks import Checks, offenders
 from .curves import read_verified
 from .features import read_features
-from .labels import distinct_labels
-from .options import MOST_CATEGORIES, MOST_GROUPS
-from .subjects import read_event, read_outcomes, read_values, require_subjects, require_weight
+from .options import MOST_CATEGORIES
+from .subjects import read_outcomes, read_values, require_subjects, require_weight
 
 
 def read_scores(
@@ -145,47 +143,3 @@ def read_numeric_features(features: ArrayLike, like: Tensor) -> Tensor:
             )
         indicators.append((column[:, None] == codes).to(numbers.dtype))
     return torch.cat([numbers, *indicators], 1)
-
-
-def read_groups(
-    group: ArrayLike | Mapping[Any, ArrayLike], like: Tensor, among: Tensor | slice | None = None
-) -> dict[Any, Tensor]:
-    """The rows of each group, from one label a subject or from a mapping of names to masks.
-
-    With `among`, they are places among those rows, and a group that has none is left out.
-    """
-    if isinstance(group, Mapping):
-        groups = _groups_by_mask(group, like)
-    else:
-        groups = _groups_by_label(group, like)
-    if not isinstance(among, Tensor):
-        return groups
-    place_of_row = among.new_full((len(like),), -1)
-    place_of_row[among] = torch.arange(len(among), device=among.device)
-    kept = {}
-    for name, rows in groups.items():
-        places = place_of_row[rows]
-        if places.max() >= 0:
-            kept[name] = places[places >= 0]
-    return kept
-
-
-def _groups_by_mask(group: Mapping[Any, ArrayLike], like: Tensor) -> dict[Any, Tensor]:
-    checks = Checks()
-    masks = {
-        name: read_event(mask, checks, like, f"group[{name!r}]") for name, mask in group.items()
-    }
-    checks.run()
-    for name, mask in masks.items():
-        require_subjects(int(mask.any()), f"`group[{name!r}]`")
-    return {name: mask.nonzero()[:, 0] for name, mask in masks.items()}
-
-
-def _groups_by_label(group: ArrayLike, like: Tensor) -> dict[Any, Tensor]:
-    names, slots = distinct_labels("group", group)
-    slots = to_column("group", slots, len(like)).to(like.device)
-    if len(names) > MOST_GROUPS:
-        raise ValueError(f"`group` may have {MOST_GROUPS:,} labels at most, got {len(names):,}.")
-    rows_by_group = slots.argsort(stable=True)
-    sizes = slots.bincount().tolist()
-    return dict(zip(names, rows_by_group.split(sizes)))

@@ -12,6 +12,7 @@ from .._curves.predictions import Predictions
 from .._inputs.arrays import ArrayLike, to_floats, to_tensor
 from .._inputs.checks import Checks
 from .._inputs.curves import read_given, read_verified
+from .._inputs.groups import has_columns
 from .._inputs.incidence import read_by_cause
 from .._inputs.metrics import read_scored_outcomes, settle
 from .._inputs.options import read_count, read_interpolation, read_number
@@ -168,6 +169,12 @@ def _arguments_for(
         arguments["covariate"] = to_floats("covariate", covariate).detach()
     needed = calibrator._needed_arguments()
     if "group" in needed:
+        if has_columns(group):
+            raise ValueError(
+                "This calibrator needs `group` to be the one column of labels that it was fitted "
+                "with, got several columns or a mapping. To judge other groups, pass its "
+                "calibrated curves without a calibrator."
+            )
         arguments["group"] = group
     if "features" in needed:
         arguments["features"] = features

@@ -39,6 +39,8 @@ class Contents:
     at_risk: list[dict[str, float]] = field(default_factory=list)
     evidence_ends: float | None = None
     allowed_gap: dict[str, dict[str, float | None]] = field(default_factory=dict)
+    group_titles: dict[Any, str] = field(default_factory=dict)
+    provenance: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self._citations: Citations | None = None  # for the layout alone, and so no field

@@ -9,12 +9,14 @@ import torch
 
 from .._calibrators.base import Calibrator
 from .._inputs.arrays import ArrayLike, to_floats, to_tensor
-from .._inputs.metrics import read_groups, read_numeric_features, read_training, settle
+from .._inputs.groups import TitledGroups, read_titled_groups
+from .._inputs.metrics import read_numeric_features, read_training, settle
 from .._inputs.options import read_count, read_flag, read_number, read_seed, read_unit
 from .._statistics.risk_tables import risk_table
 from .._support.progress import progress
 from .._support.tensors import on_host
 from ..metrics._brier import default_horizon, require_weights
+from . import provenance
 from .comparison import compare, from_landmark
 from .holdout import Holdout
 from .report import Report
@@ -67,8 +69,9 @@ def evaluate(
         calibrator: a fitted calibrator, whose results are shown beside the raw curves.
         features: [N, F] or a data frame. It adds Cal_ws, and is passed on to an `AutoCiPOT`
             that was fitted with it.
-        group: [N] labels, or a mapping from names to masks. It adds the risks of each
-            group, and is passed on to a `GroupCiPOT`.
+        group: [N] labels, which are also passed on to a `GroupCiPOT`; or a data frame or a
+            mapping, with several columns of labels. In a mapping, booleans are a mask of one
+            group. It adds each group's risks, ratio, slope and AUROC.
         at: one time, or up to 100, at which risks are compared. The default is up to three
             that the follow-up supports, and on a coarse grid these are grid times. An empty
             list leaves out the horizons and the verdict.
@@ -119,7 +122,9 @@ def evaluate(
     landmark = comparison.given
     comparison, outcomes, rows = comparison.observed(event, duration, weight, entry)
     comparison.checks.compare_order("features", features)
-    comparison.checks.compare_order("group", group)
+    groups = TitledGroups({}, {})
+    if group is not None:
+        groups = read_titled_groups(group, all_curves, rows, comparison.checks)
     unscaled_weight = None
     if weight is not None:
         unscaled_weight = to_floats("weight", weight, all_curves.device).flatten()[rows].cpu()
@@ -132,7 +137,7 @@ def evaluate(
         unscaled_weight=unscaled_weight,
         training_table=risk_table(training),
         features=None if features is None else read_numeric_features(features, all_curves)[rows],
-        groups={} if group is None else read_groups(group, all_curves, rows),
+        groups=groups.rows,
         trust_input=read_flag("trust_input", trust_input),
     )
     resamples = read_count("resamples", resamples, 0, _MOST_RESAMPLES)
@@ -145,6 +150,7 @@ def evaluate(
         time_unit=read_unit(time_unit),
         given=landmark,
         cause=None if cause is None else int(cause),
+        provenance=provenance.record(holdout, calibrator, has_training=train_event is not None),
     )
 
     whole_curves = WholeCurves(holdout, report.horizon, seed)
@@ -153,7 +159,21 @@ def evaluate(
         whole_curves.add_to(report, resamples, advance)
         with on_host():
             add_verdict(report, holdout, at, calibrator, advance)
+    _file_groups_under(groups.keys, report)
     return report
+
+
+def _file_groups_under(keys: dict[str, Any], report: Report) -> None:
+    """Sentences and tables say "sex = 1", but a program looks that group up by its own key."""
+
+    def refiled(by_title: dict[Any, Any]) -> dict[Any, Any]:
+        return {keys.get(title, title): value for title, value in by_title.items()}
+
+    report.group_titles = {key: title for title, key in keys.items()}
+    report.groups = refiled(report.groups)
+    for horizon in report.horizons:
+        for name in ("groups", "group_measures"):
+            horizon[name] = refiled(horizon[name])
 
 
 def _read_horizon(horizon: float | None, holdout: Holdout) -> float:

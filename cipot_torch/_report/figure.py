@@ -1,29 +1,42 @@
 """The report as one figure, and the panels that the saved page and `plots` share with it."""
 
-import importlib
 import itertools
 import math
-from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
+from . import group_figure
 from .contents import Contents, horizons_of
+from .drawing import (
+    AS_TYPED,
+    COLOURS,
+    DASHES,
+    IDEAL,
+    MARKER_SIZE,
+    MARKERS,
+    blank,
+    legend,
+    name_in_legend,
+)
 from .layout import heading
-from .records import Cell, Horizon
-from .tables import when
+from .records import Cell, Horizon, Side
+from .tables import percent, when
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-COLOURS = {"raw": "tab:orange", "calibrated": "tab:blue"}
-IDEAL: dict[str, Any] = {"color": "0.4", "linestyle": ":", "linewidth": 1}
 KEY = "Lines: smooth calibration curves. Points: risk groups. Bands and bars: 95%."
 HEIGHT_RATIOS = [6, 1]  # of a calibration plot and the histogram below it
 
-_DASHES = {"raw": "--", "calibrated": "-"}
-_MARKERS = {"raw": "s", "calibrated": "o"}
-_MARKER_SIZE = 3.5
-_AS_TYPED: dict[str, Any] = {"parse_math": False, "usetex": False}  # for a user's words
+_USUAL_STYLES = {
+    side: {"color": COLOURS[side], "linestyle": DASHES[side], "label": side} for side in COLOURS
+}
+_HEADROOM = 1.08  # of a decision curve's axis over its peak
+_CROWDED = 0.2  # if half of a side's subjects lie within this share of an axis, it is stretched
+_TICKS_APART = 0.11  # at least, as a share of a stretched axis
+_TICK_DECADES = 4
 
 _MOST_COLUMNS = 3
 # In inches:
@@ -32,25 +45,8 @@ _PANEL_HEIGHT = 3.9
 _TITLE_HEIGHT = 0.6
 
 
-def _matplotlib(module: str) -> ModuleType:
-    try:
-        return importlib.import_module(f"matplotlib.{module}")
-    except ImportError:
-        raise ImportError("Plots need matplotlib: install it, or the `plots` extra.") from None
-
-
-def pyplot() -> ModuleType:
-    return _matplotlib("pyplot")
-
-
-def blank(size: tuple[float, float], shown: bool = False) -> "Figure":
-    """Unless it is to be `shown`, pyplot does not know of it, and no window opens."""
-    make = pyplot().figure if shown else _matplotlib("figure").Figure
-    return make(figsize=size, layout="constrained")
-
-
 def draw(report: Contents, shown: bool = True) -> "Figure":
-    """A panel for each horizon, the P-P plot, and the last horizon's decision curve."""
+    """A panel for each horizon, the P-P plot, and the last horizon's decisions and groups."""
     if not (report.shares or report.horizons):
         raise ValueError(
             "This report lacks what a plot needs. Call `evaluate` again, with horizons."
@@ -61,7 +57,14 @@ def draw(report: Contents, shown: bool = True) -> "Figure":
     panels = len(horizons) + (1 if report.shares else 0) + len(last_decided)
     columns = 2 if panels == 4 else min(panels, _MOST_COLUMNS)  # four make a square
     rows = math.ceil(panels / columns)
-    figure = blank((_PANEL_WIDTH * columns, _TITLE_HEIGHT + _PANEL_HEIGHT * rows), shown)
+    heights = [_TITLE_HEIGHT + _PANEL_HEIGHT * rows]
+    has_groups = bool(horizons and horizons[-1].group_measures)
+    if has_groups:
+        heights.append(group_figure.height(report, horizons[-1]))
+    whole_figure = blank((_PANEL_WIDTH * columns, sum(heights)), shown)
+    figure: Any = whole_figure
+    if has_groups:
+        figure, lower_part = whole_figure.subfigures(2, height_ratios=heights)
 
     # Each panel has two rows of the grid. Only a horizon's panel uses them apart.
     grid = figure.add_gridspec(2 * rows, columns, height_ratios=HEIGHT_RATIOS * rows)
@@ -81,33 +84,48 @@ def draw(report: Contents, shown: bool = True) -> "Figure":
     for horizon in last_decided:
         decisions(whole_panel(), horizon.net_benefit or {}, when(horizon.at, unit))
     title = f"{heading(report)}\n{KEY}" if horizons else heading(report)
-    figure.suptitle(title, fontsize="medium", **_AS_TYPED)
-    return figure
+    whole_figure.suptitle(title, fontsize="medium", **AS_TYPED)
+    if has_groups:
+        group_figure.draw(lower_part, report, horizons[-1])
+    return whole_figure
 
 
 def pp(ax: "Axes", shares: dict[str, list[float]]) -> None:
     """Draw a report's `shares`."""
     ax.plot([0, 1], [0, 1], **IDEAL)
-    _draw_sides(ax, shares["level"], shares)
+    _draw_sides(ax, shares["level"], shares, _USUAL_STYLES)
     ax.set(xlabel="predicted survival at the event", ylabel="share of subjects at or below it")
     ax.set(xlim=(0, 1), ylim=(0, 1))
     ax.set_title("Whole curves (P-P plot)", fontsize="medium")
     ax.legend(loc="upper left", frameon=False, fontsize="small")
 
 
-def decisions(ax: "Axes", net_benefit: dict[str, list[float]], time: str) -> None:
-    """Draw the result of `decision_curves`."""
+def decisions(
+    ax: "Axes",
+    net_benefit: dict[str, list[float]],
+    time: str,
+    styles: dict[str, dict[str, Any]] | None = None,
+) -> None:
+    """Draw the result of `decision_curves`, perhaps beside another model's.
+
+    `styles` has matplotlib's "color", "linestyle" and "label" for each side.
+    """
     thresholds = net_benefit["threshold"]
-    _draw_sides(ax, thresholds, net_benefit)
-    ax.plot(thresholds, net_benefit["all"], color="0.55", linewidth=1, label="treat all")
-    ax.plot(thresholds, [0] * len(thresholds), **IDEAL, label="treat none")
+    is_first = all(line.get_label() != "treat all" for line in ax.lines)
+    earlier_top = 0 if is_first else ax.get_ylim()[1] / _HEADROOM
+    _draw_sides(ax, thresholds, net_benefit, styles or _USUAL_STYLES)
+    (treat_all,) = ax.plot(thresholds, net_benefit["all"], color="0.55", linewidth=1)
+    (treat_none,) = ax.plot(thresholds, [0] * len(thresholds), **IDEAL)
+    if is_first:
+        treat_all.set_label("treat all")
+        treat_none.set_label("treat none")
     peaks = [max(curve) for policy, curve in net_benefit.items() if policy != "threshold"]
-    top = max(1e-4, *peaks)
-    ax.set(xlabel="threshold of risk", ylabel="net benefit", ylim=(-0.25 * top, 1.08 * top))
+    top = max(1e-4, earlier_top, *peaks)
+    ax.set(xlabel="threshold of risk", ylabel="net benefit", ylim=(-0.25 * top, _HEADROOM * top))
     ax.margins(x=0)
     ax.xaxis.set_major_formatter(_as_percent)
-    ax.set_title(f"Treating by the risk at {time}", fontsize="medium", **_AS_TYPED)
-    ax.legend(loc="upper right", frameon=False, fontsize="small")
+    ax.set_title(f"Treating by the risk at {time}", fontsize="medium", **AS_TYPED)
+    legend(ax, loc="upper right", frameon=False, fontsize="small")
 
 
 def calibration(above: "Axes", below: "Axes", horizon: Horizon, unit: str | None) -> None:
@@ -115,11 +133,11 @@ def calibration(above: "Axes", below: "Axes", horizon: Horizon, unit: str | None
     highest_risks = []
     for name, side in horizon.sides.items():
         colour = COLOURS[name]
-        key = name if side.ici is None else f"{name}, mean gap {side.ici:.1%}"
-        marker: dict[str, Any] = {"marker": _MARKERS[name], "markersize": _MARKER_SIZE}
-        above.plot([], [], _DASHES[name], **marker, color=colour, label=key)
+        key = name if side.ici is None else f"{name}, mean gap {percent(side.ici)}"
+        marker: dict[str, Any] = {"marker": MARKERS[name], "markersize": MARKER_SIZE}
+        above.plot([], [], DASHES[name], **marker, color=colour, label=key)
         if curve := side.curve:
-            above.plot(curve["predicted"], curve["observed"], _DASHES[name], color=colour)
+            above.plot(curve["predicted"], curve["observed"], DASHES[name], color=colour)
             above.fill_between(
                 curve["predicted"],
                 curve["low"],
@@ -139,9 +157,12 @@ def calibration(above: "Axes", below: "Axes", horizon: Horizon, unit: str | None
 
     top = min(1.0, 1.04 * max(highest_risks))
     above.plot([0, top], [0, top], **IDEAL)
+    is_crowded = min(map(_median_risk, horizon.sides.values())) < _CROWDED * top
+    if is_crowded:
+        _stretch_low_risks(above, below, top)
     above.set(xlim=(0, top), ylim=(0, top), ylabel="observed risk")
     title = f"By {when(horizon.at, unit)} ({horizon.events:,} events)"
-    above.set_title(title, fontsize="medium", **_AS_TYPED)
+    above.set_title(title, fontsize="medium", **AS_TYPED)
     above.tick_params(labelbottom=False)
     above.legend(
         loc="best",
@@ -153,8 +174,44 @@ def calibration(above: "Axes", below: "Axes", horizon: Horizon, unit: str | None
     )
     above.yaxis.set_major_formatter(_as_percent)
     below.xaxis.set_major_formatter(_as_percent)
-    below.set(xlabel="predicted risk", ylabel="subjects", yticks=[])
+    scales = " (square-root scales)" if is_crowded else ""
+    below.set(xlabel=f"predicted risk{scales}", ylabel="subjects", yticks=[])
     below.spines[["top", "right", "left"]].set_visible(False)
+
+
+def _median_risk(side: Side) -> float:
+    """The upper edge of the histogram's bin that holds the median prediction."""
+    counts = np.cumsum(side.spread["subjects"])
+    return side.spread["edges"][1 + np.searchsorted(counts, counts[-1] / 2)]
+
+
+def _stretch_low_risks(above: "Axes", below: "Axes", top: float) -> None:
+    """Square-root scales up to `top`. They keep the diagonal, and can show a risk of 0."""
+    functions = (_signed_root, _signed_square)
+    above.set_yscale("function", functions=functions)
+    below.set_xscale("function", functions=functions)
+    highest_decade = math.floor(math.log10(top))
+    ticks: list[float] = []
+    for decade in range(highest_decade, highest_decade - _TICK_DECADES, -1):
+        for digit in (5, 2, 1):
+            risk = digit * 10.0**decade
+            place = math.sqrt(risk / top)
+            is_clear = not ticks or math.sqrt(ticks[-1] / top) - place >= _TICKS_APART
+            if _TICKS_APART <= place <= 1 and is_clear:
+                ticks.append(risk)
+    ascending = [0, *reversed(ticks)]
+    above.set_yticks(ascending)
+    below.set_xticks(ascending)
+    below.tick_params(axis="x", labelsize="small")
+    above.tick_params(axis="y", labelsize="small")
+
+
+def _signed_root(values: Any) -> Any:
+    return np.sign(values) * np.sqrt(np.abs(values))
+
+
+def _signed_square(values: Any) -> Any:
+    return values * np.abs(values)
 
 
 def _draw_cell(ax: "Axes", cell: Cell, side: str) -> float:
@@ -166,18 +223,24 @@ def _draw_cell(ax: "Axes", cell: Cell, side: str) -> float:
         cell.predicted(side),
         cell.observed,
         [[max(0, cell.observed - low)], [max(0, high - cell.observed)]],
-        fmt=_MARKERS[side],
-        markersize=_MARKER_SIZE,
+        fmt=MARKERS[side],
+        markersize=MARKER_SIZE,
         linewidth=0.8,
         color=COLOURS[side],
     )
     return high
 
 
-def _draw_sides(ax: "Axes", positions: list[float], lines: dict[str, list[float]]) -> None:
-    for side, colour in COLOURS.items():
+def _draw_sides(
+    ax: "Axes",
+    positions: list[float],
+    lines: dict[str, list[float]],
+    styles: dict[str, dict[str, Any]],
+) -> None:
+    for side, style in styles.items():
         if side in lines:
-            ax.plot(positions, lines[side], _DASHES[side], color=colour, label=side)
+            (line,) = ax.plot(positions, lines[side], **style)
+            name_in_legend(line, style["label"])
 
 
 def _as_percent(risk: float, _position: object) -> str:

@@ -14,9 +14,9 @@ GLOSSARY = {
         "observed over predicted risk. "
         "Slope: below 1, predictions are too extreme; above, too timid."
     ),
-    "Mean gap, or ICI": (
-        "the mean distance between predicted and observed risk. Brier: the mean squared "
-        "error; IBS is its mean over time."
+    "Mean gap": (
+        "the mean distance between predicted and observed risk, which papers call the integrated "
+        "calibration index. Brier: the mean squared error; IBS is its mean over time."
     ),
     "AUROC, C": "how often the subject with the earlier event had the higher risk; 0.5 is chance.",
     "Net benefit": (

@@ -1,19 +1,21 @@
 """What a printed report says, and in which order: one screen to act on, then the details."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from . import provenance
 from .contents import Contents, horizons_of
 from .glossary import GLOSSARY
 from .old_reports import recover_citations
-from .records import Cell, Change, Horizon, Side
+from .records import Cell, Change, Horizon, Measures, Side
 from .tables import Block, Table, label, number, percent, span, when
 
 
 class _Metric(NamedTuple):
     title: str
     better_is: str
-    format: str = ""  # of a value at a horizon
+    show: Callable[[float], str] = number
 
 
 _OF_WHOLE_CURVES = {
@@ -27,11 +29,16 @@ _OF_WHOLE_CURVES = {
     "tail_medians": _Metric("medians past the grid", ""),
 }
 _AT_A_HORIZON = {
-    "ratio": _Metric("ratio", "nearer 1", "{:.2f}"),
-    "slope": _Metric("slope", "nearer 1", "{:z.2f}"),
-    "ici": _Metric("ICI", "lower", "{:.3f}"),
-    "brier": _Metric("Brier", "lower", "{:.3f}"),
-    "auroc": _Metric("AUROC", "higher", "{:.3f}"),
+    "ratio": _Metric("ratio", "nearer 1", "{:.2f}".format),
+    "slope": _Metric("slope", "nearer 1", "{:z.2f}".format),
+    "ici": _Metric("mean gap", "lower", percent),
+    "brier": _Metric("Brier", "lower", "{:#.3g}".format),
+    "auroc": _Metric("AUROC", "higher", "{:.3f}".format),
+}
+_OF_A_GROUP = {
+    "ratio": _AT_A_HORIZON["ratio"],
+    "slope": _AT_A_HORIZON["slope"],
+    "auroc": _AT_A_HORIZON["auroc"]._replace(show="{:.2f}".format),
 }
 _AT_RISK_TITLES = {"at_risk": "at risk", "competing": "other causes"}
 
@@ -48,6 +55,7 @@ class Section(NamedTuple):
     title: str
     blocks: list[Block]
     horizon: Horizon | None = None
+    is_of_groups: bool = False  # at that horizon
     is_of_whole_curves: bool = False
 
 
@@ -55,7 +63,8 @@ def blocks(report: Contents) -> list[Block]:
     """The whole report, for a terminal or a notebook."""
     details = [block for section in sections(report) for block in section.blocks]
     glossary = "\n".join(f"{term}: {meaning}" for term, meaning in GLOSSARY.items())
-    return [*verdict(report), *summary(report), *details, glossary]
+    origins = "\n".join(f"{topic}: {text}" for topic, text in provenance.describe(report).items())
+    return [*verdict(report), *summary(report), *details, origins, glossary]
 
 
 def heading(report: Contents) -> str:
@@ -97,9 +106,12 @@ def sections(report: Contents) -> list[Section]:
     citations = report._citations or recover_citations(report)
     parts = []
     for horizon in horizons:
-        risks = _risk_table(horizon, unit, with_raw_groups=horizon.at in citations["raw_groups_at"])
-        title = f"By {when(horizon.at, unit)}"
-        parts.append(Section(title, [risks, _score_table(horizon, unit)], horizon))
+        time = when(horizon.at, unit)
+        risks = _risk_blocks(horizon, time, horizon.at in citations["raw_groups_at"])
+        parts.append(Section(f"By {time}", [*risks, _score_table(horizon, time)], horizon))
+        if horizon.groups:
+            of_groups = _group_tables(report, horizon, time)
+            parts.append(Section(f"Groups by {time}", of_groups, horizon, is_of_groups=True))
     if any(horizon.net_benefit for horizon in horizons):
         parts.append(Section("Decisions", [_benefit_table(horizons, unit)]))
     if len(report.at_risk) > 1:
@@ -151,37 +163,78 @@ def _main_table(horizons: list[Horizon], unit: str | None, arrow: str) -> Table:
     return rows
 
 
-def _risk_table(horizon: Horizon, unit: str | None, with_raw_groups: bool) -> Table:
-    def row(title: str, cell: Cell) -> list[str]:
-        judged = cell.judged
-        observed = f"{percent(judged.observed)} {span(judged.observed_interval, percent)}"
-        predicted = [percent(judged.predicted(side)) for side in horizon.sides]
-        return [title, f"{judged.subjects:,}", observed, *predicted]
+def _risk_blocks(horizon: Horizon, time: str, cites_raw_groups: bool) -> list[Block]:
+    """The risks overall and by risk group. Raw risk groups follow if they are cited, and differ."""
 
-    groupings = {"risk group": horizon.calibrated or horizon.raw}
-    if with_raw_groups:
-        groupings["raw risk group"] = horizon.raw
-    rows = [[f"Risk by {when(horizon.at, unit)}", "subjects", "observed", *horizon.sides]]
-    rows.append(row("overall", horizon.overall))
-    for grouping, side in groupings.items():
-        rows += [row(f"{grouping} {rank}", cell) for rank, cell in enumerate(side.risk_groups, 1)]
-    rows += [row(label(name), cell) for name, cell in horizon.groups.items()]
+    def ranked(grouping: str, side: Side) -> list[tuple[str, Cell]]:
+        return [(f"{grouping} {rank}", cell) for rank, cell in enumerate(side.risk_groups, 1)]
+
+    usual_side = horizon.calibrated or horizon.raw
+    is_one_grouping = cites_raw_groups and horizon.raw.risk_groups == usual_side.risk_groups
+    grouping = "raw risk group" if is_one_grouping else "risk group"
+    cells = [("overall", horizon.overall), *ranked(grouping, usual_side)]
+    table = _risk_table(f"Risk by {time}", cells, horizon)
+    if is_one_grouping:
+        return [table, "The calibrated risks give the same risk groups."]
+    if not cites_raw_groups:
+        return [table]
+    return [
+        table,
+        _risk_table("Ranked by raw risk", ranked("raw risk group", horizon.raw), horizon),
+    ]
+
+
+def _risk_table(head: str, cells: list[tuple[str, Cell]], horizon: Horizon) -> Table:
+    rows = [[head, "subjects", "observed", *horizon.sides]]
+    for title, cell in cells:
+        judged = cell.judged
+        observed = _with_interval(judged.observed, judged.observed_interval, percent)
+        predicted = [percent(judged.predicted(side)) for side in horizon.sides]
+        rows.append([title, f"{judged.subjects:,}", observed, *predicted])
     return rows
 
 
-def _score_table(horizon: Horizon, unit: str | None) -> Table:
-    def with_interval(side: Side, name: str) -> str:
-        value = getattr(side, name)
-        if value is None:
-            return "n/a"
-        show = _AT_A_HORIZON[name].format.format
-        return f"{show(value)} {span(getattr(side, f'{name}_interval'), show)}"
-
-    rows = [[f"Scores at {when(horizon.at, unit)}", *horizon.sides, "better is"]]
+def _score_table(horizon: Horizon, time: str) -> Table:
+    rows = [[f"Scores at {time}", *horizon.sides, "better is"]]
     for name, metric in _AT_A_HORIZON.items():
-        values = [with_interval(side, name) for side in horizon.sides.values()]
+        values = [_score(side, name, metric) for side in horizon.sides.values()]
         rows.append([metric.title, *values, metric.better_is])
     return rows
+
+
+def _group_tables(report: Contents, horizon: Horizon, time: str) -> list[Block]:
+    """The groups' risks, and their scores, which an older report lacks."""
+
+    def scores(measures: Measures) -> list[str]:
+        return [_score(measures, name, metric) for name, metric in _OF_A_GROUP.items()]
+
+    cells = [(_title_of(group, report), cell) for group, cell in horizon.groups.items()]
+    risks = _risk_table(f"Groups by {time}", cells, horizon)
+    if not horizon.group_measures:
+        return [risks]
+    rows = [["Group scores", *(metric.title for metric in _OF_A_GROUP.values())]]
+    for group, sides in horizon.group_measures.items():
+        if horizon.calibrated is None:
+            rows.append([_title_of(group, report), *scores(sides["raw"])])
+        else:
+            rows.append([_title_of(group, report)])
+            rows += [[f"  {side}", *scores(measures)] for side, measures in sides.items()]
+    return [risks, rows]
+
+
+def _title_of(group: Any, report: Contents) -> str:
+    return label(report.group_titles.get(group, group))
+
+
+def _score(measures: Side | Measures, name: str, metric: _Metric) -> str:
+    interval = getattr(measures, f"{name}_interval")
+    return _with_interval(getattr(measures, name), interval, metric.show)
+
+
+def _with_interval(
+    value: float | None, interval: tuple[float, float] | None, show: Callable[[float], str]
+) -> str:
+    return "n/a" if value is None else f"{show(value)} {span(interval, show)}".rstrip()
 
 
 def _benefit_table(horizons: list[Horizon], unit: str | None) -> Table:
@@ -218,8 +271,8 @@ def _whole_curves_table(report: Contents) -> Table:
         metric = _OF_WHOLE_CURVES[name]
         title = f"{metric.title} up to {report.horizon:.4g}" if name == "ibs" else metric.title
         rows.append([title, *(number(values[name]) for values in sides.values()), metric.better_is])
-    for name, values in report.groups.items():
-        title = f"Cal_margin in {label(name)}, n={values['subjects']:,}"
+    for group, values in report.groups.items():
+        title = f"Cal_margin in {_title_of(group, report)}, n={values['subjects']:,}"
         rows.append([title, *(number(values[side]) for side in sides), "lower"])
     return rows
 
@@ -234,14 +287,15 @@ def _change_tables(report: Contents, horizons: list[Horizon]) -> list[Table]:
             better_is,
         ]
 
+    unit = report.time_unit
     rows = [
         row(_OF_WHOLE_CURVES[name].title, Change(**change), "negative")
         for name, change in report.change.items()
     ]
     for horizon in horizons:
         if horizon.brier_change:
-            rows.append(row(f"Brier at {horizon.at:.4g}", horizon.brier_change, "negative"))
+            rows.append(row(f"Brier at {when(horizon.at, unit)}", horizon.brier_change, "negative"))
     for horizon in horizons:
         if horizon.auroc_change:
-            rows.append(row(f"AUROC at {horizon.at:.4g}", horizon.auroc_change, "positive"))
+            rows.append(row(f"AUROC at {when(horizon.at, unit)}", horizon.auroc_change, "positive"))
     return [[["Change in", "calibrated less raw", "better is"], *rows]] if rows else []

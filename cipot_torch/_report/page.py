@@ -5,8 +5,9 @@ import html
 import io
 from typing import TYPE_CHECKING
 
-from . import figure, layout
+from . import figure, group_figure, layout, provenance
 from .contents import Contents
+from .drawing import blank
 from .glossary import GLOSSARY
 from .records import Horizon
 from .tables import as_html, when
@@ -26,74 +27,95 @@ table { display: block; overflow-x: auto; border-collapse: collapse; margin: 1re
   font-size: .9rem; font-variant-numeric: tabular-nums; }
 th, td { padding: .2rem 1.2rem .2rem 0; white-space: nowrap; border-bottom: 1px solid #dde2e8; }
 th { border-bottom-color: #1c2430; }
+td:first-child { white-space: pre-wrap; overflow-wrap: anywhere; min-width: 7rem; }
+td[colspan] { font-weight: 600; border-bottom: 0; padding-top: .5rem; }
 figure { margin: 0; } figure img { width: 24rem; max-width: 100%; }
 figcaption { font-size: .85rem; color: #515c6b; }
+.wide img { width: 48rem; }
 dt { font-weight: 600; } dd { margin: 0 0 .5rem; }
+.facts { display: grid; grid-template-columns: max-content minmax(0, 1fr); column-gap: 1.2rem; }
 @media (max-width: 30rem) {
   table { font-size: .8rem; } th, td { padding-right: .6rem; white-space: normal; }
   body { overflow-wrap: normal; }
 }
 @media print {
   body { font-size: 10pt; margin: 0; max-width: none; } figure img { width: 48%; }
+  .wide img { width: 96%; }
   table { display: table; font-size: 9pt; } table, figure, dd { break-inside: avoid; }
   h2, dt { break-after: avoid; }
 }
 """
-_HEAD = (
-    '<head><meta charset="utf-8">\n'
-    '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
-    f"<title>Calibration report</title><style>{_STYLE}</style></head>"
-)
 _DIAGONAL = "Risks that are right lie on the dotted diagonal."
 _PICTURE_INCHES = (4, 4)
+_GROUPS_INCHES = 8  # across
 _DOTS_PER_INCH = 160
 
 
-def page(report: Contents) -> str:
+def page(report: Contents, title: str) -> str:
     """The HTML document."""
-    parts = ["<h1>Calibration report</h1>"]
+    parts = [f"<h1>{html.escape(title)}</h1>"]
     if report.verdict:
         verdict = as_html(layout.verdict(report))
         parts.append(f'<div class="verdict {html.escape(report.verdict)}">{verdict}</div>')
     parts.append(as_html(layout.summary(report, arrow="\N{RIGHTWARDS ARROW}")))
+    parts.append(_definitions("What was judged", provenance.describe(report), "facts"))
     for section in layout.sections(report):
         if section.title:
             parts.append(f"<h2>{html.escape(section.title)}</h2>")
-        if section.horizon:
+        if section.horizon and section.is_of_groups:
+            parts.append(_figure_of_groups(report, section.horizon))
+        elif section.horizon:
             parts.append(_figure_of_horizon(section.horizon, report.time_unit))
         if section.is_of_whole_curves and report.shares:
             parts.append(_figure_of_whole_curves(report.shares))
         parts.append(as_html(section.blocks))
-    parts.append(_glossary())
+    parts.append(_definitions("Glossary", GLOSSARY, "glossary"))
     body = "\n".join(parts)
-    return f'<!DOCTYPE html>\n<html lang="en">{_HEAD}\n<body>\n{body}\n</body></html>\n'
+    return f'<!DOCTYPE html>\n<html lang="en">{_head(title)}\n<body>\n{body}\n</body></html>\n'
 
 
-def _glossary() -> str:
+def _head(title: str) -> str:
+    return (
+        '<head><meta charset="utf-8">\n'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
+        f"<title>{html.escape(title)}</title><style>{_STYLE}</style></head>"
+    )
+
+
+def _definitions(heading: str, meanings: dict[str, str], css_class: str) -> str:
     entries = "".join(
         f"<dt>{html.escape(term)}</dt><dd>{html.escape(meaning)}</dd>"
-        for term, meaning in GLOSSARY.items()
+        for term, meaning in meanings.items()
     )
-    return f"<h2>Glossary</h2><dl>{entries}</dl>"
+    return f'<h2>{heading}</h2><dl class="{css_class}">{entries}</dl>'
 
 
 def _figure_of_horizon(horizon: Horizon, unit: str | None) -> str:
     time = when(horizon.at, unit)
-    canvas = figure.blank(_PICTURE_INCHES)
+    canvas = blank(_PICTURE_INCHES)
     above, below = canvas.subplots(2, sharex=True, height_ratios=figure.HEIGHT_RATIOS)
     figure.calibration(above, below, horizon, unit)
     pictures = _picture(canvas, f"Observed against predicted risk by {time}")
     caption = f"{_DIAGONAL} {figure.KEY}"
     if horizon.net_benefit:
-        canvas = figure.blank(_PICTURE_INCHES)
+        canvas = blank(_PICTURE_INCHES)
         figure.decisions(canvas.subplots(), horizon.net_benefit, time)
         pictures += _picture(canvas, f"Net benefit by {time}")
         caption += " In the decision curve, the highest line is the best policy."
     return f"<figure>{pictures}<figcaption>{caption}</figcaption></figure>"
 
 
+def _figure_of_groups(report: Contents, horizon: Horizon) -> str:
+    if not horizon.group_measures:  # of an older report
+        return ""
+    canvas = blank((_GROUPS_INCHES, group_figure.height(report, horizon)))
+    group_figure.draw(canvas, report, horizon)
+    picture = _picture(canvas, "The ratio, the slope and the AUROC of each group")
+    return f'<figure class="wide">{picture}<figcaption>{group_figure.KEY}</figcaption></figure>'
+
+
 def _figure_of_whole_curves(shares: dict[str, list[float]]) -> str:
-    canvas = figure.blank(_PICTURE_INCHES)
+    canvas = blank(_PICTURE_INCHES)
     figure.pp(canvas.subplots(), shares)
     return f"<figure>{_picture(canvas, 'The P-P plot')}</figure>"
 

@@ -12,6 +12,7 @@ from .._state.formats import FORMAT_VERSION, check_version
 from .._state.public_names import pickled_from
 from . import figure, layout, page, tables
 from .contents import Contents, horizons_of
+from .files import replace_file
 from .findings import is_conclusive
 
 if TYPE_CHECKING:
@@ -42,6 +43,7 @@ class Report(Contents):
             "auroc", their intervals, "risk_groups" and the "spread" of the predictions. Where
             dropout depends on the risk, a cell also has "adjusted", which the verdict then uses.
             "net_benefit" has lists by "threshold" for each side, and for treating "all".
+            "group_measures" has each group's "ratio", "slope" and "auroc" by side, with intervals.
         verdict: "calibrated", "raw", "either" or "neither"; None without horizons.
         advice: the verdict in words, and what to do next.
         shares: the P-P plot: the share of each side's scores at or below each "level".
@@ -53,6 +55,10 @@ class Report(Contents):
         evidence_ends: the time after which the risks are not vouched for.
         allowed_gap: for each side, the largest gap in risk that the data still allow, "overall"
             and in the "worst" cell.
+        group_titles: whom a group holds, where its key does not say, as in {"sex": "sex = 1"}.
+        provenance: the "date", the library's "version", the design of the test set, and the
+            "calibrator" with its "kind", "options", and the "subjects" and "events" of its
+            conformal set. Those two are None if the fit did not record them.
 
     >>> from cipot_torch import evaluate
     >>> report = evaluate([[0.5]] * 4, [5], event=[1, 1, 0, 0], duration=[1, 2, 5, 5])
@@ -71,27 +77,32 @@ class Report(Contents):
     def plot(self) -> "Figure":
         """The calibration curves at each horizon, the P-P plot and a decision curve.
 
+        With groups, it also has their ratios, slopes and AUROCs at the last horizon.
+
         Returns:
             A matplotlib figure. It needs the `plots` extra.
         """
         return figure.draw(self)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: str | os.PathLike[str], *, title: str = "Calibration report") -> None:
         """Write the report as one web page that needs no other file. Needs the `plots` extra.
 
-        It has the verdict, the tables, the figures, the numbers at risk and the glossary, and no
-        subject's own data.
+        It has the verdict, what was judged and how, the tables, the figures and the glossary, and
+        no subject's own data.
 
         Args:
-            path: a file name that ends in ".html". A file of that name is replaced.
+            path: a file name that ends in ".html". A file of that name is replaced, and is kept
+                if writing fails.
+            title: the page's heading, as plain text. Name the model and the cohort in it.
         """
         if Path(path).suffix.lower() not in (".html", ".htm"):
             raise ValueError(
                 f'`path` must end in ".html", got {Path(path).name!r}. For a PDF, print that page '
                 "from a browser; for numbers, use `to_dict`."
             )
-        contents = page.page(self).encode("utf-8", "replace")  # before the file is opened
-        Path(path).write_bytes(contents)
+        if not isinstance(title, str) or not title.strip():
+            raise ValueError(f"`title` must be some text, got {title!r}.")
+        replace_file(Path(path), page.page(self, title).encode("utf-8", "replace"))
 
     def _repr_html_(self) -> str:
         return tables.as_html(layout.blocks(self))

@@ -6,10 +6,10 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 WIDTH = 80
-_LONGEST_LABEL = 22
-_ELLIPSIS = ".."
+_GUTTER = "  "
+_NARROWEST_TITLES = len("  calibrated")
 
-Table = list[list[str]]  # its first row is its head
+Table = list[list[str]]  # its first row is its head, and a row of one cell is a subheading
 Block = str | Table  # a text may have several lines
 
 
@@ -26,18 +26,21 @@ def as_html(blocks: Sequence[Block]) -> str:
             parts += [f"<p>{_escape(line)}</p>" for line in block.splitlines()]
         else:
             head, *body = block
-            rows = [_html_row(head, "th"), *(_html_row(row, "td") for row in body)]
+            rows = [_html_row(head, "th")]
+            for row in body:
+                is_subheading = len(row) == 1
+                rows.append(
+                    _subheading(row[0], len(head)) if is_subheading else _html_row(row, "td")
+                )
             parts.append(f"<table>{''.join(rows)}</table>")
     return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
 
 def label(name: Any) -> str:
-    """A user's label, which can neither start a line nor move the cursor."""
-    shown = repr(name if isinstance(name, str | int | float) else str(name))
-    if len(shown) <= _LONGEST_LABEL:
-        return shown
-    kept = (_LONGEST_LABEL - len(_ELLIPSIS)) // 2
-    return shown[:kept] + _ELLIPSIS + shown[-kept:]
+    """A user's label, whole. It is quoted only if part of it is invisible or moves the cursor."""
+    text = str(name)
+    is_plain = text and text.isprintable() and text == " ".join(text.split())
+    return text if is_plain else repr(text)
 
 
 def when(at: float, unit: str | None) -> str:
@@ -47,6 +50,8 @@ def when(at: float, unit: str | None) -> str:
 def percent(value: float | None) -> str:
     if value is None:
         return "n/a"
+    if 0 < value < 0.001:
+        return f"{value:.3%}"
     return f"{value:.2%}" if 0 < value < 0.01 else f"{value:.1%}"
 
 
@@ -65,6 +70,10 @@ def _html_row(cells: list[str], tag: str) -> str:
     return f"<tr>{inner}</tr>"
 
 
+def _subheading(text: str, columns: int) -> str:
+    return f'<tr><td colspan="{columns}" style="text-align: left">{_escape(text)}</td></tr>'
+
+
 def _escape(text: str) -> str:
     return html.escape(text).replace("$", "<span>$</span>")  # a pair would make a formula
 
@@ -76,5 +85,22 @@ def _wrapped(text: str) -> str:
 
 
 def _aligned(rows: Table) -> str:
-    widths = [max(map(len, column)) for column in zip(*rows)]
-    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+    """A title that does not fit gets lines of its own, and a column that does not a new table."""
+    full_rows = [row for row in rows if len(row) > 1]
+    title_width, *widths = (max(map(len, column)) for column in zip(*full_rows))
+    room = WIDTH - sum(widths) - len(_GUTTER) * len(widths)
+    if room < _NARROWEST_TITLES and len(widths) > 1:
+        first_columns = [row[: len(widths)] for row in rows]
+        last_column = [row[:1] + row[len(widths) :] for row in rows]
+        return f"{_aligned(first_columns)}\n\n{_aligned(last_column)}"
+    if title_width > room:
+        title_width = max((len(row[0]) for row in full_rows if len(row[0]) <= room), default=0)
+    lines = []
+    for title, *cells in rows:
+        if not cells or len(title) > title_width:
+            lines.append(textwrap.fill(title, WIDTH))
+            title = ""
+        if cells:
+            padded = map(str.ljust, [title, *cells], [title_width, *widths])
+            lines.append(_GUTTER.join(padded).rstrip())
+    return "\n".join(lines)

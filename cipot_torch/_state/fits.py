@@ -31,10 +31,16 @@ class Fit(Record):
     percentiles: Any = None  # [L] raw probabilities that move to the levels; filled in if absent
     fault: Tensor | None = None  # the text of a warning that a report must repeat
     cohort: Tensor | None = None  # a checksum of the outcomes that it was fitted on
+    headcount: Tensor | None = None  # [2], those outcomes' subjects and events; older fits lack it
 
     def flaw(self) -> str | None:
         """Why it would not turn curves into curves, or None if it would."""
         return None
+
+
+def headcount(event: Tensor) -> Tensor:
+    """`Fit.headcount`, from the event flags [N] of a conformal set."""
+    return torch.tensor([len(event), int(event.sum())], device="cpu")
 
 
 @dataclass(kw_only=True)

@@ -13,7 +13,8 @@ import torch
 from torch import Tensor
 
 from .._inputs.arrays import ArrayLike
-from .._inputs.metrics import read_groups, read_scores
+from .._inputs.groups import read_groups
+from .._inputs.metrics import read_scores
 from .._inputs.options import MOST_LEVELS, read_count, read_levels
 from .._state.public_names import pickled_from
 from .._statistics.outcomes import effective_count

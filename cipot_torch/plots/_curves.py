@@ -10,7 +10,8 @@ from torch import Tensor
 from .._calibrators.base import Calibrator
 from .._inputs.arrays import ArrayLike, to_tensor
 from .._report.comparison import compare
-from ._axes import axes_or_new, line_style
+from .._report.drawing import legend, name_in_legend
+from ._axes import Colour, Look, axes_or_new
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,6 +32,8 @@ def survival_curves(
     ax: Axes | None = None,
     features: ArrayLike | None = None,
     cause: int | None = None,
+    label: str | None = None,
+    color: Colour | None = None,
 ) -> Axes:
     """Draw curves before and after calibration.
 
@@ -46,10 +49,14 @@ def survival_curves(
         ax: the matplotlib axes to draw on; by default new ones.
         features: [N, F] or a data frame, for an `AutoCiPOT` that was fitted with it.
         cause: under competing risks, the cause whose incidence is drawn, from 1 on.
+        label: the model's name in the legend, as plain text. It tells apart several models on
+            the same axes, each of which then gets a colour of its own.
+        color: a matplotlib colour for this model.
 
     Returns:
         The axes.
     """
+    look = Look(calibrator, label, color)
     comparison = compare(curves, times, calibrator, group, covariate, features, cause=cause)
     if subjects is None:
         subjects = _typical_subjects(comparison.values)
@@ -57,16 +64,19 @@ def survival_curves(
     ax = axes_or_new(ax)
     end = comparison.curves.select(rows).times.max()
     at = end * torch.linspace(0, 1, _TIME_POINTS, device=end.device)
+    colours = look.colours(ax)
     for side, predictions in comparison.sides.items():
         survival = predictions.select(rows).survival(at[None]).cpu()
         heights = survival if cause is None else 1 - survival
-        style = line_style(side, calibrator)
+        style = look.line_style(side)
         ax.set_prop_cycle(None)  # so that a subject has the same colour on both sides
-        ax.plot(at.tolist(), heights.T.numpy(), linestyle=style)
-        ax.plot([], [], color="0.2", linestyle=style, label=side)
+        colour = colours[side] if look.is_custom else None
+        ax.plot(at.tolist(), heights.T.numpy(), color=colour, linestyle=style)
+        (key,) = ax.plot([], [], color="0.2" if colour is None else colour, linestyle=style)
+        name_in_legend(key, look.name(side))
     quantity = "survival probability" if cause is None else f"chance of cause {cause}"
     ax.set(xlabel="time", ylabel=quantity, ylim=(-0.02, 1.02))
-    ax.legend()
+    legend(ax)
     return ax
 
 

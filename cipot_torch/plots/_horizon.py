@@ -9,11 +9,12 @@ from torch import Tensor
 
 from .._calibrators.base import Calibrator
 from .._inputs.arrays import ArrayLike
-from .._inputs.metrics import read_groups
+from .._inputs.groups import read_groups
 from .._inputs.options import MOST_LEVELS, read_count, read_number, read_unit
 from .._report.comparison import compare
 from .._report.decisions import decision_curves, usual_thresholds
-from .._report.figure import COLOURS, IDEAL, decisions
+from .._report.drawing import IDEAL, legend, name_in_legend
+from .._report.figure import decisions
 from .._report.tables import when
 from .._statistics.outcomes import Outcomes
 from .._statistics.risk_tables import cohort_weights, snap_one
@@ -21,7 +22,7 @@ from .._support.tensors import mean_of, on_host
 from .._support.warnings import warn
 from ..metrics._net_benefit import read_thresholds
 from ..metrics._observed import observe
-from ._axes import axes_or_new
+from ._axes import Colour, Look, axes_or_new
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -43,6 +44,8 @@ def predicted_vs_observed(
     cause: int | None = None,
     weight: ArrayLike | None = None,
     entry: ArrayLike | None = None,
+    label: str | None = None,
+    color: Colour | None = None,
 ) -> Axes:
     """Mean predicted against Kaplan-Meier survival at `at`, in quantile bins of the prediction.
 
@@ -69,12 +72,16 @@ def predicted_vs_observed(
             a subject out.
         entry: [N], for subjects who came under observation late: each is at risk from its
             entry to its duration. Both are on the curves' clock.
+        label: the model's name in the legend, as plain text. It tells apart several models on
+            the same axes, each of which then gets a colour of its own.
+        color: a matplotlib colour for this model.
 
     Returns:
         The axes.
     """
     at = read_number("at", at)
     bins = read_count("bins", bins, 1, MOST_LEVELS)
+    look = Look(calibrator, label, color)
     comparison = compare(curves, times, calibrator, group, covariate, features, cause=cause)
     comparison, outcomes, _ = comparison.observed(event, duration, weight, entry)
     at = snap_one(at, outcomes)
@@ -84,19 +91,23 @@ def predicted_vs_observed(
         for side, predictions in comparison.sides.items()
     }
     ax = axes_or_new(ax)
+    colours = look.colours(ax)
     for side, (predicted, observed, low, high) in points.items():
         bars = torch.stack([observed - low, high - observed]).clamp(min=0).tolist()
         style: dict[str, Any] = {"fmt": "o", "markersize": 4, "linewidth": 1, "capsize": 2}
-        ax.errorbar(
-            predicted.tolist(), observed.tolist(), bars, color=COLOURS[side], label=side, **style
+        if look.is_custom and look.is_set_back(side):
+            style["markerfacecolor"] = "white"
+        drawn = ax.errorbar(
+            predicted.tolist(), observed.tolist(), bars, color=colours[side], **style
         )
+        name_in_legend(drawn, look.name(side))
     lowest = min(values.min().item() for values in points.values())
     ax.plot([lowest, 1], [lowest, 1], **IDEAL)
     if cause is None:
         ax.set(xlabel=f"predicted survival at {at:g}", ylabel="Kaplan-Meier survival")
     else:
         ax.set(xlabel=f"predicted chance of no cause {cause} by {at:g}", ylabel="Aalen-Johansen")
-    ax.legend()
+    legend(ax)
     return ax
 
 
@@ -117,6 +128,8 @@ def decision_curve(
     cause: int | None = None,
     weight: ArrayLike | None = None,
     entry: ArrayLike | None = None,
+    label: str | None = None,
+    color: Colour | None = None,
 ) -> Axes:
     """Draw the net benefit of treating by the raw or the calibrated risk, everyone, or nobody.
 
@@ -144,10 +157,14 @@ def decision_curve(
             a subject out.
         entry: [N], for subjects who came under observation late: each is at risk from its
             entry to its duration. Both are on the curves' clock.
+        label: the model's name in the legend, as plain text. It tells apart several models on
+            the same axes, each of which then gets a colour of its own.
+        color: a matplotlib colour for this model.
 
     Returns:
         The axes.
     """
+    look = Look(calibrator, label, color)
     comparison = compare(curves, times, calibrator, group, covariate, features, cause=cause)
     comparison, outcomes, _ = comparison.observed(event, duration, weight, entry)
     at = snap_one(read_number("at", at), outcomes)
@@ -163,7 +180,11 @@ def decision_curve(
             ascending = read_thresholds(thresholds).flatten().sort().values
         net_benefit = decision_curves(survival, outcomes, at, ascending)
     ax = axes_or_new(ax)
-    decisions(ax, net_benefit, when(at, read_unit(time_unit)))
+    styles = {
+        side: {"color": colour, "linestyle": look.line_style(side), "label": look.name(side)}
+        for side, colour in look.colours(ax).items()
+    }
+    decisions(ax, net_benefit, when(at, read_unit(time_unit)), styles)
     return ax
 
 

@@ -9,18 +9,20 @@ import numpy as np
 
 from .._calibrators.base import Calibrator
 from .._inputs.arrays import ArrayLike
-from .._inputs.metrics import read_groups
+from .._inputs.groups import read_titled_groups
 from .._inputs.options import MOST_LEVELS, read_count
 from .._report.comparison import compare
-from .._report.figure import COLOURS, IDEAL
+from .._report.drawing import IDEAL, legend, name_in_legend
 from .._report.whole_curves import pp_line
 from ..metrics._calibration import flatness
-from ._axes import axes_or_new, line_style
+from ._axes import Colour, Look, axes_or_new
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _BAR_PADDING = 0.08  # the share of a bin that stays empty at each of its edges
+_GROUP_MARKERS = "os^vDPX*<>"
+_MARKERS_APART = 0.1  # as a share of the axes
 
 
 def pp_plot(
@@ -37,6 +39,8 @@ def pp_plot(
     features: ArrayLike | None = None,
     weight: ArrayLike | None = None,
     entry: ArrayLike | None = None,
+    label: str | None = None,
+    color: Colour | None = None,
 ) -> Axes:
     """Draw the share of scores at or below each level. A calibrated model is on the diagonal.
 
@@ -50,7 +54,7 @@ def pp_plot(
         duration: [N], the time of the event or of the end of follow-up, in the unit of the
             times.
         calibrator: a fitted calibrator, whose results are shown beside the raw curves.
-        group: [N] labels, or a mapping from names to masks, for a line each.
+        group: as in `evaluate`, for a line each.
         covariate: [N], for a `LocalCiPOT` that was fitted with it.
         resolution: as in a calibrator; by default that of `calibrator`, or 0.
         ax: the matplotlib axes to draw on; by default new ones.
@@ -59,10 +63,14 @@ def pp_plot(
             a subject out.
         entry: [N], for subjects who came under observation late: each is at risk from its
             entry to its duration. Both are on the curves' clock.
+        label: the model's name in the legend, as plain text. It tells apart several models on
+            the same axes, each of which then gets a colour of its own.
+        color: a matplotlib colour for this model.
 
     Returns:
         The axes.
     """
+    look = Look(calibrator, label, color)
     comparison = compare(
         curves, times, calibrator, group, covariate, features, resolution=resolution
     )
@@ -71,25 +79,24 @@ def pp_plot(
     scores_by_side = comparison.scores(outcomes)
     groups: dict[Any, Any] = {None: slice(None)}
     if group is not None:
-        groups = read_groups(group, all_curves, counted)
+        groups = read_titled_groups(group, all_curves, counted, comparison.checks).rows
     ax = axes_or_new(ax)
     ax.plot([0, 1], [0, 1], **IDEAL)
-    lines = []
     for number, (name, rows) in enumerate(groups.items()):
+        colours = look.colours(ax)
+        style: dict[str, Any] = {}
+        if group is not None and not look.is_custom:
+            colours = dict.fromkeys(colours, f"C{number}")
+        elif group is not None and color is not None:  # which leaves markers to tell groups apart
+            marker = _GROUP_MARKERS[number % len(_GROUP_MARKERS)]
+            style = {"marker": marker, "markevery": _MARKERS_APART}
         for side, scores in scores_by_side.items():
             levels, shares = pp_line(scores.select(rows))
-            lines += ax.plot(
-                levels,
-                shares,
-                color=COLOURS[side] if group is None else f"C{number}",
-                linestyle=line_style(side, calibrator),
-                label=side if group is None else f"{name}, {side}",
-            )
+            style |= {"color": colours[side], "linestyle": look.line_style(side)}
+            (line,) = ax.plot(levels, shares, **style)
+            name_in_legend(line, look.name(side, name))
     ax.set(xlabel="level", ylabel="share of scores at or below it", xlim=(0, 1), ylim=(0, 1))
-    # A group's name is text: no formula between dollar signs, no hiding for a leading underscore.
-    legend = ax.legend(lines, ["-"] * len(lines))
-    for text, line in zip(legend.get_texts(), lines):
-        text.set(text=line.get_label(), parse_math=False, usetex=False)
+    legend(ax)
     return ax
 
 
@@ -108,6 +115,8 @@ def d_calibration(
     features: ArrayLike | None = None,
     weight: ArrayLike | None = None,
     entry: ArrayLike | None = None,
+    label: str | None = None,
+    color: Colour | None = None,
 ) -> Axes:
     """The histogram of scores, which is flat for a calibrated model, with the test's p-value.
 
@@ -131,26 +140,36 @@ def d_calibration(
             a subject out.
         entry: [N], for subjects who came under observation late: each is at risk from its
             entry to its duration. Both are on the curves' clock.
+        label: the model's name in the legend, as plain text. It tells apart several models on
+            the same axes, each of which then gets a colour of its own.
+        color: a matplotlib colour for this model.
 
     Returns:
         The axes.
     """
     bins = read_count("bins", bins, 2, MOST_LEVELS)
+    look = Look(calibrator, label, color)
     comparison = compare(
         curves, times, calibrator, group, covariate, features, resolution=resolution
     )
     comparison, outcomes, _ = comparison.observed(event, duration, weight, entry)
     scores_by_side = comparison.scores(outcomes)
     ax = axes_or_new(ax)
+    colours = look.colours(ax)
     width = (1 - 2 * _BAR_PADDING) / bins / len(scores_by_side)
     for number, (side, scores) in enumerate(scores_by_side.items()):
         test = flatness(scores, bins)
         left_edges = (np.arange(bins) + _BAR_PADDING) / bins + number * width
         heights = test.histogram.tolist()
-        label = f"{side}, p = {test.p_value:.2g}"
-        ax.bar(left_edges, heights, width, align="edge", color=COLOURS[side], label=label)
+        drawn: Any
+        if look.is_custom:  # an outline, since bars would hide those of another model
+            style: dict[str, Any] = {"linestyle": look.line_style(side), "linewidth": 1.5}
+            drawn = ax.stairs(heights, np.linspace(0, 1, bins + 1), color=colours[side], **style)
+        else:
+            drawn = ax.bar(left_edges, heights, width, align="edge", color=colours[side])
+        name_in_legend(drawn, f"{look.name(side)}, p = {test.p_value:.2g}")
     ax.axhline(float(test.histogram.sum()) / bins, **IDEAL)
     ax.margins(y=0.25)
     ax.set(xlabel="survival probability at the observed time", ylabel="subjects", xlim=(0, 1))
-    ax.legend()
+    legend(ax)
     return ax

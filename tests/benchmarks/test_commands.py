@@ -117,7 +117,7 @@ def test_demo(tmp_path, capsys, monkeypatch):
     demo.main([])
     printed = capsys.readouterr().out
     assert re.findall(r"^(\S+): neither", printed, re.M)[:2] == ["raw", "CiPOT()"]
-    gaps = re.findall(r"^ICI +(\S+) \(.*?\) +(\S+)", printed, re.M)
+    gaps = re.findall(r"^mean gap +(\S+)% \(.*?\) +(\S+)%", printed, re.M)
     assert len(gaps) == 2 and all(float(after) < float(raw) / 2 for raw, after in gaps)
     assert (tmp_path / "calibration.png").stat().st_size > 0
 

@@ -1,0 +1,130 @@
+"""Where a report's numbers come from: what was judged, on whom, calibrated how, and when."""
+
+import datetime
+import functools
+from importlib import metadata
+from typing import Any
+
+from .._calibrators.base import Calibrator
+from .contents import Contents
+from .holdout import Holdout
+from .tables import when
+
+
+def record(holdout: Holdout, calibrator: Calibrator | None, has_training: bool) -> dict[str, Any]:
+    """`Report.provenance`. With `has_training`, censoring was estimated from other subjects."""
+    outcomes = holdout.outcomes
+    comparison = holdout.comparison
+    return {
+        "date": datetime.date.today().isoformat(),
+        "version": _version(),
+        "causes": comparison.causes,
+        "grid_end": float(comparison.curves.times[:, -1].max()),
+        "longest_follow_up": float(outcomes.duration.max()),
+        "weighted": outcomes.weight is not None,
+        "late_entries": 0 if outcomes.entry is None else int((outcomes.entry > 0).sum()),
+        "censoring_from_training": has_training,
+        "trust_input": holdout.trust_input,
+        "calibrator": None if calibrator is None else _record_calibrator(calibrator),
+    }
+
+
+def describe(report: Contents) -> dict[str, str]:
+    """The same in words, by topic."""
+    facts = report.provenance
+    topics = {"Judged": _judged(report), "Test set": _test_set(report)}
+    if not facts:
+        lacking = "The date, the version and any calibrator or weights"
+        return topics | {"Made": f"{lacking} are not known: this report did not record them."}
+    version = facts["version"] or "of an unknown version"
+    made = f"On {facts['date']}, with cipot_torch {version}."
+    if facts["trust_input"]:
+        made += " With trust_input=True, so signs of a mistaken input did not affect the verdict."
+    return topics | {"Calibration": _calibration(facts["calibrator"], report.cause), "Made": made}
+
+
+@functools.cache
+def _version() -> str | None:
+    try:
+        return metadata.version("cipot_torch")
+    except metadata.PackageNotFoundError:  # a copy of the source that was never installed
+        return None
+
+
+def _record_calibrator(calibrator: Calibrator) -> dict[str, Any]:
+    fit = calibrator._fitted()
+    headcount = getattr(fit, "counts", fit.headcount)  # an `AutoCiPOT` of any age has `counts`
+    subjects, events = (None, None) if headcount is None else headcount.long().tolist()
+    return {
+        "kind": type(calibrator).__name__,
+        "options": {
+            name: list(value) if isinstance(value, list) else value
+            for name, value in calibrator._options().items()
+        },
+        "arguments": calibrator._needed_arguments(),
+        "subjects": subjects,
+        "events": events,
+    }
+
+
+def _judged(report: Contents) -> str:
+    facts = report.provenance
+    unit = report.time_unit
+    text = "A model's predicted risks of "
+    if report.cause is None:
+        text += "the event"
+    else:
+        text += f"cause {report.cause}, with which the other causes compete"
+    if report.given is not None:
+        text += f", given no event by the landmark at {when(report.given, unit)}"
+    text += "."
+    if facts:
+        text += f" Its curves run to {when(facts['grid_end'], unit)}."
+    return text
+
+
+def _test_set(report: Contents) -> str:
+    facts = report.provenance
+    unit = report.time_unit
+    at_landmark = "" if report.given is None else " who were still at risk at the landmark"
+    of_cause = "" if report.cause is None else f" of cause {report.cause}"
+    sentences = [
+        f"{report.subjects:,} subjects{at_landmark}, with {report.events:,} events{of_cause}."
+    ]
+    if not facts:
+        return sentences[0]
+    sentences.append(f"The longest follow-up ends at {when(facts['longest_follow_up'], unit)}.")
+    if facts["weighted"]:
+        sentences.append("Estimates use sampling weights, and counts do not.")
+    else:
+        sentences.append("All subjects weigh the same.")
+    if facts["late_entries"]:
+        sentences.append(f"{facts['late_entries']:,} entered late, and count from their entry.")
+    if facts["censoring_from_training"]:
+        sentences.append("The censoring weights come from other subjects.")
+    return " ".join(sentences)
+
+
+def _calibration(calibrator: dict[str, Any] | None, cause: int | None) -> str:
+    if calibrator is None:
+        return "None. The curves are judged as the model gave them."
+    options = ", ".join(_option(name, value) for name, value in calibrator["options"].items())
+    text = f"{calibrator['kind']}({options})"
+    if calibrator["arguments"]:
+        text += f" with {' and '.join(calibrator['arguments'])}"
+    if calibrator["subjects"] is None:
+        return f"{text}. The size of its conformal set is not known: the fit did not record it."
+    of_causes = "" if cause is None else " of any cause"
+    return (
+        f"{text}, fitted on a conformal set of {calibrator['subjects']:,} subjects with "
+        f"{calibrator['events']:,} events{of_causes}."
+    )
+
+
+def _option(name: str, value: Any) -> str:
+    """As the user could type it. Evenly spaced levels are given by their number."""
+    if name == "levels":
+        evenly_spaced = [rank / (len(value) + 1) for rank in range(1, len(value) + 1)]
+        if value == evenly_spaced:
+            return f"levels={len(value)}"
+    return f"{name}={value!r}"
