@@ -121,8 +121,13 @@ def decisions(
         treat_none.set_label("treat none")
     peaks = [max(curve) for policy, curve in net_benefit.items() if policy != "threshold"]
     top = max(1e-4, earlier_top, *peaks)
-    ax.set(xlabel="threshold of risk", ylabel="net benefit", ylim=(-0.25 * top, _HEADROOM * top))
+    ax.set(
+        xlabel="threshold of risk",
+        ylabel="net benefit in 100 subjects",
+        ylim=(-0.25 * top, _HEADROOM * top),
+    )
     ax.margins(x=0)
+    ax.yaxis.set_major_formatter(_in_a_hundred)
     ax.xaxis.set_major_formatter(_as_percent)
     ax.set_title(f"Treating by the risk at {time}", fontsize="medium", **AS_TYPED)
     legend(ax, loc="upper right", frameon=False, fontsize="small")
@@ -241,6 +246,10 @@ def _draw_sides(
         if side in lines:
             (line,) = ax.plot(positions, lines[side], **style)
             name_in_legend(line, style["label"])
+
+
+def _in_a_hundred(share: float, _position: object) -> str:
+    return f"{100 * share:z.3g}"
 
 
 def _as_percent(risk: float, _position: object) -> str:

@@ -8,7 +8,8 @@ GLOSSARY = {
     ),
     "Material gap": (
         "5 points of risk or, for rare events, a quarter of it. It is possible if the "
-        "estimate is that large and beyond noise, and shown if the data rule out a smaller one."
+        "estimate is that large and beyond noise, and shown if the data rule out a smaller one. "
+        "A group is cleared if the data rule out a material gap in it."
     ),
     "Ratio": (
         "observed over predicted risk. "

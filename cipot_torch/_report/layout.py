@@ -71,7 +71,8 @@ def heading(report: Contents) -> str:
     """Who was judged, without a full stop."""
     subjects = f"{report.subjects:,} subjects"
     if report.given is not None:
-        subjects += f" still at risk at {when(report.given, report.time_unit)}"
+        state = "at risk after" if report.provenance.get("late_entries") else "still at risk at"
+        subjects += f" {state} {when(report.given, report.time_unit)}"
     events = f"{report.events:,} events"
     if report.cause is not None:
         events += f" of cause {report.cause}"
@@ -82,11 +83,18 @@ def verdict(report: Contents) -> list[Block]:
     return [f"Verdict: {report.verdict}. {report.advice}"] if report.verdict else []
 
 
-def summary(report: Contents, arrow: str = "->") -> list[Block]:
-    """The rest of the first screen: the first cautions, the heading and the main table."""
+def summary(report: Contents, on_page: bool = False) -> list[Block]:
+    """The rest of the first screen: the first cautions, the heading and the main table.
+
+    A page has room for all cautions.
+    """
+    arrow = "\N{RIGHTWARDS ARROW}" if on_page else "->"
     screen: list[Block] = []
-    cautions = _first_cautions(report)
-    if left_out := len(report.cautions) - len(cautions):
+    cautions = _first_cautions(report, on_page)
+    left_out = len(report.cautions) - len(cautions)
+    if left_out and not cautions:
+        screen.append(f"Cautions: {left_out}, under Notes.")
+    elif left_out:
         cautions.append(f"And {left_out} more, under Notes.")
     if cautions:
         screen.append("\n".join(["Cautions:", *(f"- {caution}" for caution in cautions)]))
@@ -99,7 +107,7 @@ def summary(report: Contents, arrow: str = "->") -> list[Block]:
     return [*screen, f"{heading(report)}.{legend}", table]
 
 
-def sections(report: Contents) -> list[Section]:
+def sections(report: Contents, on_page: bool = False) -> list[Section]:
     """The details."""
     horizons = horizons_of(report)
     unit = report.time_unit
@@ -118,14 +126,16 @@ def sections(report: Contents) -> list[Section]:
         parts.append(Section("Numbers at risk", [_at_risk_table(report.at_risk, unit)]))
     tables: list[Block] = [_whole_curves_table(report), *_change_tables(report, horizons)]
     parts.append(Section("Whole curves", tables, is_of_whole_curves=True))
-    if notes := _notes(
-        report, horizons, already_shown=_first_cautions(report) + citations["notes"]
-    ):
-        parts.append(Section("", ["\n".join(["Notes:", *notes])]))
+    already_shown = _first_cautions(report, on_page) + citations["notes"]
+    if notes := _notes(report, horizons, already_shown):
+        lines = notes if on_page else ["Notes:", *notes]
+        parts.append(Section("Notes", ["\n".join(lines)]))
     return parts
 
 
-def _first_cautions(report: Contents) -> list[str]:
+def _first_cautions(report: Contents, on_page: bool) -> list[str]:
+    if on_page:
+        return list(report.cautions)
     room = _CAUTION_LETTERS - max(0, len(report.advice) - _ADVICE_LETTERS)
     fitting = []
     for caution in report.cautions[:_FIRST_CAUTIONS]:
@@ -228,6 +238,8 @@ def _title_of(group: Any, report: Contents) -> str:
 
 def _score(measures: Side | Measures, name: str, metric: _Metric) -> str:
     interval = getattr(measures, f"{name}_interval")
+    if interval is not None and interval[0] == interval[1]:  # as of a few subjects in perfect order
+        return f"{metric.show(interval[0])} (no interval)"
     return _with_interval(getattr(measures, name), interval, metric.show)
 
 
@@ -280,12 +292,9 @@ def _whole_curves_table(report: Contents) -> Table:
 def _change_tables(report: Contents, horizons: list[Horizon]) -> list[Table]:
     """The table of what calibration changed, or none."""
 
-    def row(title: str, change: Change, better_is: str) -> list[str]:
-        return [
-            title,
-            f"{change.value:+z.2g} ({change.low:+z.2g} to {change.high:+z.2g})",
-            better_is,
-        ]
+    def row(title: str, change: Change, better_is: str, digits: str = "{:+z.2g}") -> list[str]:
+        interval = (change.low, change.high)
+        return [title, _with_interval(change.value, interval, digits.format), better_is]
 
     unit = report.time_unit
     rows = [
@@ -297,5 +306,12 @@ def _change_tables(report: Contents, horizons: list[Horizon]) -> list[Table]:
             rows.append(row(f"Brier at {when(horizon.at, unit)}", horizon.brier_change, "negative"))
     for horizon in horizons:
         if horizon.auroc_change:
-            rows.append(row(f"AUROC at {when(horizon.at, unit)}", horizon.auroc_change, "positive"))
+            rows.append(
+                row(
+                    f"AUROC at {when(horizon.at, unit)}",
+                    horizon.auroc_change,
+                    "positive",
+                    "{:+z.3f}",
+                )
+            )
     return [[["Change in", "calibrated less raw", "better is"], *rows]] if rows else []

@@ -57,11 +57,10 @@ def page(report: Contents, title: str) -> str:
     if report.verdict:
         verdict = as_html(layout.verdict(report))
         parts.append(f'<div class="verdict {html.escape(report.verdict)}">{verdict}</div>')
-    parts.append(as_html(layout.summary(report, arrow="\N{RIGHTWARDS ARROW}")))
+    parts.append(as_html(layout.summary(report, on_page=True)))
     parts.append(_definitions("What was judged", provenance.describe(report), "facts"))
-    for section in layout.sections(report):
-        if section.title:
-            parts.append(f"<h2>{html.escape(section.title)}</h2>")
+    for section in layout.sections(report, on_page=True):
+        parts.append(f"<h2>{html.escape(section.title)}</h2>")
         if section.horizon and section.is_of_groups:
             parts.append(_figure_of_groups(report, section.horizon))
         elif section.horizon:

@@ -86,7 +86,7 @@ def _judged(report: Contents) -> str:
 def _test_set(report: Contents) -> str:
     facts = report.provenance
     unit = report.time_unit
-    at_landmark = "" if report.given is None else " who were still at risk at the landmark"
+    at_landmark = "" if report.given is None else " who were at risk after the landmark"
     of_cause = "" if report.cause is None else f" of cause {report.cause}"
     sentences = [
         f"{report.subjects:,} subjects{at_landmark}, with {report.events:,} events{of_cause}."

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 WIDTH = 80
+_PLURAL_UNITS = ("years", "months", "weeks", "days", "hours", "minutes", "seconds")
 _GUTTER = "  "
 _NARROWEST_TITLES = len("  calibrated")
 
@@ -44,7 +45,10 @@ def label(name: Any) -> str:
 
 
 def when(at: float, unit: str | None) -> str:
-    return f"time {at:.4g}" if unit is None else f"{at:.4g} {unit}"
+    if unit is None:
+        return f"time {at:.4g}"
+    is_singular = at == 1 and unit in _PLURAL_UNITS
+    return f"{at:.4g} {unit.removesuffix('s') if is_singular else unit}"
 
 
 def percent(value: float | None) -> str:

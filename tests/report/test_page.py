@@ -111,3 +111,12 @@ def test_a_failed_write_keeps_the_old_page(tmp_path, monkeypatch):
     report.save(link)
     assert link.is_symlink() and "Glossary" in Page(path).text
     assert path.stat().st_mode & 0o777 == 0o640
+
+
+def test_the_page_has_room_for_every_caution(tmp_path):
+    report = evaluate(*cohort(), at=[])
+    report.cautions = [f"Caution {number}. " + "Long. " * 100 for number in range(2)]
+    assert "Cautions: 2, under Notes." in str(report)
+    report.save(tmp_path / "report.html")
+    text = Page(tmp_path / "report.html").text
+    assert text.count("Caution 1.") == 1 and "Caution 1." in text.partition("What was judged")[0]

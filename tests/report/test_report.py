@@ -69,7 +69,10 @@ def test_undefined_metrics_leave_the_others_and_a_reason():
 
 
 def test_a_groups_name_stays_text():
-    plain, forged = (evaluate(*TEST, group=[name] * 600) for name in ("a", "a\nIBS\x1b<b>$x$"))
+    hostile = "a\nIBS\x1b<b>$x$"
+    as_long = "a" * len(repr(hostile))
+    plain, forged = (evaluate(*TEST, group=[name] * 600) for name in (as_long, hostile))
+    assert "\nIBS" not in str(forged).replace("\nIBS up to", "")
     assert len(str(forged).splitlines()) == len(str(plain).splitlines())
     assert "\x1b" not in str(forged)
     assert "<table>" in forged._repr_html_() and "&lt;b&gt;" in forged._repr_html_()
