@@ -88,13 +88,17 @@ class Wording:
             return "no gap in them is certain"
         if self._is_cleared:
             return "they show no material gap"
-        return "no gap was found in them, though one is not ruled out"
+        return "no gap was found in them, though a material one is not ruled out"
 
     def _allowed_gaps(self) -> list[str]:
         allowance = self._limits.allowance
         sentences = []
         if allowance.overall is not None and allowance.worst.size is not None:
-            sentence = f"The data allow a gap of up to {_points(allowance.overall)} overall"
+            opening = "The data"
+            if "calibrated" in self._findings.gaps:
+                curves = " and the ".join(self._findings.sides_in_use)
+                opening = f"For the {curves} curves, the data"
+            sentence = f"{opening} allow a gap of up to {_points(allowance.overall)} overall"
             if any(bound.place.kind != "overall" for bound in allowance.bounds):
                 sentence += f", and {_points(allowance.worst.size)} in the worst group"
             sentences.append(f"{sentence}.")

@@ -137,9 +137,11 @@ def test_a_landmark_or_a_horizon_between_ticks_gets_a_caution():
     assert "tick" not in cautions(given=0.5)
 
 
-def test_a_gap_inside_a_long_step_may_be_the_interpolations():
-    data = on_grid([24, 48])(draw(2000, 0, 1))
-    report = evaluate(*data, at=0.3, resamples=0)
+def test_a_gap_inside_a_long_step_may_be_the_interpolations(device):
+    data = [part.to(device, torch.float32) for part in on_grid([24, 48])(draw(2000, 0, 1))]
+    group = torch.arange(2000).to(device) % 2
+    report = evaluate(*data, group=group, at=0.3, given=0.05, resamples=0)
+    assert report.horizons[0]["group_measures"][1]["raw"]["auroc"] > 0.5
     assert report.verdict == "neither" and "finer grid" in report.cautions[0]
     assert "finer grid" not in " ".join(evaluate(*draw(2000, 0), at=1, resamples=0).cautions)
 
