@@ -20,6 +20,7 @@ from .records import Cell, Measures
 
 MOST_MEASURED = 50  # groups that get a slope and an AUROC
 FEWEST_EVENTS = 5  # for those two, whose normal intervals mean nothing with fewer
+_NO_SPREAD = 1e-6
 
 
 def measure_groups(
@@ -77,9 +78,7 @@ def _slope(survival: Tensor, outcomes: Outcomes) -> tuple[float, Interval] | tup
     return (None, None) if model is None else slope_with_interval(model)
 
 
-def _auroc(
-    survival: Tensor, outcomes: Outcomes, at: float
-) -> tuple[float, Interval] | tuple[None, None]:
+def _auroc(survival: Tensor, outcomes: Outcomes, at: float) -> tuple[float | None, Interval | None]:
     censoring = risk_table(outcomes).censoring()
     try:
         area, influence = auroc_with_influence(-survival, outcomes, at, censoring)
@@ -89,4 +88,6 @@ def _auroc(
         return None, None
     auroc = float(area)
     half_width = Z * float(influence.norm())
+    if half_width < _NO_SPREAD:  # as under a perfect order, which proves no certainty
+        return auroc, None
     return auroc, (max(0.0, auroc - half_width), min(1.0, auroc + half_width))

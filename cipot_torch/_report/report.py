@@ -48,7 +48,7 @@ class Report(Contents):
         advice: the verdict in words, and what to do next.
         shares: the P-P plot: the share of each side's scores at or below each "level".
         cautions: sentences on what may still be off in the curves, or in the test.
-        conclusive: whether there are enough events to rule out a material gap.
+        conclusive: whether there are enough events to pin down the overall risk.
         time_unit, given, cause: as `evaluate` was called.
         at_risk: for the start and each horizon "at", the subjects still "at_risk", and those who
             have left by then as "events", "competing" or "censored".

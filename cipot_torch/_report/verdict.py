@@ -47,7 +47,8 @@ def add_verdict(
     findings = find(horizons, brier_change, screening.faults, comparison.causes)
     report.horizons = [horizon.to_dict() for horizon in horizons]
     report.verdict = findings.verdict
-    report.conclusive = findings.conclusive and not screening.thin_start
+    has_evidence = min(times) <= report.evidence_ends
+    report.conclusive = findings.conclusive and has_evidence and not screening.thin_start
 
     for side in comparison.sides:
         allowance = allowance_of(horizons, [side])
@@ -55,6 +56,7 @@ def add_verdict(
 
     limits = Limits(
         allowance=allowance_of(horizons, findings.sides_in_use),
+        times=times,
         evidence_ends=report.evidence_ends,
         conclusive=report.conclusive,
         guessed=screening.guessed,

@@ -23,6 +23,7 @@ class Limits(NamedTuple):
     """What the test set could not show."""
 
     allowance: Allowance  # of the curves in use
+    times: list[float]  # at which risks were compared
     evidence_ends: float
     conclusive: bool  # as the report has it
     guessed: bool  # whether a guess at a mistaken input is among the faults
@@ -66,7 +67,7 @@ class Wording:
     def _advice(self) -> str:
         findings = self._findings
         sentences = []
-        if not findings.conclusive:
+        if not findings.conclusive and not findings.faults:
             sentences.append(
                 f"Too little data: with {findings.events:,} events the test set is too small to "
                 "tell for sure, so evaluate on more subjects."
@@ -74,6 +75,7 @@ class Wording:
         sentences.append(self._choice())
         if not findings.faults:
             sentences += self._allowed_gaps()
+            sentences.append(self._times_compared())
         elif self._limits.guessed:
             sentences.append(_TRUST)
         sentences.append(
@@ -81,6 +83,13 @@ class Wording:
             "and later risks are not vouched for."
         )
         return " ".join(sentences)
+
+    def _times_compared(self) -> str:
+        times = sorted(self._limits.times)
+        if len(times) == 1:
+            return f"Risks were compared at {when(times[0], self._unit)} alone."
+        first, last = (when(time, self._unit) for time in (times[0], times[-1]))
+        return f"Risks were compared at {len(times)} times, from {first} to {last}."
 
     def _state(self, side: str) -> str:
         """The most that may be said for curves that are not refused."""
@@ -190,6 +199,11 @@ class Wording:
                 opening = "A gap is shown" if gap.shown else "A possible gap"
                 cautions.append(f"{opening}: {self._name_gap(gap)}.")
         cautions += self._group_cautions()
+        if late := [time for time in self._limits.times if time > self._limits.evidence_ends]:
+            cautions.append(
+                f"Too few subjects are followed to {when(min(late), self._unit)} for a comparison "
+                "there to show much."
+            )
         if self._findings.blind:
             cautions.append(_BLIND)
         return cautions

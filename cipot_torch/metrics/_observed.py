@@ -18,6 +18,7 @@ Interval = tuple[float, float]
 
 _ROUNDING = 1e-12  # a chance this near to 0 or 1 counts as that
 _FEW_AT_RISK = 10  # with fewer left, the usual variances are too small
+_FEW_WEIGHTED_EVENTS = 100  # with fewer, their own weights are a poor guide to the variance
 _MOST_LOG_SPREAD = 50  # keeps an exponential finite; the interval is all of [0, 1] by then
 _LEAST_VARIANCE = 1e-300  # keeps a division finite
 
@@ -97,7 +98,24 @@ def _by_influence(outcomes: Outcomes, table: RiskTable, at: float) -> Observed |
     worth = risk * (1 - risk) / max(variance, _LEAST_VARIANCE)
     if outcomes.free_at(at).sum() < _FEW_AT_RISK:
         worth = min(worth, followed)
+    if outcomes.weight is not None and event_count < _FEW_WEIGHTED_EVENTS:
+        worth = min(worth, _worth_by_design(outcomes.weight, outcomes.event_by(at), risk))
     return Observed(risk, _log_log(risk, risk * (1 - risk) / worth), variance, event_count, worth)
+
+
+def _worth_by_design(weight: Tensor, has_event: Tensor, risk: float) -> float:
+    """The subjects' worth without censoring, had the events' weights varied as everyone's do.
+
+    A few events often miss the heaviest weights, and then show too low a risk with too small a
+    variance. Events and the others keep their own typical weight, as in a case-cohort sample.
+    """
+    if has_event.all():
+        return effective_count(weight)
+    of_events = weight[has_event].log().mean().exp()
+    of_others = weight[~has_event].log().mean().exp()
+    relative = weight / torch.where(has_event, of_events, of_others)
+    unevenness = relative.square().sum() / relative.sum()
+    return float(weight.sum() / (unevenness * ((1 - risk) * of_events + risk * of_others)))
 
 
 def _influence(outcomes: Outcomes, table: RiskTable, at: float, risk: float) -> Tensor:
