@@ -1,4 +1,4 @@
-"""Writes `more_vN`, `designs_vN` and `rest_vN` of tests/data, once, in that version's release."""
+"""Each `make` function writes its files of tests/data once, in the release of that version."""
 
 import pickle
 from pathlib import Path
@@ -149,3 +149,28 @@ def make_rest(version, folder):
         torch.save(checkpoint | {"callbacks": {}}, saver.best_model_path)  # they hold local paths
     Path(folder, f"rest_v{version}.pickle").write_bytes(pickle.dumps(objects))
     torch.save(results, Path(folder, f"rest_results_v{version}.pt"))
+
+
+AT = [0.2, 0.7, 1.5, 9]
+
+
+def corrections():
+    """What came with version 4: for each, a blank calibrator and the arguments of its `fit`."""
+    curves, times, *outcomes = DATA
+    return {
+        "background": (AutoCiPOT(), (curves.maximum(curves[:, 1:2]), times, *outcomes)),
+        "late bins": (AutoCiPOT(), (curves[:, :2], times[:2], *outcomes)),
+        "one cause": (
+            cipot_torch.CompetingRisks(),
+            (INCIDENCE[:, :1], times, CAUSE, DATA.duration),
+        ),
+    }
+
+
+def make_corrections(version, folder):
+    results = {}
+    for name, (calibrator, arguments) in corrections().items():
+        answers = calibrator.fit(*arguments)(*arguments[:2], AT)[:9].clone()
+        state = calibrator.state_dict()
+        results[name] = {"state": state, "answers": answers, "summary": calibrator.summary()}
+    torch.save(results, Path(folder, f"corrections_v{version}.pt"))

@@ -115,7 +115,7 @@ def test_new_pickles_name_nothing_private(stored):
     assert len(ours) >= 8 and not any("._" in name or " _" in name for name in ours)
 
 
-@pytest.fixture(params=[2, 3], ids="version {}".format)
+@pytest.fixture(params=[2, 3, 4], ids="version {}".format)
 def more(request):
     objects = pickle.loads((SAVED / f"more_v{request.param}.pickle").read_bytes())
     return objects, torch.load(SAVED / f"more_results_v{request.param}.pt"), request.param
@@ -150,9 +150,9 @@ def test_an_old_report_prints_and_plots(more):
     pyplot.close("all")
 
 
-def test_competing_risks_and_strata():
-    objects = pickle.loads((SAVED / "designs_v3.pickle").read_bytes())
-    results = torch.load(SAVED / "designs_results_v3.pt")
+def test_competing_risks_and_strata(version):
+    objects = pickle.loads((SAVED / f"designs_v{version}.pickle").read_bytes())
+    results = torch.load(SAVED / f"designs_results_v{version}.pt")
     loaded = {}
     for name, state in results["states"].items():
         loaded[name] = type(objects[name])()
@@ -170,10 +170,15 @@ def test_a_checkpoint_of_autocipot(more):
     close(actual.detach(), more[1]["checkpoint"], 1e-6)
 
 
+@pytest.fixture(params=[3, 4], ids="version {}".format)
+def version(request):
+    return request.param
+
+
 @pytest.fixture
-def rest():
-    objects = pickle.loads((SAVED / "rest_v3.pickle").read_bytes())
-    return objects, torch.load(SAVED / "rest_results_v3.pt")
+def rest(version):
+    objects = pickle.loads((SAVED / f"rest_v{version}.pickle").read_bytes())
+    return objects, torch.load(SAVED / f"rest_results_v{version}.pt")
 
 
 @pytest.mark.parametrize("name", saved.collected())
@@ -197,12 +202,20 @@ def test_the_results_of_metrics_and_a_report_under_a_design(rest):
 
 
 @pytest.mark.parametrize(("name", "kind"), [("log_hazards", LogHazards), ("causes", Incidence)])
-def test_checkpoints_and_callbacks_with_a_baseline_or_with_causes(rest, name, kind):
+def test_checkpoints_and_callbacks_with_a_baseline_or_with_causes(rest, version, name, kind):
     objects, results = rest
-    path = SAVED / f"{name}_v3.ckpt"
+    path = SAVED / f"{name}_v{version}.ckpt"
     model = kind.load_from_checkpoint(path, weights_only=True).eval()
     loaded = CiPOTCallback.load_calibrator(path, model)
     close(model.predict_step(VALIDATION, 0)[:9].detach(), results[f"{name} checkpoint"], 1e-6)
     callback = objects[f"{name} callback"]
     callback.setup(trainer_for(), model, "test")
     close(callback.calibrator.percentiles, loaded.percentiles)
+
+
+def test_fits_with_a_background_late_bins_or_other_causes_at_risk():
+    results = torch.load(SAVED / "corrections_v4.pt")
+    for name, (blank, arguments) in saved.corrections().items():
+        blank.load_state_dict(results[name]["state"])
+        torch.testing.assert_close(blank(*arguments[:2], saved.AT)[:9], results[name]["answers"])
+        assert blank.summary() == results[name]["summary"]
