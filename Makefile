@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 NEWEST ?= .venv-newest
 EXTRA = --quiet -c constraints.txt -e ".[$(1)]"
 
-.PHONY: demo test test-newest benchmarks
+.PHONY: demo test test-slow test-newest benchmarks
 
 demo: $(VENV)/.demo
 	$(BIN)/python -m cipot_torch.demo
@@ -18,7 +18,11 @@ test: $(VENV)/.test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/pytest --collect-only > /dev/null 2>&1 & $(BIN)/mypy && wait
-	$(BIN)/pytest -q -n 2 --dist loadgroup --no-loadscope-reorder
+	$(BIN)/pytest -q -n 2 --dist loadgroup --no-loadscope-reorder -m "not slow"
+
+# The tests that `make test` leaves out, so that it stays under ten minutes. CI runs both.
+test-slow: $(VENV)/.test
+	$(BIN)/pytest -q -n 2 -m slow
 
 # The tests on the newest release of every package, which is what a new user gets. Each run upgrades
 # them, so a failure may come from outside, and CI does not run this.

@@ -163,7 +163,7 @@ def placed(first, others):
 
 
 def test_every_public_name_is_covered():
-    elsewhere = {"CiPOTCallback", "CiPOTWarning", "metrics.UndefinedMetricError"}
+    elsewhere = {"Calibrator", "CiPOTCallback", "CiPOTWarning", "metrics.UndefinedMetricError"}
     assert {name for name, _ in public()} - elsewhere <= set(CALLS)
 
 

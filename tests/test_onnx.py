@@ -85,6 +85,7 @@ def assert_agrees(session, model):
         ("causes", lambda: CompetingRisks(CiPOT(interpolation="linear")), None),
     ],
 )
+@pytest.mark.slow
 def test_onnxruntime_agrees(head, kind, argument, tmp_path):
     model = Served(head, kind(), argument).eval()
     session = exported_from_one_row(model, tmp_path)

@@ -56,6 +56,11 @@ def ignores_absent(call: Call) -> Call:
     return cast(Call, lenient)
 
 
+def typed_as(model: Call) -> Callable[[Any], Call]:
+    """For type checkers alone: the decorated method has the signature of `model`."""
+    return lambda _: model
+
+
 @pickled_from("cipot_torch")
 class Calibrator(FittedModule):
     """The type of every calibrator, for annotations and `isinstance`. Use one of its subclasses.
@@ -229,7 +234,9 @@ class Calibrator(FittedModule):
         )
 
     if TYPE_CHECKING:  # so that an editor sees the arguments and the result of a call
-        __call__ = forward
+
+        @typed_as(forward)
+        def __call__(self) -> None: ...
 
     @ignores_absent
     def inverse(

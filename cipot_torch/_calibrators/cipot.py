@@ -28,7 +28,7 @@ from .._state.fits import MapFit
 from .._state.public_names import pickled_from
 from .._statistics.outcomes import Outcomes
 from .._statistics.scores import Intervals
-from .base import Calibrator, PerSubject, ignores_absent
+from .base import Calibrator, PerSubject, ignores_absent, typed_as
 from .conformal_set import Columns, Rows, Subjects
 from .iteration import iterated_map
 from .options import Options
@@ -243,7 +243,9 @@ class CiPOT(Calibrator):
         return self._survival(curves, times, at, given)
 
     if TYPE_CHECKING:  # so that an editor sees the arguments and the result of a call
-        __call__ = forward  # type: ignore[assignment]
+
+        @typed_as(forward)
+        def __call__(self) -> None: ...
 
     @ignores_absent
     def inverse(

@@ -26,7 +26,7 @@ from .._state.public_names import pickled_from
 from .._support.tensors import working
 from .._support.warnings import warn
 from .auto.calibrator import AutoCiPOT
-from .base import KINDS, Calibrator, PerSubject, ignores_absent
+from .base import KINDS, Calibrator, PerSubject, ignores_absent, typed_as
 from .conformal_set import Pooled, Rows, Subjects
 from .fit_warnings import KeptWarnings, kept_warnings, warn_of_all_causes
 from .rounded_causes import censored_within_intervals
@@ -207,7 +207,9 @@ class CompetingRisks(Calibrator):
         )
 
     if TYPE_CHECKING:  # so that an editor sees the arguments and the result of a call
-        __call__ = forward  # type: ignore[assignment]
+
+        @typed_as(forward)
+        def __call__(self) -> None: ...
 
     @ignores_absent
     def inverse(

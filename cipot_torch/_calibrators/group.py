@@ -22,7 +22,7 @@ from .._statistics.outcomes import Outcomes
 from .._support.progress import progress
 from .._support.tensors import search
 from .._support.warnings import warn
-from .base import Calibrator, PerSubject, ignores_absent
+from .base import Calibrator, PerSubject, ignores_absent, typed_as
 from .cipot import fit_map, map_options, scores
 from .conformal_set import Columns, Rows, Subjects
 
@@ -236,7 +236,9 @@ class GroupCiPOT(Calibrator):
         return self._survival(curves, times, at, given, group=group)
 
     if TYPE_CHECKING:  # so that an editor sees the arguments and the result of a call
-        __call__ = forward  # type: ignore[assignment]
+
+        @typed_as(forward)
+        def __call__(self) -> None: ...
 
     @ignores_absent
     def inverse(

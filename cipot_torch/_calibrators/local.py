@@ -17,7 +17,7 @@ from .._kernels.reference.maps import Map
 from .._state.formats import Tensors
 from .._state.public_names import pickled_from
 from .._statistics.outcomes import Outcomes
-from .base import Calibrator, PerSubject, ignores_absent
+from .base import Calibrator, PerSubject, ignores_absent, typed_as
 from .cipot import fit_map, map_options, scores
 from .conformal_set import Columns, Rows, Subjects
 from .iteration import iterate
@@ -204,7 +204,9 @@ class LocalCiPOT(Calibrator):
         return self._survival(curves, times, at, given, covariate=covariate)
 
     if TYPE_CHECKING:  # so that an editor sees the arguments and the result of a call
-        __call__ = forward  # type: ignore[assignment]
+
+        @typed_as(forward)
+        def __call__(self) -> None: ...
 
     @ignores_absent
     def inverse(

@@ -85,7 +85,7 @@ def _read(group: Any, like: Tensor, checks: Checks, with_zeros: bool) -> TitledG
         require_subjects(len(mask.rows.get(1, ())), f"`group[{mask.title!r}]`")
     with_zeros = with_zeros and not _is_partition([mask.rows[1] for mask in masks], len(like))
 
-    named_rows = []
+    named_rows: list[tuple[Any, Tensor]] = []
     keys = {}
     for column in columns:
         by_label = {column.name_of(label): rows for label, rows in column.rows.items()}

@@ -64,7 +64,7 @@ def draw(report: Contents, shown: bool = True) -> "Figure":
     whole_figure = blank((_PANEL_WIDTH * columns, sum(heights)), shown)
     figure: Any = whole_figure
     if has_groups:
-        figure, lower_part = whole_figure.subfigures(2, height_ratios=heights)
+        figure, lower_part = figure.subfigures(2, height_ratios=heights)
 
     # Each panel has two rows of the grid. Only a horizon's panel uses them apart.
     grid = figure.add_gridspec(2 * rows, columns, height_ratios=HEIGHT_RATIOS * rows)

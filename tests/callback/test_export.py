@@ -50,6 +50,7 @@ def deployed():
 
 @pytest.mark.parametrize("validate", [True, False])
 @pytest.mark.parametrize("strict", [True, False])
+@pytest.mark.slow
 def test_export_with_a_dynamic_batch(deployed, validate, strict):
     if not validate:  # which is also quicker to trace
         deployed.calibrator = by_hand(
@@ -100,6 +101,7 @@ def test_maps_for_each_subject_are_traced(kind):
 
 @pytest.mark.parametrize("dynamic", [None, True])
 @pytest.mark.parametrize("kind", [CiPOT, LocalCiPOT])
+@pytest.mark.slow
 def test_compiled_code_mends_rounding(kind, dynamic):
     def twice(curves):
         return calibrator(calibrator(curves, times), times)

@@ -138,6 +138,7 @@ def test_gradients():
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
+@pytest.mark.slow
 def test_export_with_a_dynamic_batch():
     class Layer(torch.nn.Module):
         def forward(self, incidence):

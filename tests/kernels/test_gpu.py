@@ -59,6 +59,7 @@ def test_a_graph_that_is_compiled_first_uploads_no_fit(kind):
     assert len(graphs[0]) > 2 and all(tensor.is_meta for tensor in graphs[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("target", ["cuda:75", "hip:gfx942", "hip:gfx90a"])
 def test_few_binaries_are_compiled_and_each_is_tried(target, tmp_path):
     printed = subprocess.check_output(

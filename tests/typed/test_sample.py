@@ -8,6 +8,7 @@ SAMPLE = Path(__file__).with_name("sample.py")
 CHECKERS = {"mypy": [], "pyright": ["--pythonpath", sys.executable]}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("checker", CHECKERS)
 def test_a_type_checker_sees_the_calls(checker, monkeypatch):
     monkeypatch.setenv("PYRIGHT_PYTHON_IGNORE_WARNINGS", "1")  # or it asks for a newer release

@@ -14,7 +14,7 @@ from ..._legacy.auto_fits import fit_by_rank, has_areas_alone, open_old_fit
 from ..._state.formats import Tensors
 from ..._state.public_names import pickled_from
 from ..._statistics.outcomes import Outcomes
-from ..base import Calibrator, PerSubject, ignores_absent
+from ..base import Calibrator, PerSubject, ignores_absent, typed_as
 from ..cipot import scores
 from ..conformal_set import Rows, Subjects
 from .features import Encoding, read_columns
@@ -182,7 +182,9 @@ class AutoCiPOT(Calibrator):
         return self._survival(curves, times, at, given, features=features)
 
     if TYPE_CHECKING:  # so that an editor sees the arguments and the result of a call
-        __call__ = forward  # type: ignore[assignment]
+
+        @typed_as(forward)
+        def __call__(self) -> None: ...
 
     @ignores_absent
     def inverse(
