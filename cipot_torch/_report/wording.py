@@ -67,7 +67,7 @@ class Wording:
     def _advice(self) -> str:
         findings = self._findings
         sentences = []
-        if not findings.conclusive and not findings.faults:
+        if not findings.conclusive:
             sentences.append(
                 f"Too little data: with {findings.events:,} events the test set is too small to "
                 "tell for sure, so evaluate on more subjects."

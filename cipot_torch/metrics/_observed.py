@@ -99,7 +99,7 @@ def _by_influence(outcomes: Outcomes, table: RiskTable, at: float) -> Observed |
     if outcomes.free_at(at).sum() < _FEW_AT_RISK:
         worth = min(worth, followed)
     if outcomes.weight is not None and event_count < _FEW_WEIGHTED_EVENTS:
-        worth = min(worth, _worth_by_design(outcomes.weight, outcomes.event_by(at), risk))
+        worth = min(worth, _worth_by_design(outcomes.weight, outcomes.event, risk))
     return Observed(risk, _log_log(risk, risk * (1 - risk) / worth), variance, event_count, worth)
 
 
@@ -107,7 +107,8 @@ def _worth_by_design(weight: Tensor, has_event: Tensor, risk: float) -> float:
     """The subjects' worth without censoring, had the events' weights varied as everyone's do.
 
     A few events often miss the heaviest weights, and then show too low a risk with too small a
-    variance. Events and the others keep their own typical weight, as in a case-cohort sample.
+    variance. Those who ever have the event keep a typical weight of their own, and so do the
+    others, as in a case-cohort sample.
     """
     if has_event.all():
         return effective_count(weight)
